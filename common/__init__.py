@@ -1,0 +1,1 @@
+"""Internal: what agents and servers share."""

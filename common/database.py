@@ -1,0 +1,146 @@
+"""SQLite files in state folders: locking, versions, checksums and transactions."""
+
+import os
+import sqlite3
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from banditfleet.common.errors import StateError
+
+
+@dataclass(frozen=True)
+class Format:
+    """One kind of state file. The id and the version go in SQLite's header."""
+
+    file_name: str
+    application_id: int
+    version: int
+    schema: str
+
+    def create(self, connection: sqlite3.Connection) -> None:
+        connection.executescript(
+            f"BEGIN; PRAGMA application_id = {self.application_id};"
+            f"PRAGMA user_version = {self.version}; {self.schema} COMMIT;"
+        )
+
+
+def seal(data: bytes, *key: object) -> bytes:
+    """Append a checksum of `data` and its row's other fields. SQLite keeps none of its own."""
+    crc = zlib.crc32(data, zlib.crc32("\0".join(map(str, key)).encode()))
+    return data + crc.to_bytes(4, "little")
+
+
+def unseal(sealed: bytes, *key: object) -> bytes:
+    if seal(sealed[:-4], *key) != sealed:
+        raise ValueError("a checksum does not match")
+    return sealed[:-4]
+
+
+class Database:
+    """An open state file. Every failure comes out as a StateError."""
+
+    def __init__(self, connection: sqlite3.Connection, name: str) -> None:
+        self._connection = connection
+        self._name = name
+        self._resources = ExitStack()
+
+    @classmethod
+    def open(cls, folder: Path, kind: Format, verify: Callable[["Database"], object]) -> Self:
+        """Lock `folder` and open its file. It is not written to until `verify` has read it."""
+        path = folder / kind.file_name
+        with ExitStack() as resources:
+            try:
+                resources.enter_context(_locked(folder))
+                if path.exists():
+                    cls._inspect(path, kind, verify)
+                else:
+                    _create(path, kind)
+                connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+                resources.callback(connection.close)
+                connection.execute("PRAGMA journal_mode = WAL")
+                connection.execute("PRAGMA synchronous = NORMAL")
+            except (OSError, sqlite3.Error) as error:
+                raise StateError(f"cannot use the state folder {folder}: {error}") from error
+            database = cls(connection, str(path))
+            database._resources = resources.pop_all()
+            return database
+
+    @classmethod
+    def _inspect(cls, path: Path, kind: Format, verify: Callable[["Database"], object]) -> None:
+        # A read-only connection never checkpoints; an immutable one creates no side files either.
+        mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+        try:
+            with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as reader:
+                if reader.execute("PRAGMA application_id").fetchone()[0] != kind.application_id:
+                    raise ValueError("it is not a banditfleet state file of this kind")
+                version = reader.execute("PRAGMA user_version").fetchone()[0]
+                if version > kind.version:
+                    raise StateError(
+                        f"{path} has format {version}, newer than this release's {kind.version}: "
+                        "upgrade banditfleet. The file was left untouched"
+                    )
+                if reader.execute("PRAGMA integrity_check").fetchone()[0] != "ok":
+                    raise ValueError("SQLite's integrity check failed")
+                verify(cls(reader, str(path)))
+        except (sqlite3.Error, ValueError, TypeError, LookupError) as error:
+            raise StateError(f"{path} is damaged ({error}). It was left untouched") from error
+
+    def rows(self, query: str) -> Iterator[Any]:
+        return self._connection.execute(query)
+
+    @contextmanager
+    def transaction(self, *, durable: bool = False) -> Iterator[sqlite3.Connection]:
+        """Any commit survives a killed process. A durable one survives a power cut too."""
+        connection = self._connection
+        try:
+            if durable:
+                connection.execute("PRAGMA synchronous = FULL")
+            try:
+                connection.execute("BEGIN IMMEDIATE")
+                yield connection
+                connection.execute("COMMIT")
+            finally:
+                if connection.in_transaction:
+                    connection.execute("ROLLBACK")
+                if durable:
+                    connection.execute("PRAGMA synchronous = NORMAL")
+        except sqlite3.Error as error:
+            raise StateError(f"cannot write {self._name}: {error}") from error
+
+    def close(self) -> None:
+        self._resources.close()
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    import fcntl  # Here, so that everything but state folders imports on any system.
+
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StateError(f"the state folder {folder} is in use by another process") from None
+        yield
+        # Forked children share the descriptor, so closing it would not be enough.
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+    finally:
+        os.close(descriptor)
+
+
+def _create(path: Path, kind: Format) -> None:
+    """Build the file under another name, so that an empty or partial one always means damage."""
+    draft = path.with_suffix(".new")
+    for leftover in (draft, Path(f"{draft}-journal")):
+        leftover.unlink(missing_ok=True)
+    with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+        kind.create(connection)
+    # A log whose database was deleted would be replayed into the new one.
+    for suffix in ("-wal", "-shm"):
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+    draft.replace(path)

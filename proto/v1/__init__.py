@@ -1,0 +1,1 @@
+"""Package banditfleet.v1. `make proto` regenerates the code here."""
