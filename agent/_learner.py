@@ -1,0 +1,136 @@
+"""Linear UCB on a shared model plus local data. No I/O and no input checks."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from banditfleet.common.settings import Settings
+from banditfleet.common.statistics import Floats, RunningSum, Statistics, solve
+
+# Observations between rebuilds of the cache. They are buffered, and join the sums in one product.
+_BATCH = 256
+# A rank-one update that shrinks a variance by more than this loses too many digits.
+_MAX_SHRINK = 1e8
+
+
+class Learner:
+    """Ridge regression with a confidence set.
+
+    The sums are the truth: `shared` (the paper's W_syn, U_syn), `unconfirmed` (uploaded, but not
+    yet seen in a model) and `fresh()` (not uploaded). With V = λI + their Gram matrices, the cache
+    is the d × (d+1) matrix [R | θ̂], where R Rᵀ = V⁻¹. One product then gives every prediction and
+    width, and a width is a norm, so it cannot come out negative.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._dim = dim = settings.dim
+        self._confidence = -2 * math.log(settings.delta)
+        self._prior = math.sqrt(settings.regularization) * settings.theta_bound
+        self._rows = np.empty((_BATCH, dim + 1))
+        self._buffered = 0
+        self._fresh = RunningSum(dim)
+        self.unconfirmed = Statistics.zero(dim)
+        self.adopt(Statistics.zero(dim))
+
+    @property
+    def gain(self) -> float:
+        """log det V − log det V_last."""
+        return max(self._information - self._shared_information, 0.0)
+
+    @property
+    def unsent(self) -> int:
+        return self._fresh.count + self._buffered
+
+    def fresh(self) -> Statistics:
+        rows = self._rows[: self._buffered]
+        return self._fresh.value() + Statistics.from_rows(rows[:, :-1], rows[:, -1])
+
+    def totals(self) -> Statistics:
+        return self.shared + self.unconfirmed + self.fresh()
+
+    def radius(self) -> float:
+        """The confidence set's radius, β."""
+        settings = self._settings
+        noise = settings.noise_scale * math.sqrt(max(self._information, 0) + self._confidence)
+        if settings.policy == "mixture":
+            return settings.radius_scale * math.hypot(noise, self._prior)
+        return settings.radius_scale * (noise + self._prior)
+
+    def choose(self, candidates: Floats, seed: Sequence[int]) -> tuple[int, float, float]:
+        """The best row, its predicted reward and its confidence width. Nothing changes."""
+        dim = self._dim
+        projected = candidates.dot(self._cache)
+        whitened, predicted = projected[:, :dim], projected[:, dim]
+        radius = self.radius()
+        norms = np.sqrt(np.vecdot(whitened, whitened))
+        if self._settings.policy == "thompson":
+            scores = whitened @ np.random.default_rng(seed).standard_normal(dim) * radius
+        else:
+            scores = norms * radius
+        scores += predicted
+        best = int(scores.argmax())
+        if best + int(scores[::-1].argmax()) != len(scores) - 1:
+            tied = np.flatnonzero(scores == scores[best])
+            best = int(tied[np.random.default_rng(seed).integers(len(tied))])
+        return best, predicted.item(best), radius * norms.item(best)
+
+    def update(self, features: Floats, reward: float) -> None:
+        dim, cache = self._dim, self._cache
+        self._rows[self._buffered, :dim] = features
+        self._rows[self._buffered, dim] = reward
+        self._buffered += 1
+
+        step = features.dot(cache)
+        error = step.item(dim) - reward
+        step[dim] = 0.0
+        excess = float(step.dot(step))
+        if self._buffered == _BATCH or excess > _MAX_SHRINK:
+            self._fold()
+            self._rebuild()
+            return
+        # Potter's square-root update of R, and the least-squares update of θ̂, as one outer product.
+        direction = cache.dot(step)
+        shrink = 1.0 + excess
+        step *= 1.0 / (shrink + math.sqrt(shrink))
+        step[dim] = error / shrink
+        cache -= direction[:, None].dot(step[None, :])
+        self._information += math.log1p(excess)
+
+    def add(self, batch: Statistics) -> None:
+        self._fresh.add(batch)
+        self._rebuild()
+
+    def seal(self) -> Statistics:
+        """Mark the fresh data as uploaded, and return it."""
+        self._fold()
+        sealed, self._fresh = self._fresh.value(), RunningSum(self._dim)
+        self.unconfirmed += sealed
+        return sealed
+
+    def adopt(self, shared: Statistics, unconfirmed: Statistics | None = None) -> None:
+        """Take a model that includes all sealed data, except `unconfirmed`."""
+        self.shared = shared
+        self.unconfirmed = unconfirmed or Statistics.zero(self._dim)
+        self._rebuild()
+        self._shared_information = self._information
+        if self.unsent or self.unconfirmed.count:
+            self._shared_information = self._log_det(shared.factor(self._settings.regularization))
+
+    def _fold(self) -> None:
+        rows, self._buffered = self._rows[: self._buffered], 0
+        self._fresh.add(Statistics.from_rows(rows[:, :-1], rows[:, -1]))
+
+    def _rebuild(self) -> None:
+        totals = self.totals()
+        factor = totals.factor(self._settings.regularization)
+        solved = solve(factor, np.column_stack([np.eye(self._dim), totals.moment]))
+        root = solved[:, :-1].T
+        self._cache = np.ascontiguousarray(np.column_stack([root, root @ solved[:, -1]]))
+        self._information = self._log_det(factor)
+
+    def _log_det(self, factor: Floats) -> float:
+        """log det V − d·log λ."""
+        scaled = factor.diagonal() / math.sqrt(self._settings.regularization)
+        return 2 * float(np.log(scaled).sum())
