@@ -1,0 +1,1 @@
+"""Internal: the coordinator and the environment. Use them through the command line."""

@@ -1,0 +1,84 @@
+"""A client of the coordinator's admin port."""
+
+from collections.abc import Iterable
+from typing import Any, cast
+
+import grpc
+
+from banditfleet.common.settings import model_fields
+from banditfleet.common.statistics import Statistics
+from banditfleet.common.transport import Endpoint
+from banditfleet.proto.v1 import admin_pb2 as pb
+from banditfleet.proto.v1.admin_pb2_grpc import AdminServiceStub
+
+_FORMAT_VERSION = 1
+
+
+class AdminClient:
+    """Each call has a connection of its own, so a restarted coordinator is found at once."""
+
+    def __init__(self, endpoint: Endpoint, timeout: float = 10.0) -> None:
+        self._endpoint = endpoint
+        self._timeout = timeout
+
+    def status(self, model: str = "") -> pb.GetStatusResponse:
+        return cast(pb.GetStatusResponse, self._call("GetStatus", pb.GetStatusRequest(model=model)))
+
+    def export(self, model: str) -> pb.ExportModelResponse:
+        request = pb.ExportModelRequest(model=model)
+        return cast(pb.ExportModelResponse, self._call("ExportModel", request))
+
+    def delete_model(self, model: str) -> None:
+        self._call("DeleteModel", pb.DeleteModelRequest(model=model))
+
+    def remove_agent(self, model: str, agent: str) -> int:
+        request = pb.RemoveAgentRequest(model=model, agent=agent)
+        return int(self._call("RemoveAgent", request).observations)
+
+    def excuse(self, model: str, indices: Iterable[int]) -> None:
+        self._call("ExcuseAgents", pb.ExcuseAgentsRequest(model=model, indices=indices))
+
+    def stop(self) -> None:
+        self._call("Stop", pb.StopRequest())
+
+    def _call(self, method: str, request: Any) -> Any:
+        try:
+            with self._endpoint.channel() as channel:
+                call = getattr(AdminServiceStub(channel), method)
+                return call(request, timeout=self._timeout, metadata=self._endpoint.metadata())
+        except grpc.RpcError as error:
+            raise self._endpoint.explain(error) from None
+
+
+def exported(name: str, model: pb.ExportModelResponse) -> dict[str, Any]:
+    """A model as plain data."""
+    totals = Statistics.from_bytes(model.settings.dim, model.count, model.totals)
+    return {
+        "format_version": _FORMAT_VERSION,
+        "model": name,
+        "settings": model_fields(model.settings),
+        "observations": model.count,
+        "theta": totals.fit(model.settings.regularization)[1].tolist(),
+        "gram": totals.gram().tolist(),
+        "moment": totals.moment.tolist(),
+    }
+
+
+def plain_status(status: pb.GetStatusResponse) -> dict[str, Any]:
+    """Protobuf's own JSON would turn 64-bit counts into strings."""
+    names = list(pb.AgentStatus.DESCRIPTOR.fields_by_name)
+    models = [
+        {
+            "name": model.name,
+            "settings": model_fields(model.settings),
+            "observations": model.observations,
+            "agents": [{name: getattr(agent, name) for name in names} for agent in model.agents],
+        }
+        for model in status.models
+    ]
+    return {
+        "format_version": _FORMAT_VERSION,
+        "started": status.started,
+        "durable": status.durable,
+        "models": models,
+    }

@@ -1,0 +1,247 @@
+"""The coordinator's side of the sync protocol. Its only I/O is the store that it is given."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from banditfleet.common import checks
+from banditfleet.common.errors import InputError, Reason, RefusedError
+from banditfleet.common.limits import MAX_EXPERIMENT_AGENTS
+from banditfleet.common.settings import Settings, model_fields, model_settings, require_same_model
+from banditfleet.common.statistics import Statistics
+from banditfleet.proto.v1 import admin_pb2
+from banditfleet.proto.v1 import sync_pb2 as pb
+from banditfleet.server.coordinator.barrier import Barrier
+from banditfleet.server.coordinator.session import Peer, Session
+from banditfleet.server.coordinator.state import Member, Model
+from banditfleet.server.coordinator.store import Store
+
+_log = logging.getLogger("banditfleet.coordinator")
+
+
+@dataclass(frozen=True)
+class Limits:
+    models: int = 1000
+    agents: int = MAX_EXPERIMENT_AGENTS  # in one model
+    rate: float = 1000.0  # uploads a second from one agent, outside lockstep
+    incarnations: int = 10_000  # of one agent: each start without a state folder adds one
+
+
+class Coordinator:
+    """A method that raises has changed nothing. Totals are committed before they are answered."""
+
+    def __init__(
+        self,
+        store: Store | None = None,
+        limits: Limits | None = None,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._store = store
+        self._limits = limits or Limits()
+        self._clock = clock
+        self._started = clock()
+        self._models = store.load() if store else {}
+        self._sessions: dict[str, dict[str, Session]] = {name: {} for name in self._models}
+        self._barriers: dict[str, Barrier[Session]] = {}
+
+    def join(self, peer: Peer, request: pb.SyncRequest, certified: str | None = None) -> Session:
+        """`certified` is the name on the agent's certificate, if certificates are in use."""
+        join = request.join
+        if not request.HasField("join"):
+            raise InputError("the first message must be a Join")
+        model = self._model_for(join, certified)
+        member = self._member_for(model, join)
+        session = Session(peer, model, member, join)
+        refill = session.decode(join.lockstep.refill) if join.lockstep.HasField("refill") else None
+        if self._store and member.name not in model.members:
+            self._store.add_member(model, member)
+        self._models[model.name] = model
+        model.members[member.name] = member
+        if refill:
+            self._commit(session, refill)
+
+        sessions = self._sessions.setdefault(model.name, {})
+        if previous := sessions.get(member.name):
+            self._expel(previous, RefusedError("the agent has reconnected", Reason.RETRY))
+        sessions[member.name] = session
+        self._heard(session, request)
+
+        welcome = pb.Welcome()
+        if session.held.count > join.sent_count:
+            welcome = pb.Welcome(held_count=session.held.count, held=session.held.to_bytes())
+        session.send(pb.SyncResponse(welcome=welcome))
+        if session.index is not None:
+            if model.name not in self._barriers:
+                self._barriers[model.name] = Barrier(join.lockstep.agents, join.lockstep.scheduled)
+            barrier = self._barriers[model.name]
+            barrier.reach(session.index, join.lockstep.refill.round)
+            if owed := barrier.owed_by(session.index):
+                session.collect(owed)
+            self._answer(model, barrier.release())
+        return session
+
+    def upload(self, session: Session, request: pb.SyncRequest) -> None:
+        """If this raises, the session must be ended."""
+        if not session.open:
+            return
+        self._heard(session, request)
+        upload, model = request.upload, session.model
+        if not request.HasField("upload"):
+            raise InputError("every message after the first must be an Upload")
+        if not session.begin(upload):
+            return
+        if session.index is None:
+            session.charge(self._clock(), self._limits.rate)
+        if totals := session.decode(upload):
+            self._commit(session, totals)
+        if session.index is None:
+            self._answer(model, [session])
+            return
+        barrier = self._barriers[model.name]
+        barrier.reach(session.index, upload.round)
+        if barrier.wait(session, upload.round):
+            # The signaller is told too, so that the bytes do not depend on who signalled first.
+            for other in self._sessions[model.name].values():
+                other.collect(upload.round)
+        self._answer(model, barrier.release())
+
+    def leave(self, session: Session) -> None:
+        if session.open:
+            session.open = False
+            del self._sessions[session.model.name][session.member.name]
+            session.member.counters.last_seen = self._clock()
+
+    def save_counters(self) -> None:
+        if self._store:
+            models = self._models.values()
+            self._store.put_counters((m, member) for m in models for member in m.members.values())
+
+    def status(self, only: str = "") -> admin_pb2.GetStatusResponse:
+        status = admin_pb2.GetStatusResponse(started=self._started, durable=bool(self._store))
+        for name in sorted(self._models.keys() & {only} if only else self._models):
+            model, barrier = self._models[name], self._barriers.get(name)
+            entry = status.models.add(
+                name=name,
+                settings=model_settings(model.settings),
+                observations=model.total.count,
+                awaited=barrier.awaited() if barrier else [],
+            )
+            for agent, member in sorted(model.members.items()):
+                entry.agents.add(
+                    name=agent,
+                    connected=agent in self._sessions.get(name, ()),
+                    observations=member.observations,
+                    open_connections=member.open_connections,
+                    **vars(member.counters),
+                )
+        return status
+
+    def export(self, name: str) -> admin_pb2.ExportModelResponse:
+        model = self._existing(name)
+        total = model.total.value()
+        return admin_pb2.ExportModelResponse(
+            settings=model_settings(model.settings), count=total.count, totals=total.to_bytes()
+        )
+
+    def delete_model(self, name: str) -> None:
+        self._existing(name)
+        if self._store:
+            self._store.delete_model(name)
+        for session in list(self._sessions.get(name, {}).values()):
+            self._expel(session, RefusedError(f"model {name!r} was deleted", Reason.NOT_FOUND))
+        for registry in (self._models, self._sessions, self._barriers):
+            registry.pop(name, None)
+        _log.warning("model %r was deleted", name)
+
+    def remove_agent(self, name: str, agent: str) -> int:
+        model = self._existing(name)
+        if agent not in model.members:
+            hint = checks.suggestion(agent, model.members)
+            raise RefusedError(f"model {name!r} has no agent {agent!r}{hint}", Reason.NOT_FOUND)
+        observations = model.members[agent].observations
+        if self._store:
+            self._store.remove_agent(name, agent)
+        model.remove(agent)
+        for session in list(self._sessions.get(name, {}).values()):
+            if session.member.name == agent:
+                self._expel(session, _removed(agent, name))
+            elif session.index is None:
+                session.collect(0)
+        _log.warning("agent %r was removed from model %r", agent, name)
+        return observations
+
+    def excuse(self, name: str, indices: Iterable[int]) -> None:
+        if barrier := self._barriers.get(name):
+            barrier.excuse(indices)
+            self._answer(self._models[name], barrier.release())
+
+    def _existing(self, name: str) -> Model:
+        if name not in self._models:
+            hint = checks.suggestion(name, self._models)
+            raise RefusedError(f"there is no model {name!r:.130}{hint}", Reason.NOT_FOUND)
+        return self._models[name]
+
+    def _model_for(self, join: pb.Join, certified: str | None) -> Model:
+        name, agent = checks.label("model", join.model), checks.label("agent", join.agent)
+        if certified is not None and certified != agent:
+            message = f"the certificate is for {certified!r}, not {agent!r}"
+            raise RefusedError(message, Reason.FORBIDDEN)
+        settings = Settings(**model_fields(join.settings))
+        if join.HasField("lockstep"):
+            barrier, place = self._barriers.get(name), join.lockstep
+            low, high = (barrier.size,) * 2 if barrier else (1, MAX_EXPERIMENT_AGENTS)
+            checks.integer("the number of lockstep agents", place.agents, low, high)
+            checks.integer("the lockstep index", place.index, 0, place.agents - 1)
+        if name not in self._models:
+            if len(self._models) >= self._limits.models:
+                message = f"the limit of {self._limits.models} models is reached"
+                raise RefusedError(message, Reason.LIMIT)
+            return Model(name, settings)
+        try:
+            require_same_model(f"model {name!r}", self._models[name].settings, settings)
+        except InputError as error:
+            raise RefusedError(str(error), Reason.MISMATCH) from None
+        return self._models[name]
+
+    def _member_for(self, model: Model, join: pb.Join) -> Member:
+        agent, limits = join.agent, self._limits
+        if agent in model.removed:
+            raise _removed(agent, model.name)
+        live = self._sessions.get(model.name, {}).get(agent)
+        if live and (live.incarnation, live.process) != (join.incarnation, join.process):
+            # If the other one's host is gone, writing to it is the quickest way to find out.
+            live.collect(0)
+            raise RefusedError(f"agent {agent!r} is already connected", Reason.DUPLICATE)
+        member = model.members.get(agent)
+        if member is None and len(model.members) >= limits.agents:
+            message = f"model {model.name!r} has reached the limit of {limits.agents} agents"
+            raise RefusedError(message, Reason.LIMIT)
+        if member and len(member.contributions.keys() - {join.incarnation}) >= limits.incarnations:
+            message = f"agent {agent!r} has reached the limit of {limits.incarnations} fresh starts"
+            raise RefusedError(f"{message}: give it a state folder and a new name", Reason.LIMIT)
+        return member or Member(agent)
+
+    def _heard(self, session: Session, request: pb.SyncRequest) -> None:
+        session.member.counters.last_seen = self._clock()
+        session.member.counters.payload_bytes_up += request.ByteSize()
+
+    def _commit(self, session: Session, totals: Statistics) -> None:
+        if self._store:
+            self._store.put_totals(session.model, session.member, session.incarnation, totals)
+        session.model.replace(session.member, session.incarnation, totals)
+
+    def _answer(self, model: Model, sessions: list[Session]) -> None:
+        if sessions:
+            total = model.total.value()
+            for session in sessions:
+                if session.open:
+                    session.answer(total)
+
+    def _expel(self, session: Session, error: RefusedError) -> None:
+        self.leave(session)
+        session.peer.close(error)
+
+
+def _removed(agent: str, model: str) -> RefusedError:
+    return RefusedError(f"agent {agent!r} was removed from model {model!r}", Reason.FORBIDDEN)

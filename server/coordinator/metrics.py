@@ -1,0 +1,100 @@
+"""Prometheus metrics, on a port of their own."""
+
+import socket
+import ssl
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Metric,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from banditfleet.common.errors import RefusedError
+from banditfleet.proto.v1.admin_pb2 import GetStatusResponse
+from banditfleet.server.guard import Guard
+
+# The status, refusals by reason, and the bytes of connections that never joined.
+Snapshot = tuple[GetStatusResponse, Counter[str], int]
+
+
+class _Fleet(Collector):
+    """Labels name models only: one series for each agent would swamp Prometheus."""
+
+    def __init__(self, snapshot: Callable[[], Snapshot]) -> None:
+        self._snapshot = snapshot
+
+    def collect(self) -> Iterator[Metric]:
+        status, refusals, stray = self._snapshot()
+        by_model, by_direction = ["model"], ["model", "direction"]
+        known = GaugeMetricFamily("banditfleet_agents", "Agents known", labels=by_model)
+        live = GaugeMetricFamily("banditfleet_connected_agents", "Agents online", labels=by_model)
+        held = GaugeMetricFamily("banditfleet_observations", "Observations held", labels=by_model)
+        exchanges = CounterMetricFamily("banditfleet_exchanges", "Models sent", labels=by_model)
+        sizes = {
+            kind: CounterMetricFamily(f"banditfleet_{kind}", text, labels=by_direction)
+            for kind, text in (("payload_bytes", "Protobuf bytes"), ("wire_bytes", "TCP bytes"))
+        }
+        for model in status.models:
+            known.add_metric([model.name], len(model.agents))
+            live.add_metric([model.name], sum(agent.connected for agent in model.agents))
+            held.add_metric([model.name], model.observations)
+            exchanges.add_metric([model.name], sum(agent.exchanges for agent in model.agents))
+            for kind, family in sizes.items():
+                for direction in ("up", "down"):
+                    total = sum(getattr(agent, f"{kind}_{direction}") for agent in model.agents)
+                    family.add_metric([model.name, direction], total)
+        refused = CounterMetricFamily("banditfleet_refusals", "Streams refused", labels=["reason"])
+        for reason, count in refusals.items():
+            refused.add_metric([reason], count)
+        yield from (known, live, held, exchanges, *sizes.values(), refused)
+        yield CounterMetricFamily("banditfleet_stray_bytes", "TCP bytes that never joined", stray)
+
+
+def serve_metrics(listener: socket.socket, guard: Guard, snapshot: Callable[[], Snapshot]) -> None:
+    """Serve on a daemon thread, with the admin port's certificate and token."""
+    registry = CollectorRegistry(auto_describe=False)
+    registry.register(_Fleet(snapshot))
+    ProcessCollector(registry=registry)
+
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            try:
+                guard.check_token(self.headers.get("Authorization"))
+            except RefusedError as error:
+                self.send_error(HTTPStatus.UNAUTHORIZED, str(error))
+                return
+            body = generate_latest(registry)
+            self.send_response(HTTPStatus.OK)
+            self.send_header("Content-Type", CONTENT_TYPE_LATEST)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, format: str, *args: Any) -> None:
+            """Scrapes are not worth a log line."""
+
+    class Server(ThreadingHTTPServer):
+        def handle_error(self, request: Any, client_address: Any) -> None:
+            """A client that fails its handshake or hangs up sees that for itself."""
+
+    server = Server(("", 0), Handler, bind_and_activate=False)
+    server.socket.close()
+    server.socket = listener
+    if guard.cert:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(guard.cert, guard.key)
+        # Handshakes then happen on each request's thread, where a silent client blocks nobody.
+        server.socket = context.wrap_socket(listener, True, do_handshake_on_connect=False)
+    threading.Thread(target=server.serve_forever, daemon=True).start()

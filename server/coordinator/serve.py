@@ -1,0 +1,131 @@
+"""The coordinator process: its ports, its state folder, and a clean stop."""
+
+import asyncio
+import contextlib
+import logging
+import resource
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, cast
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from banditfleet.common.address import Address
+from banditfleet.common.errors import InputError, StateError
+from banditfleet.common.transport import server_options
+from banditfleet.proto.v1 import admin_pb2, admin_pb2_grpc, sync_pb2_grpc
+from banditfleet.server.coordinator.core import Coordinator, Limits
+from banditfleet.server.coordinator.relay import Relay
+from banditfleet.server.coordinator.services import AdminService, SyncService
+from banditfleet.server.coordinator.store import Store
+from banditfleet.server.guard import Guard
+from banditfleet.server.streams import on_stop_signal
+
+_log = logging.getLogger("banditfleet.coordinator")
+_GRACE = 1.0
+_ADMIN_SERVICE = admin_pb2.DESCRIPTOR.services_by_name["AdminService"].full_name
+
+
+@dataclass(frozen=True)
+class Config:
+    listen: Address
+    admin: Address
+    metrics: Address | None = None
+    state_dir: Path | None = None
+    agent_guard: Guard = field(default_factory=Guard)
+    admin_guard: Guard = field(default_factory=Guard)
+    limits: Limits = field(default_factory=Limits)
+
+    def __post_init__(self) -> None:
+        if self.agent_guard.authenticates and self.admin_guard.token in (
+            None,
+            self.agent_guard.token,
+        ):
+            raise InputError(
+                "agents authenticate, so admin calls need a token of their own: "
+                "give --admin-token-file or BANDITFLEET_ADMIN_TOKEN"
+            )
+
+
+def serve(config: Config, ready: Callable[[Address, Address], None] | None = None) -> None:
+    """Run until SIGINT, SIGTERM or a Stop call. `ready` gets the agent and admin addresses."""
+    # Each agent takes three descriptors: one at the relay's front and two behind it.
+    with contextlib.suppress(ValueError, OSError):
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    store = Store.open(config.state_dir) if config.state_dir else None
+    try:
+        asyncio.run(_serve(config, Coordinator(store, config.limits), ready))
+    finally:
+        if store:
+            store.close()
+
+
+async def _serve(
+    config: Config, coordinator: Coordinator, ready: Callable[[Address, Address], None] | None
+) -> None:
+    stopping = asyncio.Event()
+    on_stop_signal(stopping.set)
+    listeners = config.agent_guard.bind(config.listen, "--token-file or --client-ca")
+    listen = config.listen._replace(port=listeners[0].getsockname()[1])
+
+    agents = grpc.aio.server(options=server_options())
+    sync = SyncService(coordinator, config.agent_guard)
+    sync_pb2_grpc.add_SyncServiceServicer_to_server(cast(Any, sync), agents)
+    sync.relay = Relay(config.agent_guard.add_port(agents, Address("127.0.0.1", 0)))
+
+    admins = grpc.aio.server(options=server_options())
+    service = AdminService(coordinator, config.admin_guard, stopping.set)
+    admin_pb2_grpc.add_AdminServiceServicer_to_server(cast(Any, service), admins)
+    checker = cast(Any, health).aio.HealthServicer()
+    await checker.set(_ADMIN_SERVICE, health_pb2.HealthCheckResponse.SERVING)
+    health_pb2_grpc.add_HealthServicer_to_server(checker, admins)
+    names = _ADMIN_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME
+    reflection.enable_server_reflection(names, admins)
+    admin = config.admin_guard.listen(admins, config.admin, "--admin-token-file")
+    if config.metrics:
+        _start_metrics(config.metrics, config.admin_guard, coordinator, sync)
+
+    await agents.start()
+    await sync.relay.start(listeners)
+    await admins.start()
+    _log.info("agents on %s, admin on %s", listen, admin)
+    if config.state_dir:
+        _log.info("state in %s: %d models", config.state_dir, len(coordinator.status().models))
+    else:
+        _log.warning("running from memory: give --state-dir to keep models across restarts")
+    config.agent_guard.warn_if_expired()
+    if ready:
+        ready(listen, admin)
+
+    await stopping.wait()
+    await checker.enter_graceful_shutdown()
+    sync.relay.close()
+    sync.dismiss_all()
+    await asyncio.gather(agents.stop(_GRACE), admins.stop(_GRACE))
+    try:
+        coordinator.save_counters()
+    except StateError as error:
+        _log.warning("the latest byte counts were not saved: %s", error)
+    _log.info("stopped")
+
+
+def _start_metrics(
+    address: Address, guard: Guard, coordinator: Coordinator, sync: SyncService
+) -> None:
+    from banditfleet.server.coordinator.metrics import Snapshot, serve_metrics
+
+    loop = asyncio.get_running_loop()
+
+    async def snapshot() -> Snapshot:
+        return coordinator.status(), sync.refusals.copy(), sync.relay.stray_bytes
+
+    listeners = guard.bind(address, "--admin-token-file")
+    _log.info("metrics on %s", address._replace(port=listeners[0].getsockname()[1]))
+    for listener in listeners:
+        serve_metrics(
+            listener, guard, lambda: asyncio.run_coroutine_threadsafe(snapshot(), loop).result(10)
+        )

@@ -1,0 +1,106 @@
+"""The coordinator's gRPC servicers. They check credentials and delegate."""
+
+import logging
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from banditfleet.common.errors import BanditfleetError, Reason, RefusedError, one_line, reason_of
+from banditfleet.proto.v1 import admin_pb2, sync_pb2
+from banditfleet.server.coordinator.core import Coordinator
+from banditfleet.server.coordinator.relay import Relay
+from banditfleet.server.coordinator.session import Session
+from banditfleet.server.guard import Guard
+from banditfleet.server.streams import Stream, abort
+
+_log = logging.getLogger("banditfleet.coordinator")
+# A model and a few Collects, which are tiny.
+_BACKLOG = 64
+
+
+class SyncService:
+    relay: Relay
+
+    def __init__(self, coordinator: Coordinator, guard: Guard) -> None:
+        self._coordinator = coordinator
+        self._guard = guard
+        self._streams: set[Stream] = set()
+        self.refusals: Counter[str] = Counter()
+
+    async def Sync(self, _requests: Any, context: Any) -> None:
+        stream = Stream(context, _BACKLOG)
+        session: Session | None = None
+
+        def receive(request: sync_pb2.SyncRequest) -> None:
+            nonlocal session
+            try:
+                if session:
+                    self._coordinator.upload(session, request)
+                else:
+                    session = self._coordinator.join(stream, request, certified)
+                    self.relay.attribute(context.peer(), session.member)
+                    _log.info("agent %r joined model %r", session.member.name, session.model.name)
+            except BanditfleetError as error:
+                self._note(repr(session.member.name if session else request.join.agent), error)
+                raise
+
+        def ended() -> None:
+            self._streams.discard(stream)
+            if session:
+                self._coordinator.leave(session)
+                _log.info("agent %r left model %r", session.member.name, session.model.name)
+
+        try:
+            certified = self._guard.admit(context)
+        except BanditfleetError as error:
+            self._note("a client", error)
+            await abort(context, error)
+        self._streams.add(stream)
+        await stream.serve(receive, ended)
+
+    def dismiss_all(self) -> None:
+        for stream in self._streams:
+            stream.close(RefusedError("it is stopping", Reason.RETRY))
+
+    def _note(self, who: str, error: BanditfleetError) -> None:
+        reason = reason_of(error)
+        self.refusals[reason.name.lower() if reason else type(error).__name__] += 1
+        _log.warning("refused %.140s: %s", who, one_line(error))
+
+
+class AdminService:
+    def __init__(self, coordinator: Coordinator, guard: Guard, stop: Callable[[], None]) -> None:
+        def delete(request: admin_pb2.DeleteModelRequest) -> admin_pb2.DeleteModelResponse:
+            coordinator.delete_model(request.model)
+            return admin_pb2.DeleteModelResponse()
+
+        def remove(request: admin_pb2.RemoveAgentRequest) -> admin_pb2.RemoveAgentResponse:
+            count = coordinator.remove_agent(request.model, request.agent)
+            return admin_pb2.RemoveAgentResponse(observations=count)
+
+        def excuse(request: admin_pb2.ExcuseAgentsRequest) -> admin_pb2.ExcuseAgentsResponse:
+            coordinator.excuse(request.model, request.indices)
+            return admin_pb2.ExcuseAgentsResponse()
+
+        def end(_request: admin_pb2.StopRequest) -> admin_pb2.StopResponse:
+            stop()
+            return admin_pb2.StopResponse()
+
+        self.GetStatus = _guarded(guard, lambda request: coordinator.status(request.model))
+        self.ExportModel = _guarded(guard, lambda request: coordinator.export(request.model))
+        self.DeleteModel = _guarded(guard, delete)
+        self.RemoveAgent = _guarded(guard, remove)
+        self.ExcuseAgents = _guarded(guard, excuse)
+        self.Stop = _guarded(guard, end)
+
+
+def _guarded(guard: Guard, handle: Callable[[Any], Any]) -> Callable[[Any, Any], Awaitable[Any]]:
+    async def method(request: Any, context: Any) -> Any:
+        try:
+            guard.admit(context)
+            return handle(request)
+        except BanditfleetError as error:
+            _log.warning("refused an admin call: %s", one_line(error))
+            await abort(context, error)
+
+    return method

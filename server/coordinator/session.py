@@ -1,0 +1,103 @@
+"""One agent's stream: its encoding state, and the checks on what it uploads."""
+
+from typing import Protocol
+
+from banditfleet.common.compact import Mirror
+from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError
+from banditfleet.common.limits import MAX_COUNT
+from banditfleet.common.statistics import Statistics
+from banditfleet.proto.v1 import sync_pb2 as pb
+from banditfleet.server.coordinator.state import Member, Model
+
+
+class Peer(Protocol):
+    """The way back to an agent. Neither call may wait, or call back into the coordinator."""
+
+    def send(self, message: pb.SyncResponse, /) -> None: ...
+
+    def close(self, error: BanditfleetError, /) -> None: ...
+
+
+class Session:
+    def __init__(self, peer: Peer, model: Model, member: Member, join: pb.Join) -> None:
+        self.peer = peer
+        self.model = model
+        self.member = member
+        self.incarnation = join.incarnation
+        self.process = join.process
+        self.index = join.lockstep.index if join.HasField("lockstep") else None
+        self.open = True
+        self._sequence = 0
+        self._unanswered = False
+        self._compact = False
+        self._uploads = Mirror.for_uploads(model.settings)
+        self._models = Mirror.for_models(model.settings)
+        # The time at which the uploads so far would have been sent at the permitted rate.
+        self._paid_until = 0.0
+
+    @property
+    def held(self) -> Statistics:
+        zero = Statistics.zero(self.model.settings.dim)
+        return self.member.contributions.get(self.incarnation, zero)
+
+    def send(self, message: pb.SyncResponse) -> None:
+        self.member.counters.payload_bytes_down += message.ByteSize()
+        self.peer.send(message)
+
+    def collect(self, round_: int) -> None:
+        self.send(pb.SyncResponse(collect=pb.Collect(round=round_)))
+
+    def begin(self, upload: pb.Upload) -> bool:
+        """Check an upload's place in the stream. False means that it is a repeat."""
+        if 0 < upload.sequence <= self._sequence:
+            return False
+        if upload.sequence != self._sequence + 1:
+            raise InputError(f"upload has sequence {upload.sequence}, not {self._sequence + 1}")
+        if self._unanswered:
+            raise InputError("upload is out of sequence: the last one is still unanswered")
+        self._sequence, self._unanswered = upload.sequence, True
+        self._compact = upload.HasField("compact")
+        return True
+
+    def charge(self, now: float, rate: float) -> None:
+        """Allow `rate` uploads a second, with two seconds' worth in a burst."""
+        self._paid_until = max(self._paid_until, now) + 1 / rate
+        if self._paid_until > now + max(2, 1 / rate):
+            raise RefusedError(f"the rate limit is {rate:g} uploads a second", Reason.RETRY)
+
+    def decode(self, upload: pb.Upload) -> Statistics | None:
+        """The checked totals, or None if they have not changed."""
+        settings, held = self.model.settings, self.held
+        if not held.count <= upload.count <= MAX_COUNT:
+            raise InputError(
+                f"upload is out of sequence: it counts {upload.count} observations, "
+                f"after {held.count}"
+            )
+        if upload.compact:
+            totals = self._uploads.unpack(upload.compact, upload.count)
+        elif data := upload.exact:
+            totals = Statistics.from_bytes(settings.dim, upload.count, data)
+            if not totals.is_positive_semidefinite(1e-9 * settings.regularization):
+                raise InputError("the Gram matrix is not positive semi-definite")
+            self._uploads.rebase(totals)
+        elif upload.count == held.count:
+            return None
+        else:
+            raise InputError(f"upload counts {upload.count} observations but has no totals")
+        if not totals.count:
+            if totals.values.any():
+                raise InputError("upload has totals but counts no observations")
+            return None
+        return totals
+
+    def answer(self, total: Statistics) -> None:
+        message = pb.SyncResponse(model=pb.Model(sequence=self._sequence, count=total.count))
+        if total.count:
+            if self._compact and (data := self._models.send(total)[0]):
+                message.model.compact = data
+            else:
+                self._models.rebase(total)
+                message.model.exact = total.to_bytes()
+        self._unanswered = False
+        self.member.counters.exchanges += 1
+        self.send(message)

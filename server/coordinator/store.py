@@ -1,0 +1,96 @@
+"""The coordinator's state folder."""
+
+import json
+import sqlite3
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Self
+
+from banditfleet.common.database import Database, Format, seal, unseal
+from banditfleet.common.settings import Settings, model_fields
+from banditfleet.common.statistics import Statistics
+from banditfleet.server.coordinator.state import Counters, Member, Model
+
+FORMAT = Format(
+    file_name="coordinator.sqlite",
+    application_id=0x4246434F,
+    version=1,
+    schema="""
+    CREATE TABLE models (model TEXT PRIMARY KEY, settings BLOB NOT NULL) STRICT;
+    CREATE TABLE agents (
+        model TEXT, agent TEXT, counters BLOB NOT NULL, PRIMARY KEY (model, agent)
+    ) STRICT;
+    CREATE TABLE contributions (
+        model TEXT, agent TEXT, incarnation TEXT, count INTEGER NOT NULL, totals BLOB NOT NULL,
+        PRIMARY KEY (model, agent, incarnation)
+    ) STRICT;
+    CREATE TABLE removed (model TEXT, agent TEXT, PRIMARY KEY (model, agent)) STRICT;
+    """,
+)
+
+
+class Store:
+    """Each method is one transaction. All but those of mere counters are flushed to the disk."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        return cls(Database.open(folder, FORMAT, lambda database: cls(database).load()))
+
+    def load(self) -> dict[str, Model]:
+        read = self._database.rows
+        models = {
+            name: Model(name, Settings(**json.loads(unseal(data, name))))
+            for name, data in read("SELECT * FROM models")
+        }
+        for name, agent, data in read("SELECT * FROM agents"):
+            counters = Counters(**json.loads(unseal(data, name, agent)))
+            models[name].members[agent] = Member(agent, counters)
+        for name, agent, incarnation, count, data in read("SELECT * FROM contributions"):
+            model, values = models[name], unseal(data, name, agent, incarnation, count)
+            totals = Statistics.from_bytes(model.settings.dim, count, values)
+            model.replace(model.members[agent], int(incarnation, 16), totals)
+        for name, agent in read("SELECT * FROM removed"):
+            models[name].removed.add(agent)
+        return models
+
+    def add_member(self, model: Model, member: Member) -> None:
+        settings = seal(json.dumps(model_fields(model.settings)).encode(), model.name)
+        with self._database.transaction(durable=not model.members) as sql:
+            sql.execute("INSERT OR IGNORE INTO models VALUES (?, ?)", (model.name, settings))
+            _put_counters(sql, model, member)
+
+    def put_totals(
+        self, model: Model, member: Member, incarnation: int, totals: Statistics
+    ) -> None:
+        key = model.name, member.name, f"{incarnation:x}", totals.count
+        with self._database.transaction(durable=True) as sql:
+            row = *key, seal(totals.to_bytes(), *key)
+            sql.execute("REPLACE INTO contributions VALUES (?, ?, ?, ?, ?)", row)
+            _put_counters(sql, model, member)
+
+    def put_counters(self, members: Iterable[tuple[Model, Member]]) -> None:
+        with self._database.transaction() as sql:
+            for model, member in members:
+                _put_counters(sql, model, member)
+
+    def remove_agent(self, model: str, agent: str) -> None:
+        with self._database.transaction(durable=True) as sql:
+            for table in ("agents", "contributions"):
+                sql.execute(f"DELETE FROM {table} WHERE model = ? AND agent = ?", (model, agent))
+            sql.execute("INSERT INTO removed VALUES (?, ?)", (model, agent))
+
+    def delete_model(self, model: str) -> None:
+        with self._database.transaction(durable=True) as sql:
+            for table in ("models", "agents", "contributions", "removed"):
+                sql.execute(f"DELETE FROM {table} WHERE model = ?", (model,))
+
+    def close(self) -> None:
+        self._database.close()
+
+
+def _put_counters(sql: sqlite3.Connection, model: Model, member: Member) -> None:
+    data = seal(json.dumps(vars(member.counters)).encode(), model.name, member.name)
+    sql.execute("REPLACE INTO agents VALUES (?, ?, ?)", (model.name, member.name, data))

@@ -1,0 +1,1 @@
+"""The environment of an experiment: worlds, the clock and the referee."""

@@ -1,0 +1,154 @@
+"""The record of a run as it goes: decisions, regrets and communication."""
+
+from array import array
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from banditfleet.common.statistics import Statistics
+from banditfleet.proto.v1.admin_pb2 import AgentStatus, ExportModelResponse
+from banditfleet.proto.v1.environment_pb2 import Traffic
+from banditfleet.server.environment.plan import Plan, default_name
+from banditfleet.server.environment.result import (
+    DECISIONS,
+    FORMAT_VERSION,
+    MEASURES,
+    REGRETS,
+    Result,
+    read_decisions,
+)
+from banditfleet.server.environment.worlds.stage import Case
+
+_WHOLE = ("round", "agent", "action")
+_COLUMNS = (*_WHOLE, "reward", *REGRETS)
+_DIRECTIONS = ("up", "down")
+
+
+class Ledger:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._exact = plan.experiment.context == "exact"
+        self._numbers = array("d")
+        self._labels: list[tuple[str, ...]] = []
+        self._traffic = [Traffic() for _ in range(plan.stage.agents)]
+        self._payload_by_round: Counter[int] = Counter()
+        self._sync_rounds: set[int] = set()
+        self.names = [default_name(index) for index in range(plan.stage.agents)]
+        self.dropped: list[dict[str, Any]] = []
+
+    def __len__(self) -> int:
+        return len(self._numbers) // len(_COLUMNS)
+
+    def decide(self, round_: int, agent: int, case: Case, action: int, reward: float) -> None:
+        actual, expected = case.actual.item, case.expected.item
+        regret = actual(case.best_expected) - actual(action)
+        clairvoyant = actual(case.best_actual) - actual(action)
+        on_average = clairvoyant if self._exact else expected(case.best_expected) - expected(action)
+        self._numbers.extend((round_, agent, action, reward, regret, on_average, clairvoyant))
+        if case.labels:
+            self._labels.append(case.labels)
+
+    def communicate(self, agent: int, traffic: Traffic, synced_round: int, round_: int) -> None:
+        """Take an agent's running counts, which it reported in `round_`."""
+        old = self._traffic[agent]
+        if traffic == old or (new_bytes := _payload(traffic) - _payload(old)) < 0:
+            return
+        if traffic.exchanges > old.exchanges:
+            self._sync_rounds.add(round_ := synced_round)
+        self._payload_by_round[round_] += new_bytes
+        old.CopyFrom(traffic)
+
+    def decisions(self, start: int = 0) -> dict[str, Any]:
+        """Columns of the decisions from number `start` on, in the order in which they were made."""
+        table = np.array(self._numbers[start * len(_COLUMNS) :]).reshape(-1, len(_COLUMNS))
+        columns = {
+            name: table[:, i].astype(np.int64 if name in _WHOLE else np.float64)
+            for i, name in enumerate(_COLUMNS)
+        }
+        for i, name in enumerate(self._plan.stage.label_names):
+            columns[name] = np.array([labels[i] for labels in self._labels[start:]], dtype=object)
+        return columns
+
+    def result(
+        self,
+        rounds_played: int,
+        model: ExportModelResponse | None,
+        wire: Mapping[str, AgentStatus] | None = None,
+        error: str | None = None,
+    ) -> Result:
+        decisions = self.decisions()
+        order = np.lexsort((decisions["agent"], decisions["round"]))
+        decisions = {name: column[order] for name, column in decisions.items()}
+        theta = None
+        if model:
+            totals = Statistics.from_bytes(model.settings.dim, model.count, model.totals)
+            theta = totals.fit(model.settings.regularization)[1].tolist()
+        summary = _summary(decisions, self._plan.resolved(), rounds_played, error) | {
+            "dropped_agents": self.dropped,
+            "sync_rounds": sorted(self._sync_rounds),
+            "theta": theta,
+            "communication": self._communication(wire),
+            **self._plan.stage.report(),
+        }
+        return Result(decisions, summary)
+
+    def _communication(self, wire: Mapping[str, AgentStatus] | None) -> dict[str, Any]:
+        by_agent: list[dict[str, Any]] = []
+        for index, (name, traffic) in enumerate(zip(self.names, self._traffic, strict=True)):
+            counted = None if wire is None else wire.get(name, AgentStatus())
+            ways = {
+                way: {
+                    "scalars": getattr(traffic, f"scalars_{way}"),
+                    "payload_bytes": getattr(traffic, f"payload_bytes_{way}"),
+                    "wire_bytes": getattr(counted, f"wire_bytes_{way}", None),
+                }
+                for way in _DIRECTIONS
+            }
+            entry = {"agent": index, "name": name, "exchanges": traffic.exchanges}
+            by_agent.append(entry | _total(list(ways.values())) | ways)
+        rounds = sorted(self._payload_by_round)
+        cumulative = np.cumsum([self._payload_by_round[r] for r in rounds], dtype=np.int64)
+        return {
+            **_total(by_agent),
+            "by_direction": {way: _total([a[way] for a in by_agent]) for way in _DIRECTIONS},
+            "by_agent": by_agent,
+            "timeline": {"round": rounds, "payload_bytes": cumulative.tolist()},
+        }
+
+
+def salvage(folder: Path, settings: dict[str, Any], error: str) -> int:
+    """Give the rows that a killed environment left a summary. Return the number of rounds."""
+    decisions = read_decisions(folder / DECISIONS, cut_short=True)
+    rounds = int(decisions["round"].max(initial=0))
+    if not settings["free_running"]:
+        # The last round may be only partly written.
+        rounds = max(rounds - 1, 0)
+        decisions = {name: cells[decisions["round"] <= rounds] for name, cells in decisions.items()}
+    unknown = dict.fromkeys(("dropped_agents", "sync_rounds", "theta", "communication"))
+    summary = _summary(decisions, settings, rounds, error) | unknown
+    Result(decisions, summary).save(folder, overwrite=True)
+    return rounds
+
+
+def _summary(
+    decisions: dict[str, Any], settings: dict[str, Any], rounds: int, error: str | None
+) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "stopped" if error else "complete",
+        "error": error,
+        "rounds_played": rounds,
+        "settings": settings,
+        **{name: float(decisions[name].sum()) for name in REGRETS},
+    }
+
+
+def _payload(traffic: Traffic) -> int:
+    return traffic.payload_bytes_up + traffic.payload_bytes_down
+
+
+def _total(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    return {m: None if parts[0][m] is None else sum(part[m] for part in parts) for m in MEASURES}

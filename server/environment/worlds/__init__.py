@@ -1,0 +1,1 @@
+"""Worlds: where forecasts, contexts and rewards come from."""
