@@ -1,0 +1,15 @@
+"""Internal: the banditfleet command. It parses and prints; the other packages do the work."""
+
+import os
+import sys
+
+
+def main() -> None:
+    # Before gRPC loads: its own log lines only repeat our errors, less clearly.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    try:
+        from banditfleet.cli.app import execute
+
+        sys.exit(execute())
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,110 @@
+"""Commands for a coordinator's operator."""
+
+import inspect
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from banditfleet.cli import options, output
+from banditfleet.cli.services import ADMIN_PORT
+from banditfleet.server.coordinator.client import AdminClient, exported, plain_status
+from banditfleet.server.environment.result import claim, write_json
+
+Model = Annotated[str, typer.Argument(help="The model's name")]
+Yes = Annotated[bool, typer.Option("--yes", help="Do not ask")]
+
+
+def _client(
+    *,
+    admin: Annotated[str, options.option("admin", "The admin port", "HOST:PORT")] = ADMIN_PORT,
+    tls_ca: options.TlsCa = None,
+    admin_token_file: options.AdminTokenFile = None,
+    use_proxy: options.UseProxy = False,
+) -> AdminClient:
+    return AdminClient(options.admin_endpoint(admin, tls_ca, admin_token_file, use_proxy))
+
+
+def _takes_client(command: Callable[..., None]) -> Callable[..., None]:
+    added = inspect.signature(_client).parameters
+    return options.with_options(command, list(added.values()), _client)
+
+
+@_takes_client
+def status(
+    client: AdminClient,
+    *,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON")] = False,
+) -> None:
+    """List a coordinator's models and agents."""
+    state = plain_status(client.status())
+    if as_json:
+        print(json.dumps(state, indent=2))
+        return
+    kept = "in a state folder" if state["durable"] else "in memory only"
+    print(f"Up for {_age(state['started'])}. Models, kept {kept}: {len(state['models'])}")
+    for model in state["models"]:
+        dim, count = model["settings"]["dim"], model["observations"]
+        print(f"\nModel {model['name']!r}: dim {dim}, {count:,} observations")
+        if model["agents"]:
+            output.print_table([_agent_row(agent) for agent in model["agents"]])
+
+
+@_takes_client
+def export(
+    client: AdminClient,
+    *,
+    model: Model = "default",
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="In place of printing")] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Print a model as JSON: its settings, θ and sums."""
+    data = exported(model, client.export(model))
+    if out:
+        claim(out.parent, overwrite, [out.name])
+        write_json(out, data)
+    else:
+        print(json.dumps(data))
+
+
+@_takes_client
+def remove_agent(
+    client: AdminClient,
+    *,
+    model: Model,
+    agent: Annotated[str, typer.Argument(help="The agent's name")],
+    yes: Yes = False,
+) -> None:
+    """Take an agent's data out of a model, and refuse that name for good."""
+    if yes or typer.confirm(f"Remove {agent!r} from {model!r} for good?", abort=True):
+        print(f"Removed {agent!r} and its {client.remove_agent(model, agent):,} observations")
+
+
+@_takes_client
+def delete_model(client: AdminClient, *, model: Model, yes: Yes = False) -> None:
+    """Delete a model and disconnect its agents."""
+    if yes or typer.confirm(f"Delete {model!r}?", abort=True):
+        client.delete_model(model)
+        print(f"Deleted {model!r}")
+
+
+def _agent_row(agent: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "agent": agent["name"],
+        "connected": "yes" if agent["connected"] else "no",
+        "last seen": f"{_age(agent['last_seen'])} ago" if agent["last_seen"] else "-",
+        "observations": agent["observations"],
+        "exchanges": agent["exchanges"],
+        "bytes up": agent["wire_bytes_up"],
+        "bytes down": agent["wire_bytes_down"],
+    }
+
+
+def _age(then: float) -> str:
+    seconds = max(time.time() - then, 0)
+    units = (("d", 86_400), ("h", 3600), ("min", 60))
+    unit, size = next((pair for pair in units if seconds >= 2 * pair[1]), ("s", 1))
+    return f"{seconds / size:.0f} {unit}"

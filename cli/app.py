@@ -1,0 +1,65 @@
+"""The table of commands, and the one place where errors become a line and an exit status."""
+
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from banditfleet.cli import admin, experiments, services
+from banditfleet.cli.output import show_logs
+from banditfleet.common.errors import BanditfleetError, InputError, one_line
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+_PANELS: dict[str, list[Callable[..., None]]] = {
+    "Experiments": [
+        experiments.run,
+        experiments.simulate,
+        experiments.sweep,
+        experiments.paper,
+        experiments.report,
+        experiments.download,
+    ],
+    "Services": [services.coordinator, services.environment, services.agent],
+    "Operations": [admin.status, admin.export, admin.remove_agent, admin.delete_model],
+}
+for panel, commands in _PANELS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    show_version: Annotated[bool, typer.Option("--version", help="Print the version")] = False,
+) -> None:
+    """Many sites decide on forecasts and learn together over a thin network."""
+    if show_version:
+        from importlib.metadata import version
+
+        print(version("banditfleet"))
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+    show_logs(as_service=context.invoked_subcommand == "coordinator")
+
+
+def execute() -> int:
+    try:
+        return int(app(prog_name="banditfleet", standalone_mode=False) or 0)
+    except typer.TyperException as error:
+        return _fail(error.format_message(), 2)
+    except BanditfleetError as error:
+        return _fail(error, 2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        return _fail(error, 1)
+    except MemoryError:
+        return _fail("there is not enough memory for a problem of this size", 1)
+    except typer.Abort:
+        return _fail("nothing was changed", 1)
+
+
+def _fail(cause: object, status: int) -> int:
+    print(f"error: {one_line(cause)}", file=sys.stderr)
+    return status

@@ -1,0 +1,151 @@
+"""Commands that run and show experiments. They import late, so that agents stay small."""
+
+import contextlib
+import importlib.util
+import signal
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from banditfleet.cli import output
+from banditfleet.cli.options import Out, Overwrite, WriteReport, option, takes_experiment
+from banditfleet.common import checks
+from banditfleet.common.errors import RunError
+from banditfleet.server.environment.experiment import Experiment
+from banditfleet.server.environment.result import REGRETS, SUMMARY, claim
+
+
+@takes_experiment
+def run(
+    experiment: Experiment, *, out: Out, overwrite: Overwrite = False, page: WriteReport = True
+) -> None:
+    """Run an experiment as real processes that talk gRPC over loopback."""
+    from banditfleet import experiments
+
+    _treat_sigterm_as_ctrl_c()
+    try:
+        with output.progress("rounds") as progress:
+            result = experiments.run(experiment, out, overwrite=overwrite, progress=progress)
+    except KeyboardInterrupt:
+        saved = f": the rounds so far are in {out}" if (out / SUMMARY).exists() else ""
+        typer.echo(f"interrupted{saved}", err=True)
+        raise
+    conclude(result.summary, out, page)
+
+
+@takes_experiment
+def simulate(
+    experiment: Experiment,
+    *,
+    out: Out,
+    trials: Annotated[int, option("trials", "Seeds to run, on all cores", "N", min=1)] = 1,
+    overwrite: Overwrite = False,
+    page: WriteReport = True,
+) -> None:
+    """Run the same agents, coordinator and environment in one process."""
+    from banditfleet import experiments
+    from banditfleet.experiments._charts import mean_and_margin
+    from banditfleet.experiments._trials import save_trials
+
+    _treat_sigterm_as_ctrl_c()
+    if trials == 1:
+        claim(out, overwrite)
+        result = experiments.simulate(experiment)
+        result.save(out, overwrite=True)
+        conclude(result.summary, out, page)
+        return
+    with output.progress("trials") as progress:
+        records = save_trials(experiment, trials, out, overwrite, progress)
+    rows = []
+    for name in (*REGRETS, "syncs", "payload_bytes"):
+        mean, margin = mean_and_margin([record[name] for record in records])
+        rows.append({"": name.replace("_", " "), "mean": float(mean), "± 95%": float(margin)})
+    output.print_table(rows)
+    print(f"Results are in {out}")
+
+
+def sweep(
+    file: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="The grid and its seeds")],
+    out: Annotated[Path | None, option("out", "Folder (default: SWEEP-results)", "DIR")] = None,
+    scheduler: Annotated[str | None, option("scheduler", "A Dask scheduler", "ADDRESS")] = None,
+    workers: Annotated[int | None, option("workers", "Local processes (all cores)", "N")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a grid of settings and seeds into one table. Run it again to resume."""
+    from banditfleet import experiments
+    from banditfleet.experiments._sweep import TABLE
+
+    _treat_sigterm_as_ctrl_c()
+    out = out or Path(f"{file.stem}-results")
+    with output.progress("cells") as progress:
+        records = experiments.sweep(
+            file, out, scheduler=scheduler, workers=workers, overwrite=overwrite, progress=progress
+        )
+    print(f"{len(records)} cells are in {out / TABLE}")
+    if errors := [record["error"] for record in records if record["error"]]:
+        raise RunError(f"{len(errors)} cells failed; the first: {errors[0]}")
+
+
+def paper(
+    out: Out,
+    data: Annotated[Path | None, option("data", "Ratings, for the third figure", "RATINGS")] = None,
+    trials: Annotated[int, option("trials", "Trials for each curve", "N", min=1)] = 20,
+    wire: Annotated[bool, typer.Option(help="Measure wire bytes in networked runs")] = True,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw the paper's figures, its regret bound and its communication cost."""
+    from banditfleet import experiments
+    from banditfleet.server.environment.worlds.rating_files import download_path
+
+    _treat_sigterm_as_ctrl_c()
+    with output.progress("runs") as progress:
+        tables = experiments.paper(
+            out, data, trials=trials, wire=wire, overwrite=overwrite, progress=progress
+        )
+    for name in tables:
+        print(f"{out / name}.png, .pdf, .csv")
+    if not data:
+        print(f"For figure 3: banditfleet download ml-100k, then add --data {download_path()}")
+
+
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs, trials or sweeps")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The page to write")] = None,
+) -> None:
+    """Write one self-contained HTML page: a run in detail, or several compared."""
+    from banditfleet import experiments
+
+    print(experiments.report(folders, out))
+
+
+def download(
+    name: Annotated[str, typer.Argument(metavar="ml-100k", help="The data set")],
+    url: Annotated[str | None, option("url", "Fetch from a mirror", "URL")] = None,
+    md5: Annotated[
+        str | None, option("md5", "The checksum, if the mirror's differs", "HEX")
+    ] = None,
+) -> None:
+    """Fetch MovieLens 100K into the cache, where the ratings world finds it."""
+    from banditfleet.experiments import _download
+
+    checks.one_of("the data set", name, ["ml-100k"])
+    print(_download.TERMS, flush=True)
+    with output.progress("bytes") as progress:
+        path, fetched = _download.download(url or _download.URL, md5 or _download.MD5, progress)
+    print(f"{'Saved as' if fetched else 'Already cached as'} {path}")
+
+
+def conclude(summary: dict[str, Any], out: Path, page: bool) -> None:
+    output.print_summary(summary)
+    if page and importlib.util.find_spec("matplotlib"):
+        from banditfleet import experiments
+
+        experiments.report(out)
+    print(f"Results are in {out}")
+
+
+def _treat_sigterm_as_ctrl_c() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        with contextlib.suppress(ValueError):  # Not the main thread.
+            signal.signal(number, signal.default_int_handler)

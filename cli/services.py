@@ -1,0 +1,144 @@
+"""Commands that run one process of a fleet."""
+
+import contextlib
+import signal
+import threading
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from banditfleet.cli import options, output
+from banditfleet.cli.experiments import conclude
+from banditfleet.cli.options import option, secret, takes_experiment
+from banditfleet.common.address import Address
+from banditfleet.common.credentials import Credentials
+from banditfleet.common.errors import BanditfleetError
+from banditfleet.common.plugins import Plugin, is_plugin
+from banditfleet.common.transport import Endpoint
+from banditfleet.server.coordinator.client import AdminClient
+from banditfleet.server.coordinator.core import Limits
+from banditfleet.server.environment.experiment import Experiment
+from banditfleet.server.environment.result import claim
+from banditfleet.server.guard import Guard
+
+AGENT_PORT, ADMIN_PORT, ENVIRONMENT_PORT = "127.0.0.1:7600", "127.0.0.1:7601", "127.0.0.1:7602"
+_ADDRESS = "HOST:PORT"
+Listen = Annotated[str, option("listen", "Where agents connect", _ADDRESS)]
+
+
+def coordinator(
+    listen: Listen = AGENT_PORT,
+    admin: Annotated[str, option("admin", "Status, health and reflection", _ADDRESS)] = ADMIN_PORT,
+    state_dir: Annotated[Path | None, option("state-dir", "Keep models here", "DIR")] = None,
+    metrics: Annotated[str | None, option("metrics", "Serve Prometheus metrics", _ADDRESS)] = None,
+    max_models: Annotated[
+        int, option("max-models", "Models", "N", "Limits", min=1)
+    ] = Limits.models,
+    max_agents: Annotated[
+        int, option("max-agents", "Agents in one model", "N", "Limits", min=1)
+    ] = Limits.agents,
+    max_rate: Annotated[
+        float, option("max-rate", "Uploads a second from one agent", "X", "Limits", min=0.001)
+    ] = Limits.rate,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    client_ca: options.ClientCa = None,
+    token_file: options.TokenFile = None,
+    admin_token_file: options.AdminTokenFile = None,
+    insecure: options.Insecure = False,
+) -> None:
+    """Serve named models to agents, until SIGTERM or Ctrl-C."""
+    from banditfleet.server.coordinator.serve import Config, serve
+
+    config = Config(
+        listen=Address.parse(listen),
+        admin=Address.parse(admin),
+        metrics=Address.parse(metrics) if metrics else None,
+        state_dir=state_dir,
+        agent_guard=Guard(tls_cert, tls_key, client_ca, secret(token_file, "TOKEN"), insecure),
+        admin_guard=Guard(
+            tls_cert, tls_key, None, secret(admin_token_file, "ADMIN_TOKEN"), insecure
+        ),
+        limits=Limits(max_models, max_agents, max_rate),
+    )
+    serve(config)
+
+
+@takes_experiment
+def environment(
+    experiment: Experiment,
+    *,
+    out: options.Out,
+    listen: Listen = ENVIRONMENT_PORT,
+    coordinator_admin: Annotated[
+        str, option("coordinator-admin", "The coordinator's admin port", _ADDRESS)
+    ] = ADMIN_PORT,
+    connect_timeout: options.ConnectTimeout = 30,
+    join_timeout: Annotated[
+        float, option("join-timeout", "Seconds to wait for all agents", "X", min=0)
+    ] = 300,
+    stop_coordinator: Annotated[
+        bool, option("stop-coordinator", "Stop the coordinator at the end")
+    ] = False,
+    overwrite: options.Overwrite = False,
+    page: options.WriteReport = True,
+    tls_ca: options.TlsCa = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    client_ca: options.ClientCa = None,
+    token_file: options.TokenFile = None,
+    admin_token_file: options.AdminTokenFile = None,
+    insecure: options.Insecure = False,
+    use_proxy: options.UseProxy = False,
+) -> None:
+    """Be the clock and referee of one experiment, and write its results."""
+    from banditfleet.server.environment.plan import Plan
+    from banditfleet.server.environment.serve import Config, serve
+
+    admin = options.admin_endpoint(coordinator_admin, tls_ca, admin_token_file, use_proxy)
+    guard = Guard(tls_cert, tls_key, client_ca, secret(token_file, "TOKEN"), insecure)
+    config = Config(Address.parse(listen), admin, out, guard, connect_timeout, join_timeout)
+    claim(out, overwrite)
+    plan = Plan(experiment)
+    try:
+        with output.progress("rounds") as progress:
+            config.on_progress = lambda rounds: progress(rounds, plan.stage.rounds)
+            result = serve(plan, config)
+        conclude(result.summary, out, page)
+    finally:
+        if stop_coordinator:
+            with contextlib.suppress(BanditfleetError):
+                AdminClient(admin).stop()
+
+
+def agent(
+    coordinator: Annotated[str, option("coordinator", "Its agent port", _ADDRESS)] = AGENT_PORT,
+    environment: Annotated[str, option("environment", "Its port", _ADDRESS)] = ENVIRONMENT_PORT,
+    sync: Annotated[
+        str, option("sync", "The run's rule file, if it has one", "FILE.py", show_default=False)
+    ] = "",
+    connect_timeout: options.ConnectTimeout = 30,
+    tls_ca: options.TlsCa = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    token_file: options.TokenFile = None,
+    use_proxy: options.UseProxy = False,
+) -> None:
+    """Play one experiment. The environment supplies the index and the problem."""
+    from banditfleet.agent._process import AgentProcess
+
+    credentials = Credentials(
+        ca=tls_ca, cert=tls_cert, key=tls_key, token=secret(token_file, "TOKEN")
+    )
+    process = AgentProcess(
+        Endpoint("coordinator", Address.parse(coordinator), credentials, use_proxy),
+        Endpoint("environment", Address.parse(environment), credentials, use_proxy),
+        Plugin(sync) if is_plugin(sync) else None,
+        connect_timeout,
+    )
+    stopped = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stopped.set())
+    process.play(stopped.is_set)
+    typer.echo("the run is over", err=True)
