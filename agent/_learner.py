@@ -12,6 +12,8 @@ from banditfleet.common.statistics import Floats, RunningSum, Statistics, solve
 _BATCH = 256
 # A rank-one update that shrinks a variance by more than this loses too many digits.
 _MAX_SHRINK = 1e8
+# The stated noise scale counts as this many observations in the estimate of the noise.
+_NOISE_PRIOR = 4
 
 
 class Learner:
@@ -28,6 +30,11 @@ class Learner:
         self._dim = dim = settings.dim
         self._confidence = -2 * math.log(settings.delta)
         self._prior = math.sqrt(settings.regularization) * settings.theta_bound
+        self._variance = settings.noise_scale**2
+        # Squared prediction errors, each divided by what the model's own uncertainty adds to it.
+        # Their mean estimates the noise variance.
+        self._surprise = _NOISE_PRIOR * self._variance
+        self._surprises = _NOISE_PRIOR
         self._rows = np.empty((_BATCH, dim + 1))
         self._buffered = 0
         self._fresh = RunningSum(dim)
@@ -53,8 +60,12 @@ class Learner:
     def radius(self) -> float:
         """The confidence set's radius, β."""
         settings = self._settings
-        noise = settings.noise_scale * math.sqrt(max(self._information, 0) + self._confidence)
-        if settings.policy == "mixture":
+        if settings.policy == "adaptive":
+            variance = max(self._variance, self._surprise / self._surprises)
+            noise = math.sqrt(2 * variance * math.log1p(self._count))
+        else:
+            noise = math.sqrt(self._variance * (max(self._information, 0) + self._confidence))
+        if settings.policy in ("mixture", "adaptive"):
             return settings.radius_scale * math.hypot(noise, self._prior)
         return settings.radius_scale * (noise + self._prior)
 
@@ -86,13 +97,16 @@ class Learner:
         error = step.item(dim) - reward
         step[dim] = 0.0
         excess = float(step.dot(step))
-        if self._buffered == _BATCH or excess > _MAX_SHRINK:
+        shrink = 1.0 + excess
+        self._surprise += error * error / shrink
+        self._surprises += 1
+        self._count += 1
+        if self._buffered == _BATCH or shrink > _MAX_SHRINK:
             self._fold()
             self._rebuild()
             return
         # Potter's square-root update of R, and the least-squares update of θ̂, as one outer product.
         direction = cache.dot(step)
-        shrink = 1.0 + excess
         step *= 1.0 / (shrink + math.sqrt(shrink))
         step[dim] = error / shrink
         cache -= direction[:, None].dot(step[None, :])
@@ -124,6 +138,7 @@ class Learner:
 
     def _rebuild(self) -> None:
         totals = self.totals()
+        self._count = totals.count
         factor = totals.factor(self._settings.regularization)
         solved = solve(factor, np.column_stack([np.eye(self._dim), totals.moment]))
         root = solved[:, :-1].T

@@ -1,6 +1,5 @@
 """Commands that run one process of a fleet."""
 
-import contextlib
 import signal
 import threading
 from pathlib import Path
@@ -13,10 +12,8 @@ from banditfleet.cli.experiments import conclude
 from banditfleet.cli.options import option, secret, takes_experiment
 from banditfleet.common.address import Address
 from banditfleet.common.credentials import Credentials
-from banditfleet.common.errors import BanditfleetError
 from banditfleet.common.plugins import Plugin, is_plugin
 from banditfleet.common.transport import Endpoint
-from banditfleet.server.coordinator.client import AdminClient
 from banditfleet.server.coordinator.core import Limits
 from banditfleet.server.environment.experiment import Experiment
 from banditfleet.server.environment.result import claim
@@ -78,9 +75,6 @@ def environment(
     join_timeout: Annotated[
         float, option("join-timeout", "Seconds to wait for all agents", "X", min=0)
     ] = 300,
-    stop_coordinator: Annotated[
-        bool, option("stop-coordinator", "Stop the coordinator at the end")
-    ] = False,
     overwrite: options.Overwrite = False,
     page: options.WriteReport = True,
     tls_ca: options.TlsCa = None,
@@ -101,15 +95,10 @@ def environment(
     config = Config(Address.parse(listen), admin, out, guard, connect_timeout, join_timeout)
     claim(out, overwrite)
     plan = Plan(experiment)
-    try:
-        with output.progress("rounds") as progress:
-            config.on_progress = lambda rounds: progress(rounds, plan.stage.rounds)
-            result = serve(plan, config)
-        conclude(result.summary, out, page)
-    finally:
-        if stop_coordinator:
-            with contextlib.suppress(BanditfleetError):
-                AdminClient(admin).stop()
+    with output.progress("rounds") as progress:
+        config.on_progress = lambda rounds: progress(rounds, plan.stage.rounds)
+        result = serve(plan, config)
+    conclude(result.summary, out, page)
 
 
 def agent(

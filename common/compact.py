@@ -17,8 +17,8 @@ from banditfleet.common.statistics import Floats, Statistics, solve
 
 # Rounding step of Q, times √d. It keeps V within about 15% in every direction, whatever d is.
 _FACTOR_STEP = 0.25
-# Rounding step of the whitened θ, in units of the noise. It adds 2% to the variance.
-_THETA_STEP = 0.5
+# Rounding step of the whitened θ, in units of the noise. It adds 0.5% to the variance.
+_THETA_STEP = 0.25
 # Uploads carry a small share of the ridge penalty, so that their rounding stays small beside the
 # penalty when it is summed over many agents.
 _UPLOAD_RIDGE = 1 / 16

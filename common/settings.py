@@ -8,9 +8,9 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_DIM
 from banditfleet.proto.v1 import sync_pb2
 
-POLICIES = ("ucb", "mixture", "thompson")
+POLICIES = ("ucb", "mixture", "adaptive", "thompson")
 MESSAGES = ("exact", "compact")
-DEFAULT_THRESHOLDS = {"async": 1.0, "growth": 4.0, "always": 0.0, "never": 0.0}
+DEFAULT_THRESHOLDS = {"async": 1.0, "growth": 3.0, "always": 0.0, "never": 0.0}
 MODEL_FIELDS = ("dim", "noise_scale", "theta_bound", "regularization")
 
 
@@ -23,7 +23,8 @@ class Settings:
     theta_bound: bound on the norm of the true parameter (S).
     regularization: ridge penalty (λ).
     delta: probability that the confidence set ever misses the true parameter (δ).
-    policy: "ucb" (the paper's radius), "mixture" (a tighter valid radius) or "thompson".
+    policy: "ucb" (the paper's radius), "mixture" (a tighter valid radius), "adaptive" (a
+        smaller one that grows if rewards are noisier than stated; no guarantee) or "thompson".
     radius_scale: factor on the radius. Below 1 there is no guarantee.
     sync: when to exchange: "async", "growth", "always" or "never" (only when asked).
     sync_threshold: for "async", the rise in log det V that starts an exchange; for "growth", the
@@ -70,8 +71,8 @@ class Settings:
         preset: dict[str, Any] = {
             # σ²/S² balances the two terms of the radius. The floor keeps V well conditioned.
             "regularization": max(plain.noise_scale / plain.theta_bound, 1e-4) ** 2,
-            "policy": "mixture",
-            "radius_scale": 0.4,
+            "policy": "adaptive",
+            "radius_scale": 0.7,
             "sync": "growth",
             "messages": "compact",
         }

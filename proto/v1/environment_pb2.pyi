@@ -173,7 +173,7 @@ class Setup(_message.Message):
     delta: _builtins.float
     """Failure probability of the confidence set."""
     policy: _builtins.str
-    """"ucb", "mixture" or "thompson"."""
+    """"ucb", "mixture", "adaptive" or "thompson"."""
     radius_scale: _builtins.float
     """Factor on the confidence radius."""
     sync: _builtins.str

@@ -48,7 +48,6 @@ class Plan:
             # The unseen context acts as noise on rewards in [0, 1].
             noise = math.sqrt(4 + noise**2)
         preset = Settings.tuned(dim, noise, bound) if tuned else Settings(dim, noise, bound)
-        paper_threshold = rounds * math.log(agents * rounds) / (dim * agents)
         chosen = _fill(
             experiment,
             regularization=preset.regularization,
@@ -57,7 +56,7 @@ class Plan:
             messages=preset.messages,
             delta=preset.delta if tuned else 1 / (agents**2 * rounds),
         )
-        threshold = paper_threshold if sync == "paper" else DEFAULT_THRESHOLDS.get(sync, 1.0)
+        threshold = _threshold(sync, agents, rounds, dim)
         rule = _fill(experiment, sync=sync, sync_threshold=threshold)
         self.experiment = replace(experiment, **shape, **assumed, **chosen, **rule)
         share = 1 if tuned else _DELTA_SHARES[experiment.context]
@@ -98,6 +97,15 @@ class Plan:
 
 def default_name(index: int) -> str:
     return f"agent-{index}"
+
+
+def _threshold(sync: str, agents: int, rounds: int, dim: int) -> float:
+    if sync == "paper":
+        return rounds * math.log(agents * rounds) / (dim * agents)
+    if sync == "growth":
+        # An agent in a small fleet has much of the data already, so it can wait longer.
+        return 2 + 6 / (agents - 1) if agents > 1 else 100.0
+    return DEFAULT_THRESHOLDS.get(sync, 1.0)
 
 
 def _fill(experiment: Experiment, **defaults: Any) -> dict[str, Any]:

@@ -119,6 +119,8 @@ class _Run:
                     await self._pause()
                     self._append(file)
                     await self._supervise()
+        except UnreachableError:
+            raise  # It is a TimeoutError, and so an OSError too.
         except OSError as error:
             raise InputError(f"cannot write to {out}: {error.strerror}") from None
 

@@ -1,0 +1,53 @@
+PYTHON ?= python3
+VENV := .venv
+export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
+
+PACKAGES := agent cli common experiments proto server
+# The editable install links each file, so it is made again when one is added or removed.
+FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
+PIP := $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
+EDITABLE := --config-settings editable_mode=strict --editable
+
+.PHONY: run test test-compose lint proto bench install
+run: install
+	$(VENV)/bin/banditfleet run --out results/run-$$(date +%Y%m%d-%H%M%S) $(OPTIONS)
+
+test: install $(VENV)/.dev
+	$(VENV)/bin/pytest -n 3 --dist worksteal $(OPTIONS)
+
+test-compose: install $(VENV)/.dev
+	$(VENV)/bin/pytest -m containers $(OPTIONS)
+
+lint: install $(VENV)/.dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/mypy docker/experiment.py
+	$(VENV)/bin/lint-imports --no-cache
+	proto/generate.sh --check
+
+proto: install $(VENV)/.dev
+	proto/generate.sh
+
+# make bench NAME=decisions runs benchmarks/decisions.py.
+bench: install $(VENV)/.bench
+	$(VENV)/bin/python benchmarks/$(NAME).py $(OPTIONS)
+
+install: $(VENV)/.files-$(FILES)
+
+$(VENV)/.pip:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) install --upgrade 'pip>=25.1'
+	touch $@
+
+$(VENV)/.files-$(FILES): pyproject.toml $(VENV)/.pip
+	$(PIP) install $(EDITABLE) '.[plot]'
+	$(VENV)/bin/python -m compileall -q build
+	rm -f $(VENV)/.files-*
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | install
+	$(PIP) install --group $* $(EDITABLE) '.[all]'
+	$(VENV)/bin/python -m compileall -q build
+	touch $@

@@ -1,0 +1,68 @@
+"""A TCP proxy that counts, delays and cuts. It shares no code with the product's relay."""
+
+import contextlib
+import random
+import socket
+import threading
+import time
+
+
+class Proxy:
+    def __init__(self, target, max_delay=0.0, seed=0):
+        host, _, port = target.rpartition(":")
+        self._target = host, int(port)
+        self._max_delay = max_delay
+        self._random = random.Random(seed)
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        self._sockets = []
+        self._counts = []
+        self.connections = 0
+        self.flowing = threading.Event()
+        self.flowing.set()
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def count(self, *directions):
+        return sum(size for way, size in self._counts if way in (directions or ("up", "down")))
+
+    def cut(self):
+        for connection in self._sockets:
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.flowing.set()
+        self._sockets.append(self._listener)
+        self.cut()
+        for connection in self._sockets:
+            connection.close()
+
+    def _accept(self):
+        while True:
+            try:
+                client = self._listener.accept()[0]
+            except OSError:
+                return
+            try:
+                server = socket.create_connection(self._target)
+            except OSError:
+                client.close()
+                continue
+            self._sockets += client, server
+            self.connections += 1
+            for ends in ((client, server, "up"), (server, client, "down")):
+                ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                threading.Thread(target=self._pump, args=ends, daemon=True).start()
+
+    def _pump(self, source, sink, way):
+        with contextlib.suppress(OSError):
+            while data := source.recv(65536):
+                self._counts.append((way, len(data)))
+                self.flowing.wait()
+                time.sleep(self._max_delay * self._random.random() ** 4)
+                sink.sendall(data)
+        with contextlib.suppress(OSError):
+            sink.shutdown(socket.SHUT_WR)

@@ -1,0 +1,271 @@
+"""The real protocol objects and stores, in memory, under seeded schedules of faults."""
+
+import random
+import sqlite3
+
+import numpy as np
+import pytest
+
+from banditfleet.agent import Settings, _store
+from banditfleet.agent._courier import Courier
+from banditfleet.agent._site import Site
+from banditfleet.common.database import Database
+from banditfleet.common.errors import BanditfleetError, StateError
+from banditfleet.common.statistics import Statistics
+from banditfleet.experiments import Experiment, simulate
+from banditfleet.experiments._simulator import Simulation
+from banditfleet.proto.v1.sync_pb2 import SyncResponse
+from banditfleet.server.coordinator import state, store
+from banditfleet.server.coordinator.core import Coordinator, Limits
+from banditfleet.server.environment.plan import Plan
+
+DIM = 2
+
+
+def new_disk(kind):
+    connection = sqlite3.connect(":memory:", isolation_level=None)
+    kind.create(connection)
+    return connection
+
+
+class Wire:
+    """A connection. Each end finds out on its own that it has broken."""
+
+    def __init__(self, node, coordinator):
+        self.node, self.coordinator = node, coordinator
+        self.up, self.down = [], []
+        self.session = None
+        self.dead = False
+
+    def send(self, message):
+        self.down.append(message)
+
+    def close(self, _error=None):
+        self.dead = True
+        if self.session:
+            self.coordinator.leave(self.session)
+
+    def deliver_up(self, request):
+        try:
+            if self.session:
+                self.coordinator.upload(self.session, request)
+            elif not self.dead:
+                self.session = self.coordinator.join(self, request)
+        except BanditfleetError:
+            self.close()
+
+    def deliver_down(self, message):
+        if self.node.wire is self:
+            self.node.attempt(self.node.courier.receive, message)
+
+
+class Node:
+    def __init__(self, name, settings):
+        self.name, self.settings, self.disk = name, settings, new_disk(_store.FORMAT)
+        self.open_decisions = []
+        self.restart()
+
+    def restart(self):
+        self.disk.execute("PRAGMA query_only = 0")
+        folder = _store.Store(Database(self.disk, self.name))
+        self.site = Site(
+            self.settings, folder, model="m", agent=self.name, max_pending=99, max_age=1, seed=0
+        )
+        self.courier = Courier(self.site, None, lambda: 0.0)
+        self.wire = None
+
+    def disconnect(self):
+        self.courier.disconnected()
+        self.wire = None
+
+    def attempt(self, call, *arguments):
+        """As the real link does, drop the connection when the disk fails."""
+        try:
+            return call(*arguments)
+        except StateError:
+            return self.disconnect()
+
+    def poll(self):
+        if self.wire and (request := self.attempt(self.courier.poll)):
+            self.wire.up.append(request)
+
+
+class Schedule:
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        messages = self.random.choice(["exact", "compact"])
+        settings = Settings(DIM, sync_threshold=0.1, messages=messages)
+        self.nodes = [Node(f"site-{index}", settings) for index in range(3)]
+        self.disk = new_disk(store.FORMAT)
+        self.backups = [new_disk(store.FORMAT)]
+        self.accepted, self.wires = [], []
+        self.restart_coordinator()
+
+    def restart_coordinator(self, _node=None):
+        for wire in self.wires:
+            wire.dead, wire.session = True, None
+        folder = store.Store(Database(self.disk, "coordinator"))
+        self.coordinator = Coordinator(folder, Limits(rate=1e9))
+
+    def back_up(self, _node):
+        self.backups.append(sqlite3.connect(":memory:"))
+        self.disk.backup(self.backups[-1])
+
+    def restore(self, _node):
+        """The first backup is empty, so this also covers a lost disk."""
+        self.disk = new_disk(store.FORMAT)
+        self.random.choice(self.backups).backup(self.disk)
+        self.restart_coordinator()
+
+    def fill_or_free_a_disk(self, node):
+        disk = self.random.choice([self.disk, node.disk])
+        disk.execute(f"PRAGMA query_only = {int(self.random.random() < 0.3)}")
+
+    def decide(self, node):
+        # Whole numbers, so that the sums can be compared exactly.
+        features = np.array([[self.random.randint(-9, 9) for _ in range(DIM)]], dtype=float)
+        if decision := node.attempt(node.site.choose, features, True, 0.0):
+            node.open_decisions.append((decision.id, features[0]))
+
+    def observe(self, node):
+        if node.open_decisions:
+            self.random.shuffle(node.open_decisions)
+            (key, features), reward = node.open_decisions[-1], self.random.randint(-9, 9)
+            try:
+                node.site.observe(key, reward, None, 0.0)
+            except StateError:
+                return
+            node.open_decisions.pop()
+            self.accepted.append([*features, reward])
+
+    def connect(self, node):
+        if not node.wire or node.wire.dead:
+            node.wire = Wire(node, self.coordinator)
+            node.wire.up.append(node.courier.connected())
+            self.wires.append(node.wire)
+
+    def partition(self, _node):
+        if self.wires:
+            self.random.choice(self.wires[-5:]).close()
+
+    def carry(self, _node, faults=True):
+        """Deliver, drop or repeat any one message in flight, in any order."""
+        lanes = [(w.up, w.deliver_up) for w in self.wires] + [
+            (w.down, w.deliver_down) for w in self.wires
+        ]
+        if not (lanes := [lane for lane in lanes if lane[0]]):
+            return False
+        messages, deliver = self.random.choice(lanes)
+        position, luck = self.random.randrange(len(messages)), self.random.random()
+        message = messages[position] if faults and luck < 0.15 else messages.pop(position)
+        if not (faults and luck > 0.96):
+            deliver(message)
+        return True
+
+    def play(self):
+        weights = {
+            self.carry: 40,
+            self.decide: 14,
+            self.observe: 14,
+            self.connect: 12,
+            lambda node: node.courier.request_exact(): 2,
+            Node.disconnect: 2,
+            Node.restart: 1.5,
+            self.partition: 2,
+            self.fill_or_free_a_disk: 2,
+            self.restart_coordinator: 0.5,
+            self.back_up: 1,
+            self.restore: 0.5,
+        }
+        for event in self.random.choices(list(weights), list(weights.values()), k=150):
+            node = self.random.choice(self.nodes)
+            event(node)
+            node.poll()
+
+    def heal(self):
+        for disk in (self.disk, *(node.disk for node in self.nodes)):
+            disk.execute("PRAGMA query_only = 0")
+        for wire in self.wires:
+            wire.close()
+        # Reconnecting alone must be enough: nobody is asked to sync.
+        for node in self.nodes:
+            self.connect(node)
+        while self.carry(None, faults=False):
+            for node in self.nodes:
+                node.poll()
+
+    def keeps_the_promise(self):
+        self.play()
+        self.heal()
+        rows = np.array(self.accepted).reshape(-1, DIM + 1)
+        expected = Statistics.from_rows(rows[:, :-1], rows[:, -1])
+        in_memory = self.coordinator.export("m")
+        self.restart_coordinator()
+        return all(
+            held.count == len(rows)
+            and np.allclose(np.frombuffer(held.totals), expected.values, 0, 1e-9)
+            for held in (in_memory, self.coordinator.export("m"))
+        )
+
+
+@pytest.mark.parametrize("block", range(4))
+def test_a_thousand_schedules_keep_the_promise(block):
+    seeds = range(250 * block, 250 * (block + 1))
+    assert [seed for seed in seeds if not Schedule(seed).keeps_the_promise()] == []
+
+
+def test_the_schedules_notice_broken_deduplication(monkeypatch):
+    def add_every_upload(model, member, incarnation, totals):
+        model.total.add(totals)
+        member.contributions[incarnation] = totals
+
+    monkeypatch.setattr(state.Model, "replace", add_every_upload)
+    assert sum(not Schedule(seed).keeps_the_promise() for seed in range(20)) >= 15
+
+
+def test_the_schedules_notice_observations_that_are_not_saved(monkeypatch):
+    monkeypatch.setattr(_store.Store, "add_observation", lambda *_: None)
+    assert not all(Schedule(seed).keeps_the_promise() for seed in range(20))
+
+
+class ForgetfulSimulation(Simulation):
+    """The coordinator restarts with nothing, and agents find it again one by one."""
+
+    def __init__(self, plan, seed):
+        super().__init__(plan, shuffle=True)
+        self._faults, self._away, self._restarts = random.Random(seed), [], 0
+
+    def upset(self):
+        if self._restarts < 5 and self._faults.random() < 0.01:
+            self._restarts += 1
+            self.coordinator, self._away = Coordinator(), self._faults.sample(self.nodes, 4)
+            self._mail.clear()
+            for index, node in enumerate(self.nodes):
+                node.player.disconnected()
+                kept = [message for message in node.inbox if not isinstance(message, SyncResponse)]
+                node.inbox.clear()
+                node.inbox.extend(kept)
+                self._mail.extend([index] * len(kept))
+        while self._away and (not self._mail or self._faults.random() < 0.2):
+            self._away.pop().connect()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"sync_threshold": 0.5},
+        {"sync": "always"},
+        {"sync": "async", "sync_threshold": 0.1},
+        {"preset": "tuned", "sync_threshold": 1.2},
+        {"preset": "tuned", "sync": "async", "delay": 2},
+        {"preset": "tuned", "sync": "paper", "sync_threshold": 0.0, "delay": 2},
+    ],
+)
+def test_lockstep_is_the_same_under_any_order_and_any_restart(changes):
+    for seed in range(15):
+        experiment = Experiment(agents=4, rounds=40, contexts="independent", seed=seed, **changes)
+        expected, simulation = simulate(experiment), ForgetfulSimulation(Plan(experiment), seed)
+        result = simulation.play(simulation.upset)
+        assert result.decisions["action"].tolist() == expected.decisions["action"].tolist()
+        for key in ("sync_rounds", "theta"):
+            assert result.summary[key] == expected.summary[key]
