@@ -10,13 +10,13 @@ EDITABLE := --config-settings editable_mode=strict --editable
 
 .PHONY: run test test-compose lint proto bench install
 run: install
-	$(VENV)/bin/banditfleet run --out results/run-$$(date +%Y%m%d-%H%M%S) $(OPTIONS)
+	$(VENV)/bin/banditfleet run --out results/run-$$(date +%Y%m%d-%H%M%S) $(ARGS)
 
 test: install $(VENV)/.dev
-	$(VENV)/bin/pytest -n 3 --dist worksteal $(OPTIONS)
+	$(VENV)/bin/pytest -n 3 --dist worksteal $(ARGS)
 
 test-compose: install $(VENV)/.dev
-	$(VENV)/bin/pytest -m containers $(OPTIONS)
+	$(VENV)/bin/pytest -m containers $(ARGS)
 
 lint: install $(VENV)/.dev
 	$(VENV)/bin/ruff check .
@@ -31,7 +31,7 @@ proto: install $(VENV)/.dev
 
 # make bench NAME=decisions runs benchmarks/decisions.py.
 bench: install $(VENV)/.bench
-	$(VENV)/bin/python benchmarks/$(NAME).py $(OPTIONS)
+	$(VENV)/bin/python benchmarks/$(NAME).py $(ARGS)
 
 install: $(VENV)/.files-$(FILES)
 

@@ -1,4 +1,4 @@
-"""Compose, and the guide to separate machines, in real containers. `make test-compose` runs these."""
+"""Compose and the guide to separate machines, in real containers: `make test-compose`."""
 
 import json
 import os

@@ -3,6 +3,7 @@
 import contextlib
 import random
 import socket
+import struct
 import threading
 import time
 
@@ -24,6 +25,11 @@ class Proxy:
 
     def count(self, *directions):
         return sum(size for way, size in self._counts if way in (directions or ("up", "down")))
+
+    def kernel_count(self):
+        """Linux's own count of the bytes received on both sides, less each side's FIN."""
+        infos = (s.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 136) for s in self._sockets)
+        return sum(struct.unpack_from("Q", info, 128)[0] - 1 for info in infos)
 
     def cut(self):
         for connection in self._sockets:

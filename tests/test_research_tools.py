@@ -1,0 +1,202 @@
+"""Trials, sweeps, reports and the paper's figures."""
+
+import csv
+import os
+import re
+import shutil
+import signal
+import sys
+
+import numpy as np
+import pytest
+from support.processes import EXAMPLES, free_address, refusal, shared_data, succeed, wait_for
+
+from banditfleet.agent import InputError
+from banditfleet.experiments import Experiment, Result, paper, report, simulate, sweep
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_trials_write_a_folder_each_and_compare(tmp_path):
+    for preset in ("paper", "tuned"):
+        flags = "--rounds", 30, "--seed", 5, "--trials", 3, "--preset", preset
+        assert "± 95%" in succeed("simulate", *flags, "--out", tmp_path / preset)
+    expected = simulate(Experiment(rounds=30, seed=7)).summary
+    assert Result.load(tmp_path / "paper" / "seed-7").summary == expected
+    assert float(rows_of(tmp_path / "paper" / "trials.csv")[2]["regret"]) == expected["regret"]
+    succeed("report", "paper", "tuned", cwd=tmp_path)
+    page = (tmp_path / "comparison.html").read_text()
+    assert re.findall(r"<td>(preset \w+)</td><td>(\d)", page) == [
+        ("preset paper", "3"),
+        ("preset tuned", "3"),
+    ]
+
+
+def test_a_report_is_self_contained_and_escapes_users_text(tmp_path):
+    world = shutil.copy(EXAMPLES / "greedy_trap.py", tmp_path / "<img src=x>$\\frac$.py")
+    simulate(Experiment(world=world, rounds=50)).save(tmp_path / "own")
+    simulate(Experiment(rounds=50)).save(tmp_path / "plain")
+    for page in (
+        report(tmp_path / "own"),
+        report([tmp_path / "own", tmp_path / "plain"], tmp_path / "c.html"),
+    ):
+        text = page.read_text()
+        assert "&lt;img src=x&gt;" in text
+        assert "<svg" in text
+        assert not re.search(r'<(img|script|link)|href="[^#]|url\([^#]', text)
+
+
+def test_damaged_results_are_named(tmp_path):
+    assert "holds no summary.json" in refusal("report", tmp_path)
+    result = simulate(Experiment(rounds=3))
+    for change, cause in (({"format_version": 2}, "format 2"), ({"settings": {}}, "damaged")):
+        Result(result.decisions, result.summary | change).save(tmp_path, overwrite=True)
+        with pytest.raises(InputError, match=cause):
+            report(tmp_path)
+    with (tmp_path / "decisions.csv").open("a") as file:
+        file.write("4,0\n")
+    with pytest.raises(InputError, match="line 11"):
+        Result.load(tmp_path)
+
+
+def test_a_sweep_resumes_without_redoing_work(spawn, tmp_path):
+    grid, out = tmp_path / "grid.toml", tmp_path / "out"
+    grid.write_bytes(
+        'seeds = 8\nrounds = 1000\n[grid]\nsync = ["paper", "never"]\n'.encode("utf-16")
+    )
+    first = spawn("sweep", grid, "--out", out, start_new_session=True)
+    wait_for(lambda: len(list(out.glob("cells/*.json"))) >= 2)
+    os.killpg(first.pid, signal.SIGINT)
+    assert "Traceback" not in first.finish(130)
+    done = {path: path.stat().st_mtime_ns for path in out.glob("cells/*.json")}
+    assert 2 <= len(rows_of(out / "sweep.csv")) < 16
+
+    succeed("sweep", grid, "--out", out)
+    assert {path: path.stat().st_mtime_ns for path in done} == done
+    rows = rows_of(out / "sweep.csv")
+    assert [(row["sync"], int(row["seed"])) for row in rows] == [
+        (s, n) for s in ("paper", "never") for n in range(8)
+    ]
+    assert (
+        float(rows[11]["regret"])
+        == simulate(Experiment(rounds=1000, sync="never", seed=3)).summary["regret"]
+    )
+    assert "16 runs of 2 variants" in report(out).read_text()
+    grid.write_text("rounds = 5\n")
+    assert "--overwrite" in refusal("sweep", grid, "--out", out)
+
+
+def test_failed_cells_lose_no_others_and_are_tried_again(tmp_path):
+    (tmp_path / "raises.py").write_text("def should_sync(progress): raise KeyError('=oops')")
+    (tmp_path / "dies.py").write_text("import os\ndef should_sync(progress): os._exit(1)")
+    grid = tmp_path / "grid.toml"
+    grid.write_text(
+        'rounds = 20\n[grid]\nsync = ["never", "dies.py", "raises.py", "absent.py", "always"]'
+    )
+    assert "3 cells failed" in refusal("sweep", grid, "--out", tmp_path / "out")
+    rows = rows_of(tmp_path / "out" / "sweep.csv")
+    assert [row["syncs"] for row in rows] == ["0", "", "", "", "20"]
+    for row, cause in zip(
+        rows[1:4], ("process died", "line 1: KeyError", "cannot read"), strict=True
+    ):
+        assert cause in row["error"]
+    for name in ("raises", "dies", "absent"):
+        (tmp_path / f"{name}.py").write_text(
+            "def should_sync(progress): return progress.round == 3"
+        )
+    assert [record["syncs"] for record in sweep(grid, tmp_path / "out")] == [0, 1, 1, 1, 20]
+
+
+def test_a_networked_sweep_measures_wire_bytes(tmp_path):
+    (tmp_path / "grid.toml").write_text("network = true\nrounds = 10\nagents = 1")
+    (record,) = sweep(tmp_path / "grid.toml", tmp_path / "out")
+    assert record["wire_bytes"] > record["payload_bytes"] > 0
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[grid]\nagnets = [1]", "unknown key 'agnets'"),
+        ("[grid]\nagents = 3", "list of values"),
+        ("[grid]\nagents = [1, 0]", "at least 1"),
+        ("seed = 3", "seeds"),
+        ("seeds = 'many'", "whole number"),
+        ("rounds = ", "not valid TOML"),
+        ("format_version = 2", "format 2"),
+    ],
+)
+def test_a_bad_sweep_file_is_refused_before_any_work(tmp_path, text, cause):
+    (tmp_path / "grid.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        sweep(tmp_path / "grid.toml", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_dask_cluster_whose_workers_cannot_see_the_data(spawn, tmp_path):
+    from distributed import Client
+
+    address, private = free_address(), tmp_path / "client"
+    shutil.copytree(EXAMPLES, private)
+    (private / "grid.toml").write_text(
+        'seeds = 3\nworld = "forecasts"\ndata = "frost/table.csv"\nproblem = "frost/problem.py"\n'
+        'time = "time"\noutcome = "temp"\nmembers = "tempfc.*"\n'
+        '[grid]\nsync = ["paper", "doubling_rule.py"]\nrounds = [50, 999]\n'
+    )
+    dask, local = (
+        [sys.executable, "-m", "dask"],
+        ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+    )
+    spawn("scheduler", "--port", address.rpartition(":")[2], *local, program=dask)
+    for name in ("first", "second"):
+        # The client names its files by relative paths, which mean nothing in these folders.
+        (tmp_path / name).mkdir()
+        spawn(
+            "worker",
+            address,
+            "--nthreads",
+            1,
+            "--no-nanny",
+            *local,
+            program=dask,
+            cwd=tmp_path / name,
+        )
+    with Client(address, timeout=120) as client:
+        client.wait_for_workers(2, timeout=120)
+        assert not any(client.run(os.path.exists, "frost/table.csv").values())
+        assert "6 cells failed" in refusal(
+            "sweep", "grid.toml", "--scheduler", address, cwd=private
+        )
+        assert all(client.run(lambda: "banditfleet.experiments" in sys.modules).values())
+    remote = rows_of(private / "grid-results" / "sweep.csv")
+    here = sweep(private / "grid.toml", tmp_path / "local")
+    assert [row["regret"] for row in remote] == [str(record.get("regret", "")) for record in here]
+    assert "too few for 999 rounds" in remote[3]["error"]
+
+
+def test_the_paper_in_one_command(tmp_path):
+    output = succeed("paper", "--out", tmp_path, "--trials", 2)
+    assert "banditfleet download ml-100k" in output
+    for name in ("figure1_contexts", "figure2_agents", "regret_bound", "wire_bytes"):
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    finals = [simulate(Experiment(agents=5, seed=seed)).summary["regret"] / 5 for seed in range(2)]
+    last = rows_of(tmp_path / "figure2_agents.csv")[-1]
+    assert (last["measure"], last["series"], last["round"]) == ("per agent", "M = 5", "500")
+    assert float(last["mean"]) == pytest.approx(np.mean(finals))
+    assert float(last["high"]) == pytest.approx(np.mean(finals) + 12.706 * np.ptp(finals) / 2)
+    wire = rows_of(tmp_path / "wire_bytes.csv")
+    assert len(wire) == 18
+    assert all(int(row["wire_bytes"]) > int(row["payload_bytes"]) for row in wire)
+    assert "--overwrite" in refusal("paper", "--out", tmp_path)
+
+
+def test_the_papers_third_figure(tmp_path):
+    tables = paper(tmp_path, shared_data("ml-latest-small/ratings.csv"), trials=1, wire=False)
+    assert [row["series"] for row in tables["figure3_ratings"] if row["round"] == 1000] == [
+        "exact",
+        "delayed",
+        "hidden",
+    ]
