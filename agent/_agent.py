@@ -160,7 +160,8 @@ class Agent:
         scenarios: (S, K, d) features of each candidate in each of S scenarios, whose probabilities
         are `weights` (equal if omitted); or (K, d) if the features are known.
         """
-        self._check_usable()
+        if self._unusable:
+            raise StateError(self._unusable)
         candidates, known = self._inputs.candidates(scenarios, weights)
         with self._lock:
             return self._site.choose(candidates, known, time.time())
@@ -171,7 +172,8 @@ class Agent:
         features: the chosen candidate's (d,) features as things turned out. They are not needed
         after a (K, d) choice.
         """
-        self._check_usable()
+        if self._forked:
+            self._check_usable()
         if not (isinstance(reward, float) and -MAX_VALUE <= reward <= MAX_VALUE):
             reward = checks.number("reward", reward)
         realised = None if features is None else self._inputs.features(features)

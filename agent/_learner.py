@@ -21,7 +21,7 @@ class Learner:
 
     The sums are the truth: `shared` (the paper's W_syn, U_syn), `unconfirmed` (uploaded, but not
     yet seen in a model) and `fresh()` (not uploaded). With V = λI + their Gram matrices, the cache
-    is the d × (d+1) matrix [R | θ̂], where R Rᵀ = V⁻¹. One product then gives every prediction and
+    is R with θ̂ as an extra row, where RᵀR = V⁻¹. One product then gives every prediction and
     width, and a width is a norm, so it cannot come out negative.
     """
 
@@ -35,8 +35,11 @@ class Learner:
         # Their mean estimates the noise variance.
         self._surprise = _NOISE_PRIOR * self._variance
         self._surprises = _NOISE_PRIOR
-        self._rows = np.empty((_BATCH, dim + 1))
+        self._rows, self._rewards = np.empty((_BATCH, dim)), np.empty(_BATCH)
         self._buffered = 0
+        # Made once: at small sizes, making an array costs as much as the arithmetic on it.
+        self._ones, self._step = np.ones(dim), np.empty(dim + 1)
+        self._step_as_row, self._step_as_column = self._step[None, :], self._step[:, None]
         self._fresh = RunningSum(dim)
         self.unconfirmed = Statistics.zero(dim)
         self.adopt(Statistics.zero(dim))
@@ -51,8 +54,7 @@ class Learner:
         return self._fresh.count + self._buffered
 
     def fresh(self) -> Statistics:
-        rows = self._rows[: self._buffered]
-        return self._fresh.value() + Statistics.from_rows(rows[:, :-1], rows[:, -1])
+        return self._fresh.value() + self._batch()
 
     def totals(self) -> Statistics:
         return self.shared + self.unconfirmed + self.fresh()
@@ -71,45 +73,45 @@ class Learner:
 
     def choose(self, candidates: Floats, seed: Sequence[int]) -> tuple[int, float, float]:
         """The best row, its predicted reward and its confidence width. Nothing changes."""
-        dim = self._dim
-        projected = candidates.dot(self._cache)
-        whitened, predicted = projected[:, :dim], projected[:, dim]
+        projected = self._cache.dot(candidates.T)
+        whitened, predicted = projected[:-1], projected[-1]
         radius = self.radius()
-        norms = np.sqrt(np.vecdot(whitened, whitened))
+        draw = None
         if self._settings.policy == "thompson":
-            scores = whitened @ np.random.default_rng(seed).standard_normal(dim) * radius
-        else:
-            scores = norms * radius
-        scores += predicted
+            draw = np.random.default_rng(seed).standard_normal(self._dim).dot(whitened) * radius
+        whitened *= whitened
+        widths = np.sqrt(self._ones.dot(whitened))
+        widths *= radius
+        scores = predicted + (widths if draw is None else draw)
         best = int(scores.argmax())
         if best + int(scores[::-1].argmax()) != len(scores) - 1:
             tied = np.flatnonzero(scores == scores[best])
             best = int(tied[np.random.default_rng(seed).integers(len(tied))])
-        return best, predicted.item(best), radius * norms.item(best)
+        return best, predicted.item(best), widths.item(best)
 
     def update(self, features: Floats, reward: float) -> None:
-        dim, cache = self._dim, self._cache
-        self._rows[self._buffered, :dim] = features
-        self._rows[self._buffered, dim] = reward
-        self._buffered += 1
+        cache, step, position = self._cache, self._step, self._buffered
+        self._rows[position] = features
+        self._rewards[position] = reward
+        self._buffered = position + 1
 
-        step = features.dot(cache)
-        error = step.item(dim) - reward
-        step[dim] = 0.0
+        cache.dot(features, step)
+        error = step.item(-1) - reward
+        step[-1] = 0.0
         excess = float(step.dot(step))
         shrink = 1.0 + excess
         self._surprise += error * error / shrink
         self._surprises += 1
         self._count += 1
-        if self._buffered == _BATCH or shrink > _MAX_SHRINK:
+        if position + 1 == _BATCH or shrink > _MAX_SHRINK:
             self._fold()
             self._rebuild()
             return
-        # Potter's square-root update of R, and the least-squares update of θ̂, as one outer product.
-        direction = cache.dot(step)
+        # Potter's square-root update of R and the least-squares update of θ̂, in one outer product.
+        direction = self._step_as_row.dot(cache)
         step *= 1.0 / (shrink + math.sqrt(shrink))
-        step[dim] = error / shrink
-        cache -= direction[:, None].dot(step[None, :])
+        step[-1] = error / shrink
+        cache -= self._step_as_column.dot(direction)
         self._information += math.log1p(excess)
 
     def add(self, batch: Statistics) -> None:
@@ -132,17 +134,22 @@ class Learner:
         if self.unsent or self.unconfirmed.count:
             self._shared_information = self._log_det(shared.factor(self._settings.regularization))
 
+    def _batch(self) -> Statistics:
+        if not self._buffered:
+            return Statistics.zero(self._dim)
+        return Statistics.from_rows(self._rows[: self._buffered], self._rewards[: self._buffered])
+
     def _fold(self) -> None:
-        rows, self._buffered = self._rows[: self._buffered], 0
-        self._fresh.add(Statistics.from_rows(rows[:, :-1], rows[:, -1]))
+        self._fresh.add(self._batch())
+        self._buffered = 0
 
     def _rebuild(self) -> None:
         totals = self.totals()
         self._count = totals.count
         factor = totals.factor(self._settings.regularization)
         solved = solve(factor, np.column_stack([np.eye(self._dim), totals.moment]))
-        root = solved[:, :-1].T
-        self._cache = np.ascontiguousarray(np.column_stack([root, root @ solved[:, -1]]))
+        root = solved[:, :-1]
+        self._cache = np.ascontiguousarray(np.vstack([root, solved[:, -1] @ root]))
         self._information = self._log_det(factor)
 
     def _log_det(self, factor: Floats) -> float:

@@ -47,9 +47,10 @@ def read_records(path: Path, options: Experiment) -> Records:
     if not (options.time and options.outcome):
         raise InputError("the forecasts world needs --time and --outcome")
     table = _open(path, options.outcome, options.encoding)
+    # First, because the header is recognised by it.
+    outcome = table.find_one("--outcome", options.outcome)
     time = table.find("--time", options.time)
     site = [table.find_one("--site", options.site)] if options.site else []
-    outcome = table.find_one("--outcome", options.outcome)
     values = _forecast_columns(table, form, options, taken={*time, *site, outcome})
     columns, notes = _complete_rows(table, options, time, site, [outcome, *values])
 
