@@ -1,64 +1,88 @@
-"""One coordinator with 100 and with 1,000 connected library agents, at d = 32.
+"""One coordinator with 100 and with 1,000 connected agents, at d = 32.
 
-Four threads go round all the agents. Each turn is a new observation and a `sync()`, so every
-exchange carries changed totals. The clients share the machine with the coordinator.
+Each client is the agent's own protocol object on a connection of its own. All of them run on one
+asyncio loop, because a thousand threaded Agents would measure the client's threads. Four exchanges
+are in flight at a time, going round all the agents, and each carries changed, exact totals.
 """
 
-from harness import coordinator, show, timed  # isort: skip
+from harness import coordinator, show  # isort: skip
 
+import asyncio
 import resource
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+import time
 
+import grpc
 import numpy as np
 import psutil
 
-from banditfleet.agent import Agent, Settings
+from banditfleet.agent import Settings
+from banditfleet.agent._replica import Replica
+from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 
-DIM, EXCHANGES, THREADS = 32, 5000, 4
+DIM, EXCHANGES, IN_FLIGHT = 32, 8000, 4
+OPTIONS = [
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.enable_http_proxy", 0),
+    ("grpc.http2.bdp_probe", 0),
+]
 
 
-def exchange(agents, turns):
+async def connect(address, number):
+    channel, replica = grpc.aio.insecure_channel(address, OPTIONS), Replica(Settings(DIM), 1)
+    call = SyncServiceStub(channel).Sync()
+    await call.write(replica.join("default", f"site-{number}", 1))
+    replica.welcome((await call.read()).welcome)
+    return channel, call, replica
+
+
+async def exchange(clients, turns):
     rng, latencies = np.random.default_rng(), []
     for turn in range(turns):
-        agent = agents[turn % len(agents)]
-        agent.observe(agent.choose(rng.normal(size=(1, DIM))).id, rng.normal())
-        latencies.append(timed(agent.sync, 60)[0])
+        _, call, replica = clients[turn % len(clients)]
+        replica.learner.update(rng.normal(size=DIM), rng.normal())
+        start = time.perf_counter()
+        await call.write(replica.upload(compact=False))
+        assert replica.answer((await call.read()).model)
+        latencies.append(time.perf_counter() - start)
     return latencies
 
 
-def measure(count, durable):
+async def go_round(clients, total):
+    shares = (clients[start::IN_FLIGHT] for start in range(IN_FLIGHT))
+    return await asyncio.gather(*(exchange(share, total // IN_FLIGHT) for share in shares))
+
+
+async def measure(count, durable):
     with (
         tempfile.TemporaryDirectory() as state,
         coordinator(*["--state-dir", state] * durable) as (process, address, _),
-        ThreadPoolExecutor(THREADS) as pool,
     ):
-        agents = [
-            Agent.connect(address, Settings(DIM, sync="never"), timeout=60) for _ in range(count)
-        ]
-        shares = [agents[start::THREADS] for start in range(THREADS)]
-        list(pool.map(exchange, shares, [count // THREADS] * THREADS))
+        clients = await asyncio.gather(*(connect(address, number) for number in range(count)))
+        await go_round(clients, count)
         server = psutil.Process(process.pid)
-        before = sum(server.cpu_times()[:2])
-        seconds, parts = timed(
-            lambda: list(pool.map(exchange, shares, [EXCHANGES // THREADS] * THREADS))
-        )
+        start, busy = time.perf_counter(), sum(server.cpu_times()[:2])
+        latencies = await go_round(clients, EXCHANGES)
+        seconds, busy = time.perf_counter() - start, sum(server.cpu_times()[:2]) - busy
         row = {
-            "agents": sum(agent.status().connected for agent in agents),
+            "agents": count,
             "state": "SQLite" if durable else "memory",
             "exchanges/s": EXCHANGES / seconds,
-            "p50 (ms)": 1000 * float(np.median(parts)),
-            "p99 (ms)": 1000 * float(np.quantile(parts, 0.99)),
-            "coordinator CPU per exchange (ms)": 1000
-            * (sum(server.cpu_times()[:2]) - before)
-            / EXCHANGES,
+            "p50 (ms)": 1000 * float(np.median(latencies)),
+            "p99 (ms)": 1000 * float(np.quantile(latencies, 0.99)),
+            "coordinator CPU per exchange (ms)": 1000 * busy / EXCHANGES,
             "coordinator memory (MB)": server.memory_info().rss / 1e6,
         }
-        list(pool.map(Agent.close, agents))
+        for channel, _, _ in clients:
+            await channel.close()
     return row
+
+
+async def main():
+    show([await measure(count, durable) for durable in (False, True) for count in (100, 1000)])
 
 
 if __name__ == "__main__":
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    show([measure(count, durable) for durable in (False, True) for count in (100, 1000)])
+    asyncio.run(main())

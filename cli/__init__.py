@@ -1,5 +1,6 @@
 """Internal: the banditfleet command. It parses and prints; the other packages do the work."""
 
+import io
 import os
 import sys
 
@@ -7,6 +8,8 @@ import sys
 def main() -> None:
     # Before gRPC loads: its own log lines only repeat our errors, less clearly.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from banditfleet.cli.app import execute
 

@@ -24,6 +24,10 @@ _BINARY = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"PAR1": "a Parquet file",
 }
+# For each byte that is not UTF-8. One that the code page leaves undefined stays distinct.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -52,18 +56,12 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
         if chosen:
             raise InputError(f"{name}, line {line}: not valid {chosen}") from None
         # Numbers and dates are the same in every code page. Only names can come out wrong.
-        _log.warning("%s, line %d: not UTF-8, so it is read as Windows-1252", name, line)
-        text = data.decode("latin-1").translate(_WINDOWS_1252)
+        _log.warning("%s, line %d: not UTF-8, so read as Windows-1252 (see --encoding)", name, line)
+        text = data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{name}, line {line}: this is binary data, not text")
     return re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
-
-
-# Bytes that the code page leaves undefined keep their own code point, so names stay distinct.
-_WINDOWS_1252 = {
-    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)
-}
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The paper's three figures, and two more for what it only states."""
 
+import itertools
 import math
 import os
 from collections.abc import Callable
@@ -24,8 +25,8 @@ Records = list[dict[str, Any]]
 _CONTEXTS = ("exact", "delayed", "hidden")
 _FLEETS = (1, 3, 5)
 _SYNTHETIC = Experiment(agents=3, rounds=500)
-_WIRE_BASE = {"rounds": 300, "agents": 3, "dim": 3}
-_WIRE_AXES = {"rounds": (100, 300, 1000), "agents": (1, 3, 6), "dim": (3, 6, 12)}
+_WIRE_BASE = {"rounds": 100, "agents": 2, "dim": 3}
+_WIRE_AXES = {"rounds": (25, 100, 400), "agents": (1, 2, 4), "dim": (3, 6, 12)}
 _WIRE_RULES = {"paper": "the paper's rule", "always": "immediate sharing"}
 _NAMES = ("figure1_contexts", "figure2_agents", "figure3_ratings", "regret_bound", "wire_bytes")
 
@@ -42,6 +43,7 @@ def paper(
     """Write each figure as PNG, PDF and CSV, and return the rows of each by its name.
 
     data: ratings for the third figure, which is left out without them.
+    trials: seeds for each synthetic curve. The ratings, whose runs are twice as long, get half.
     wire: also measure wire bytes, in real networked runs.
     """
     charts.require_plotting()
@@ -60,12 +62,9 @@ def paper(
     variants = list(
         dict.fromkeys(e for series in reversed(figures.values()) for e in series.values())
     )
-    jobs = [trial for variant in variants for trial in seeded(variant, trials)]
-    found = results(_regret_curve, jobs, progress=progress)
-    curves = {
-        variant: np.array(found[i * trials : (i + 1) * trials])
-        for i, variant in enumerate(variants)
-    }
+    seeds = {e: seeded(e, -(-trials // 2) if e.data else trials) for e in variants}
+    found = iter(results(_regret_curve, [*itertools.chain(*seeds.values())], progress=progress))
+    curves = {variant: np.array([next(found) for _ in jobs]) for variant, jobs in seeds.items()}
 
     tables = {}
     titles = {contexts: "Synthetic, M = 3", agents: "Synthetic, delayed", ratings: "Ratings, M = 3"}
@@ -172,7 +171,7 @@ def _draw_wire(stem: Path, progress: Callable[[int, int], None] | None) -> Recor
             order = [records[varied, "paper", value]["order_bytes"] for value in values]
             axes.plot(values, order, "--", color=charts.GREY, label="8 M^1.5 d³")
             fixed = ", ".join(f"{name} {v}" for name, v in _WIRE_BASE.items() if name != varied)
-            axes.set(title=fixed, xlabel=varied, xscale="log", yscale="log", ylim=(100, 2e6))
+            axes.set(title=fixed, xlabel=varied, xscale="log", yscale="log", ylim=(100, 4e5))
             charts.plain_log_ticks(axes.xaxis, axes.yaxis)
             axes.set_xticks(values)
         row[0].set_ylabel("measured wire bytes")

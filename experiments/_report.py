@@ -64,12 +64,21 @@ def _summaries(folder: Path) -> list[Summary]:
     raise InputError(f"{folder} holds no {SUMMARY}, and no trials or sweep")
 
 
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def _run_page(result: Result) -> str:
     settings = result.summary["settings"]
     title = f"The {Path(settings['world']).name} world, {settings['preset']} preset"
+    sizes = (
+        settings["agents"],
+        result.summary["rounds_played"],
+        settings["actions"],
+        settings["dim"],
+    )
     subtitle = (
-        f"{settings['agents']:,} agents, {result.summary['rounds_played']:,} rounds, "
-        f"{settings['actions']:,} actions, {settings['dim']} features. Context: "
+        f"{', '.join(map(_counted, sizes, ('agent', 'round', 'action', 'feature')))}. Context: "
         f"{settings['context']}. Sync rule: {Path(settings['sync']).name}. Seed {settings['seed']}."
     )
     return html.page(title, subtitle, _run_blocks(result))
@@ -208,12 +217,16 @@ def _comparison_page(summaries: list[Summary]) -> str:
         chart = charts.svg(canvas)
     left_out = len(summaries) - len(whole)
     blocks = [
-        html.alert(f"{left_out} runs that ended early are left out.") if left_out else "",
+        html.alert(f"Left out: {_counted(left_out, 'run')} that ended early.") if left_out else "",
         html.section("Regret against bytes", "Means over seeds. Lower left is better.", chart),
         html.section("Variants", "", html.table(rows)),
         html.section("Shared settings", "", html.facts(shared)),
     ]
-    return html.page("Comparison", f"{len(whole):,} runs of {len(variants):,} variants.", blocks)
+    return html.page(
+        "Comparison",
+        f"{_counted(len(whole), 'run')} of {_counted(len(variants), 'variant')}.",
+        blocks,
+    )
 
 
 def _variants(summaries: list[Summary]) -> tuple[dict[str, list[Summary]], dict[str, Any]]:
@@ -234,11 +247,28 @@ def _variants(summaries: list[Summary]) -> tuple[dict[str, list[Summary]], dict[
     for name in sorted(differing, key=lambda name: name in _DERIVED):
         if groups([*telling, name]) > groups(telling):
             telling.append(name)
+    seen = {
+        name: [*{repr(s.get(name)): s.get(name) for s in everything}.values()] for name in telling
+    }
     variants = defaultdict(list)
-    for summary, settings in zip(summaries, everything, strict=True):
-        label = ", ".join(f"{name} {html.shown(settings.get(name))}" for name in telling)
-        variants[label or "all runs"].append(summary)
+    for summary in sorted(summaries, key=lambda s: [_order(s["settings"].get(n)) for n in telling]):
+        values = (_short(summary["settings"].get(n), seen[n]) for n in telling)
+        variants[", ".join(map("{} {}".format, telling, values)) or "all runs"].append(summary)
     return variants, shared
+
+
+def _order(value: Any) -> tuple[float, str]:
+    return (value, "") if isinstance(value, int | float) else (0, str(value))
+
+
+def _short(value: Any, others: list[Any]) -> str:
+    """A file's name or a rounded number, unless another value would then look the same."""
+
+    def shorten(item: Any) -> str:
+        return Path(item).name if isinstance(item, str) else html.shown(item)
+
+    clash = any(other != value and shorten(other) == shorten(value) for other in others)
+    return str(value) if clash else shorten(value)
 
 
 def _bound_follows_seed(everything: list[dict[str, Any]]) -> bool:

@@ -146,6 +146,7 @@ def test_status_export_and_metrics_keep_names_as_text(spawn, tmp_path):
         )
         assert row["payload_bytes_up"] + row["payload_bytes_down"] == agent.status().payload_bytes
         assert f"\n{AWKWARD}  " in succeed("status", *admin)
+        assert "\\u2603" in succeed("status", *admin, env={"PYTHONIOENCODING": "ascii"})
 
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
         f"http://{metrics}/metrics"

@@ -105,6 +105,7 @@ GERMAN = table(date="{:%d/%m/%Y}").replace(",", ";").replace(".", ",").replace("
         (table().encode("utf-8-sig"), {}),
         (table().replace(",", "\t").replace("\n", "\r\n").encode("utf-16"), {}),
         (("Frost;;;;\nStand: März 2024\n\n" + GERMAN).encode("cp1252"), {}),
+        (b"Stand: M\xe4rz\n" + table().encode(), {}),
         (table().encode("mac-roman"), {"encoding": "mac-roman"}),
         (table(ROWS[::-1], header=" Date , SITE,Obs , M 1,M 2\n").replace("\n", "\n,,,,\n"), {}),
         (table().replace(",-", ",−"), {}),
@@ -156,6 +157,7 @@ def test_missing_values_are_counted(replay, caplog):
         (table(), {"outcome": "ob"}, "did you mean 'obs'"),
         (table(header=""), {}, "no header"),
         (table(header="date,site,obs,obs,m2\n"), {}, "more than one column"),
+        ("date,site,obs,m1\n1,a,,1\n", {}, "most in column obs"),
         (table(), {"point": "m1"}, "exactly one of"),
         (table(), {"where": "site=Basel"}, "no row is left"),
         (table(), {"agents": 4}, "3 sites, too few"),
@@ -196,6 +198,12 @@ def test_the_forecast_forms_agree_where_they_should(replay):
     assert columns(replay(certain, base, mean="m1", sd="m2"), "action") == columns(
         replay(certain, base, point="m1"), "action"
     )
+
+
+def test_numbered_categories_keep_their_order_wherever_the_columns_stand(replay):
+    options = {"time": "t", "outcome": "y", "probabilities": "p*", "edges": "0.5"}
+    for text in ("t,y,p9,p10\n1,0.5,0.9,0.1\n", "t,p10,y,p9\n1,10%,0.5,90%\n"):
+        assert replay(text, options).summary["reliability"]["raw"]["crps"] == pytest.approx(0.01)
 
 
 def test_a_problem_file_need_not_take_arrays(replay, tmp_path):

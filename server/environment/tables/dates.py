@@ -13,9 +13,7 @@ from banditfleet.server.environment.tables.table import Column
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})(?:\.?[T ,_]+(.+)|\.)?", re.ASCII)
-_PACKED = re.compile(
-    r"((?:1[6-9]|2[0-2])\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(?:[.,]0+)?", re.ASCII
-)
+_PACKED = re.compile(r"((?:1[6-9]|2[0-2])\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?", re.ASCII)
 
 
 def read_times(columns: Sequence[Column], order: str | None) -> tuple[Integers, list[str]]:
@@ -24,8 +22,8 @@ def read_times(columns: Sequence[Column], order: str | None) -> tuple[Integers, 
     Several columns are year, month, day and so on; or a date and a time of day.
     """
     column = columns[0] if len(columns) == 1 else _joined(columns)
-    packed = [_packed(cell) for cell in column.cells]
     numbers = [_count(cell) for cell in column.cells]
+    packed = [None if number is None else _packed(f"{number:.15g}") for number in numbers]
     keys: Sequence[datetime | float]
     if all(packed):
         keys = list(filter(None, packed))

@@ -131,6 +131,10 @@ def _forecast_columns(
     found = [i for i in table.find(_flag(form[0]), getattr(options, form[0])) if i not in taken]
     if not found:
         raise InputError(f"{_flag(form[0])} matches only the time, site or outcome column")
+    # A wildcard over cat0, cat1, cat2 means that order, wherever the columns stand.
+    parts = {i: re.split("([0-9]+)", plain_name(table.name_of(i))) for i in found}
+    if "," not in getattr(options, form[0]) and len({tuple(p[::2]) for p in parts.values()}) == 1:
+        found.sort(key=lambda i: list(map(int, parts[i][1::2])))
     return found
 
 
@@ -165,7 +169,11 @@ def _complete_rows(
         "rows_dropped": int(absent.sum()),
     }
     if absent.sum() == kept.sum():
-        raise InputError(f"{table.file}: every row has a missing value")
+        needed = (columns[index] for index in (*time, *site, *numeric))
+        worst = max(needed, key=lambda column: int(column.test(is_missing)[kept].sum()))
+        raise InputError(
+            f"{table.file}: every row has a missing value, most in column {worst.name}"
+        )
     if absent.any():
         line = columns[time[0]].lines[absent][0]
         message = "%s: %d rows dropped for missing values, the first on line %d"

@@ -30,11 +30,15 @@ class _Reliability:
         self._crps = 0.0
 
     def add(self, forecast: Forecast, outcome: float) -> None:
-        under = float(forecast.weights @ (forecast.values < outcome))
-        equal = float(forecast.weights @ (forecast.values == outcome))
-        self._below += (
-            np.clip((_LEVELS - under) / equal, 0, 1) if equal > 1e-12 else under < _LEVELS
-        )
+        values, weights = forecast.values, forecast.weights
+        equal = float(weights @ (values == outcome))
+        if equal > 1e-12:
+            self._below += np.clip((_LEVELS - weights @ (values < outcome)) / equal, 0, 1)
+        else:
+            # Between its points, the distribution function is taken to be a straight line.
+            order = values.argsort()
+            reached = weights[order].cumsum() - weights[order] / 2
+            self._below += np.interp(outcome, values[order], reached, 0, 1) < _LEVELS
         self._crps += crps(forecast, outcome)
         self._count += 1
 
