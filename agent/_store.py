@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from banditfleet.common.calibration import Calibrator, Common, SiteBias
+from banditfleet.common.calibration import Calibrator, Common, SiteRecord
 from banditfleet.common.database import Database, Format, seal, unseal
 from banditfleet.common.statistics import Floats, Statistics
 
@@ -88,7 +88,7 @@ class Store:
             saved.pending[key] = made, features if features.size else None
         if "calibration" in facts:
             common = Common.from_json(facts.pop("calibration"))
-            sites = {name.removeprefix("site:"): SiteBias(*bias) for name, bias in facts.items()}
+            sites = {name.removeprefix("site:"): SiteRecord(*bias) for name, bias in facts.items()}
             saved.calibrator = Calibrator(common, sites)
         return saved
 
@@ -118,7 +118,7 @@ class Store:
             sql.execute("INSERT INTO log VALUES (NULL, ?)", (seal(data),))
         self.logged += 1
 
-    def add_lesson(self, common: Common, bias: SiteBias, site: str) -> None:
+    def add_lesson(self, common: Common, bias: SiteRecord, site: str) -> None:
         with self._database.transaction() as sql:
             _put(sql, "calibration", common.to_json())
             _put(sql, f"site:{site}", bias)

@@ -36,6 +36,7 @@ def variants(world):
         "+ exploration": replace(world, preset="tuned", sync="paper", messages="exact"),
         "+ timing": replace(world, preset="tuned", messages="exact"),
         "tuned": replace(world, preset="tuned"),
+        "free-running tuned": replace(world, preset="tuned", free_running=True),
     }
 
 

@@ -19,6 +19,7 @@ from banditfleet.common.statistics import Floats
 
 # Outcomes remembered for each site, so that a changed forecast model is followed.
 _MEMORY = 1000
+_RECENT = 2
 _LEAST_EVIDENCE = 2
 _CATEGORY_RATE = 0.3
 
@@ -52,11 +53,12 @@ class _Line:
         return slope * slope * slope / (slope * slope + 4 * variance or 1)
 
 
-class SiteBias(NamedTuple):
-    """How many outcomes a site has had, and their mean error after the common correction."""
+class SiteRecord(NamedTuple):
+    """A site's outcomes: how many, their mean error after the common line, their recent level."""
 
     outcomes: int = 0
     error: float = 0.0
+    recent: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class Common:
     # x: the squared error before the site's bias. y: its product with that site's mean error,
     # which estimates the variance of the bias between sites.
     between: _Line = _Line()
+    # The error after the site's bias, against how far its recent outcomes lie from the forecast.
+    persistence: _Line = _Line()
     # x: the raw forecast's CRPS less the corrected one's.
     advantage: _Line = _Line()
     # For categories: an offset for each and a sharpening exponent, and their squared gradients.
@@ -89,7 +93,7 @@ class Common:
 @dataclass
 class Calibrator:
     common: Common = field(default_factory=Common)
-    sites: dict[str, SiteBias] = field(default_factory=dict)
+    sites: dict[str, SiteRecord] = field(default_factory=dict)
 
     def correct(self, forecast: Forecast, site: str) -> Forecast:
         self._check(forecast, site)
@@ -106,11 +110,11 @@ class Calibrator:
             np.concatenate([forecast.values, better.values]), np.concatenate([old, new])
         )
 
-    def lesson(self, forecast: Forecast, outcome: float, site: str) -> tuple[Common, SiteBias]:
+    def lesson(self, forecast: Forecast, outcome: float, site: str) -> tuple[Common, SiteRecord]:
         """The state after one more outcome. It takes effect with `learn`, once it is saved."""
         self._check(forecast, site)
         outcome = checks.number("outcome", outcome)
-        old, bias = self.common, self.sites.get(site, SiteBias())
+        old, bias = self.common, self.sites.get(site, SiteRecord())
         count = old.outcomes + 1
         # Early scores and errors come from an untrained correction, so they fade twice as fast.
         rate, fast = 1 / self._samples(count), 2 / (self._samples(count) + 1)
@@ -123,17 +127,23 @@ class Calibrator:
 
         mean, variance = _moments(forecast)
         error = outcome - self._pooled_mean(mean)
-        final = error - self._site_shift(bias)
+        final = outcome - self._centre(mean, bias)
         changes["location"] = old.location.after(mean, outcome - mean, rate)
         changes["spread"] = old.spread.after(variance, final * final, fast)
         if bias.outcomes:
             changes["between"] = old.between.after(error * error, error * bias.error, fast)
+            rest = error - self._site_shift(bias)
+            changes["persistence"] = old.persistence.after(bias.recent - outcome + rest, rest, fast)
         if old.outcomes:
             seen = bias.outcomes + 1
-            bias = SiteBias(seen, bias.error + (error - bias.error) / min(seen, _MEMORY))
+            bias = SiteRecord(
+                seen,
+                bias.error + (error - bias.error) / min(seen, _MEMORY),
+                bias.recent + (outcome - bias.recent) / min(seen, _RECENT),
+            )
         return replace(old, **changes), bias
 
-    def learn(self, common: Common, bias: SiteBias, site: str) -> None:
+    def learn(self, common: Common, bias: SiteRecord, site: str) -> None:
         self.common = common
         self.sites[site] = bias
 
@@ -164,12 +174,19 @@ class Calibrator:
         line = self.common.location
         return mean + line.y + line.slope(self._samples(self.common.outcomes)) * (mean - line.x)
 
-    def _site_shift(self, bias: SiteBias) -> float:
+    def _site_shift(self, bias: SiteRecord) -> float:
         total, between = self.common.between.x, self.common.between.y
         if len(self.sites) < 2 or between <= 0 or not bias.outcomes:
             return 0.0
         within = max(total - between, total / 10)
         return bias.error * bias.outcomes / (bias.outcomes + within / between)
+
+    def _centre(self, mean: float, bias: SiteRecord) -> float:
+        centre, line = self._pooled_mean(mean) + self._site_shift(bias), self.common.persistence
+        if not bias.outcomes:
+            return centre
+        pull = line.slope(self._samples(self.common.outcomes - len(self.sites)))
+        return centre + min(max(pull, 0), 1) * (bias.recent - centre)
 
     def _candidate(self, forecast: Forecast, site: str) -> Forecast:
         if forecast.categorical:
@@ -178,7 +195,7 @@ class Calibrator:
         line = self.common.spread
         slope = line.slope(self._samples(self.common.outcomes))
         slope = min(max(slope, 0), line.y / line.x) if line.x > 0 else 0
-        centre = self._pooled_mean(mean) + self._site_shift(self.sites.get(site, SiteBias()))
+        centre = self._centre(mean, self.sites.get(site, SiteRecord()))
         return Forecast.normal(centre, math.sqrt(max(line.y + slope * (variance - line.x), 0)))
 
     def _category_weights(self, forecast: Forecast) -> tuple[Floats, Floats]:

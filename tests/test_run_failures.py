@@ -59,6 +59,8 @@ def test_a_run_that_is_cut_short_saves_its_rounds_and_leaves_no_process(spawn, t
 
     result = Result.load(out)
     assert result.summary["status"] == "stopped"
+    if victim in ("agent", "ctrl-c"):
+        assert len(result.summary["dropped_agents"]) == (victim == "agent")
     assert len(result.decisions["round"]) == 3 * result.summary["rounds_played"] >= 60
     assert "ended early" in report(out).read_text()
 

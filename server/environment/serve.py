@@ -87,6 +87,10 @@ class _Run:
             error = caught
         service.finish(str(error) if error else None)
         await self._until(service.all_left, _HURRIED if error else _FAREWELL)
+        named = {loss["agent"] for loss in self._referee.ledger.dropped}
+        for agent in set(service.vanished()) - named:
+            if self._referee.is_playing(agent):
+                self._referee.note_loss(agent, "its connection was lost")
         await server.stop(0.2)
         if not service.started:
             raise error or RunError("the run did not start")

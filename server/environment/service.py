@@ -53,6 +53,9 @@ class EnvironmentService:
     def all_left(self) -> bool:
         return all(guest.left or not guest.stream for guest in self._guests.values())
 
+    def vanished(self) -> list[int]:
+        return [i for i, guest in self._guests.items() if not (guest.stream or guest.left)]
+
     def dismiss(self, index: int, cause: str) -> None:
         if (guest := self._guests.get(index)) and guest.stream:
             self._send(index, pb.PlayResponse(finish=pb.Finish(error=cause)))
