@@ -8,7 +8,6 @@ import threading
 import time
 import weakref
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self
 
 from numpy.typing import ArrayLike
@@ -23,7 +22,6 @@ from banditfleet.common.address import Address
 from banditfleet.common.credentials import Credentials, PathLike, certified_name
 from banditfleet.common.errors import (
     BanditfleetError,
-    InputError,
     Reason,
     StateError,
     UnreachableError,
@@ -86,6 +84,7 @@ class Agent:
         seed: int | None = None,
     ) -> None:
         self._open(settings, state_dir, max_pending, max_age, seed, None, None)
+        self._begin(0)
 
     @classmethod
     def connect(
@@ -115,7 +114,7 @@ class Agent:
         keepalive: seconds between pings on an idle connection.
         use_proxy: obey the https_proxy variables.
         """
-        credentials = credentials or Credentials()
+        credentials = checks.instance("credentials", credentials or Credentials(), Credentials)
         keepalive = checks.number("keepalive", keepalive, MIN_KEEPALIVE, 86_400)
         timeout = checks.number("timeout", timeout, 0, _MAX_WAIT)
         endpoint = Endpoint(
@@ -138,20 +137,7 @@ class Agent:
         self._fleet = courier, link
         _attached.add(self)
         link.start()
-
-        def settled() -> bool:
-            failed = link.error and reason_of(link.error) is not Reason.DUPLICATE
-            return bool(courier.exchanges or failed)
-
-        try:
-            with self._changed:
-                self._changed.wait_for(settled, timeout)
-                if link.error and reason_of(link.error) not in (None, Reason.RETRY):
-                    raise link.error
-        except BaseException:
-            self._unusable = "the agent is closed"
-            self._release()
-            raise
+        self._begin(timeout)
         return self
 
     def choose(self, scenarios: ArrayLike, weights: ArrayLike | None = None) -> Decision:
@@ -287,8 +273,7 @@ class Agent:
         model: str | None,
         agent_id: str | None,
     ) -> None:
-        if not isinstance(settings, Settings):
-            raise InputError(f"settings must be a Settings, not {type(settings).__name__}")
+        checks.instance("settings", settings, Settings)
         max_pending = checks.integer("max_pending", max_pending, 1)
         max_age = checks.positive("max_age", max_age)
         seed = secrets.randbits(63) if seed is None else checks.integer("seed", seed, 0)
@@ -296,7 +281,7 @@ class Agent:
         self._changed = threading.Condition(self._lock)
         self._inputs = Inputs(settings.dim)
         self._fleet: tuple[Courier, Link] | None = None
-        store = None if state_dir is None else Store.open(Path(state_dir))
+        store = None if state_dir is None else Store.open(checks.path("state_dir", state_dir))
         try:
             self._site = Site(
                 settings,
@@ -313,6 +298,28 @@ class Agent:
             raise
         if store:
             _attached.add(self)
+
+    def _begin(self, timeout: float) -> None:
+        """Wait for the fleet's model, or for a refusal. Only then is the folder written to."""
+        try:
+            with self._changed:
+                if self._fleet:
+                    courier, link = self._fleet
+                    # A duplicate may be this agent's last process, which has only just died.
+                    self._changed.wait_for(
+                        lambda: (
+                            courier.exchanges
+                            or (link.error and reason_of(link.error) is not Reason.DUPLICATE)
+                        ),
+                        timeout,
+                    )
+                    if link.error and reason_of(link.error) not in (None, Reason.RETRY):
+                        raise link.error
+                self._site.save(durable=True)
+        except BaseException:
+            self._unusable = "the agent is closed"
+            self._release()
+            raise
 
     def _check_usable(self) -> None:
         if self._unusable:

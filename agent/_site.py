@@ -32,7 +32,10 @@ class Decision(NamedTuple):
 
 
 class Site:
-    """Every change is written to the store, if there is one, before it is made in memory."""
+    """Every change is written to the store, if there is one, before it is made in memory.
+
+    Opening writes nothing, so that a refused agent leaves its folder as it was. `save` comes next.
+    """
 
     def __init__(
         self,
@@ -62,7 +65,6 @@ class Site:
         if store and (saved := store.load()):
             self._restore(saved)
         self.agent = self.agent or (f"agent-{secrets.token_hex(4)}" if model else "")
-        self.save(durable=True)
 
     @property
     def observations(self) -> int:
@@ -82,7 +84,9 @@ class Site:
         return Decision(key, action, predicted, width)
 
     def observe(self, key: str, reward: float, features: Floats | None, now: float) -> None:
-        entry = self.pending.get(key) if isinstance(key, str) else None
+        if not isinstance(key, str):
+            raise UnknownDecisionError(f"pass a decision's id, which is a string, not {key!r:.60}")
+        entry = self.pending.get(key)
         if entry is None or now - entry[0] > self._max_age:
             raise UnknownDecisionError(
                 f"decision {key!r:.60} is not pending: it was already observed, has expired, "

@@ -13,7 +13,7 @@ from banditfleet.cli.options import Out, Overwrite, WriteReport, option, takes_e
 from banditfleet.common import checks
 from banditfleet.common.errors import RunError
 from banditfleet.server.environment.experiment import Experiment
-from banditfleet.server.environment.result import REGRETS, SUMMARY, claim
+from banditfleet.server.environment.result import REGRETS, SUMMARY, SWEEP_TABLE, claim
 
 
 @takes_experiment
@@ -74,7 +74,6 @@ def sweep(
 ) -> None:
     """Run a grid of settings and seeds into one table. Run it again to resume."""
     from banditfleet import experiments
-    from banditfleet.experiments._sweep import TABLE
 
     _treat_sigterm_as_ctrl_c()
     out = out or Path(f"{file.stem}-results")
@@ -82,7 +81,7 @@ def sweep(
         records = experiments.sweep(
             file, out, scheduler=scheduler, workers=workers, overwrite=overwrite, progress=progress
         )
-    print(f"{len(records)} cells are in {out / TABLE}")
+    print(f"{len(records)} cells are in {out / SWEEP_TABLE}")
     if errors := [record["error"] for record in records if record["error"]]:
         raise RunError(f"{len(errors)} cells failed; the first: {errors[0]}")
 

@@ -148,10 +148,8 @@ class Calibrator:
         self.sites[site] = bias
 
     def _check(self, forecast: Forecast, site: str) -> None:
-        if not isinstance(forecast, Forecast):
-            raise InputError(f"expected a Forecast, not {type(forecast).__name__}")
-        if not isinstance(site, str):
-            raise InputError(f"site must be a string, not {site!r:.60}")
+        checks.instance("forecast", forecast, Forecast)
+        checks.instance("site", site, str)
         categories = len(forecast.values) if forecast.categorical else 0
         if self.common.outcomes and categories != self.common.categories:
             held = self.common.categories

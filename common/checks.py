@@ -3,8 +3,10 @@
 import difflib
 import math
 import numbers
+import os
 from collections.abc import Collection
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_NAME_LENGTH, MAX_VALUE
 from banditfleet.common.statistics import Floats
 
+T = TypeVar("T")
 _FLOAT = np.dtype(np.float64)
 
 
@@ -61,6 +64,18 @@ def label(name: str, value: Any) -> str:
             f"{name} must be 1 to {MAX_NAME_LENGTH} printable characters, not {value!r:.60}"
         )
     return value
+
+
+def instance(name: str, value: Any, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}")
+    return value
+
+
+def path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or value == "":
+        raise InputError(f"{name} must be a path, not {value!r:.60}")
+    return Path(os.path.expanduser(value))
 
 
 def suggestion(word: str, known: Collection[str]) -> str:

@@ -1,5 +1,6 @@
 """What an agent assumes and how it behaves."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -91,7 +92,7 @@ def require_same_model(holder: str, held: Settings, given: Settings) -> None:
     differences = [
         f"{name} = {value}, not {getattr(given, name)}"
         for name, value in model_fields(held).items()
-        if value != getattr(given, name)
+        if not math.isclose(value, getattr(given, name), rel_tol=1e-12)
     ]
     if differences:
         raise InputError(f"{holder} has {'; '.join(differences)}")

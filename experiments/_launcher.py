@@ -15,6 +15,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any, cast
 
+from banditfleet.common import checks
 from banditfleet.common.errors import BanditfleetError, InputError, RunError
 from banditfleet.common.plugins import is_plugin
 from banditfleet.experiments._workers import ONE_THREAD
@@ -41,6 +42,7 @@ def run(
     out: the folder for the results. If the run ends early, it gets the rounds so far.
     progress: called with the rounds played and the rounds in all.
     """
+    checks.instance("experiment", experiment, Experiment)
     if out is None:
         with tempfile.TemporaryDirectory() as scratch:
             return run(experiment, scratch, progress=progress)

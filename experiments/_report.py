@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.experiments import _charts as charts
 from banditfleet.experiments import _page as html
@@ -41,7 +42,10 @@ def report(
     By default it is report.html in the folder if there is one, else comparison.html here.
     """
     charts.require_plotting()
-    paths = [Path(f) for f in ([folders] if isinstance(folders, str | os.PathLike) else folders)]
+    several = (
+        folders if isinstance(folders, Iterable) and not isinstance(folders, str) else [folders]
+    )
+    paths = [checks.path("a result folder", folder) for folder in several]
     if not paths:
         raise InputError("give at least one result folder")
     try:

@@ -30,7 +30,10 @@ from banditfleet.server.environment.experiment import (
     versioned_toml,
 )
 from banditfleet.server.environment.result import (
+    SWEEP_MANIFEST,
+    SWEEP_TABLE,
     claim,
+    discard_results,
     headline,
     read_summary,
     write_json,
@@ -38,8 +41,7 @@ from banditfleet.server.environment.result import (
 )
 from banditfleet.server.environment.worlds.rating_files import rating_files
 
-TABLE, CELLS = "sweep.csv", "cells"
-_MANIFEST = "sweep.json"
+_CELLS = "cells"
 _FORMAT_VERSION = 1
 _CONNECT_TIMEOUT = 10
 
@@ -72,7 +74,7 @@ def sweep(
     """
     cells, folder = _read_cells(Path(path)), Path(out)
     digest = cache(lambda file: hashlib.sha256(read_bytes(file)).hexdigest())
-    stores = [folder / CELLS / f"{_key(cell, digest)}.json" for cell in cells]
+    stores = [folder / _CELLS / f"{_key(cell, digest)}.json" for cell in cells]
     _claim(folder, sorted({store.stem for store in stores}), overwrite)
     found: dict[int, Summary | BaseException] = {
         number: read_summary(store) for number, store in enumerate(stores) if store.exists()
@@ -90,18 +92,18 @@ def sweep(
     finally:
         records = [_record(cells[number], found[number]) for number in sorted(found)]
         if records:
-            write_records(folder / TABLE, records)
+            write_records(folder / SWEEP_TABLE, records)
     return records
 
 
 def cell_summaries(folder: Path) -> list[Summary]:
     """The finished cells of the sweep in `folder`, if it holds one."""
-    stores = (folder / CELLS / f"{key}.json" for key in _manifest(folder))
+    stores = (folder / _CELLS / f"{key}.json" for key in _manifest(folder))
     return [read_summary(store) for store in stores if store.exists()]
 
 
 def _manifest(folder: Path) -> list[str]:
-    path = folder / _MANIFEST
+    path = folder / SWEEP_MANIFEST
     if not path.exists():
         return []
     try:
@@ -116,9 +118,10 @@ def _manifest(folder: Path) -> list[str]:
 def _claim(folder: Path, keys: list[str], overwrite: bool) -> None:
     """A sweep may grow in place, and failed cells may change. No result may drop out unasked."""
     earlier = _manifest(folder)
-    lost = [key for key in set(earlier) - set(keys) if (folder / CELLS / f"{key}.json").exists()]
-    claim(folder, overwrite or bool(earlier and not lost), [TABLE, _MANIFEST])
-    write_json(folder / _MANIFEST, {"format_version": _FORMAT_VERSION, "cells": keys})
+    lost = [key for key in set(earlier) - set(keys) if (folder / _CELLS / f"{key}.json").exists()]
+    claim(folder, overwrite or bool(earlier and not lost))
+    discard_results(folder, keep=(SWEEP_TABLE, SWEEP_MANIFEST))
+    write_json(folder / SWEEP_MANIFEST, {"format_version": _FORMAT_VERSION, "cells": keys})
 
 
 def _read_cells(path: Path) -> list[_Cell]:
@@ -135,15 +138,16 @@ def _read_cells(path: Path) -> list[_Cell]:
     if not (isinstance(seeds, list) and seeds):
         seeds = range(checks.integer(f"{path}: seeds", seeds, 1))
 
-    base, cells = settings_from(table, path), []
+    base = settings_from(table, path)
+    cells: dict[Experiment, _Cell] = {}
     for *values, seed in itertools.product(*grid.values(), seeds):
         coordinates = dict(zip(grid, values, strict=True)) | {"seed": seed}
         experiment = Experiment(**(base | settings_from(coordinates, path)))
         files = {n: [Path(v)] for n, v in asdict(experiment).items() if names_file(n, v)}
         if experiment.world == "ratings":
             files["data"] = rating_files(experiment.data)
-        cells.append(_Cell(experiment, network, coordinates, files))
-    return cells
+        cells.setdefault(experiment, _Cell(experiment, network, coordinates, files))
+    return list(cells.values())
 
 
 def _key(cell: _Cell, digest: Callable[[Path], str]) -> str:

@@ -10,7 +10,14 @@ from banditfleet.common import checks
 from banditfleet.experiments._simulator import simulate
 from banditfleet.experiments._workers import results
 from banditfleet.server.environment.experiment import Experiment
-from banditfleet.server.environment.result import TRIALS, Result, claim, headline, write_records
+from banditfleet.server.environment.result import (
+    TRIALS,
+    Result,
+    claim,
+    discard_results,
+    headline,
+    write_records,
+)
 
 
 def trials(experiment: Experiment, count: int, *, workers: int | None = None) -> list[Result]:
@@ -19,6 +26,7 @@ def trials(experiment: Experiment, count: int, *, workers: int | None = None) ->
 
 
 def seeded(experiment: Experiment, count: int) -> list[Experiment]:
+    checks.instance("experiment", experiment, Experiment)
     seeds = range(checks.integer("trials", count, 1))
     return [replace(experiment, seed=experiment.seed + offset) for offset in seeds]
 
@@ -36,6 +44,7 @@ def save_trials(
     for job in jobs:
         claim(_folder(out, job), overwrite)
     records = results(partial(_save_one, out), jobs, progress=progress)
+    discard_results(out, keep={_folder(out, job).name for job in jobs})
     write_records(out / TRIALS, records)
     return records
 

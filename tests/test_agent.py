@@ -164,6 +164,8 @@ def test_callers_may_reuse_their_arrays():
         (lambda a, _: a.warm_start(EYE, [1, 2]), "rewards must have shape"),
         (lambda a, _: a.warm_start(EYE, [1, 2, np.nan]), "finite"),
         (lambda a, _: a.sync(timeout=-1), "timeout"),
+        (lambda a, _: Agent(SETTINGS, state_dir=""), "must be a path"),
+        (lambda a, _: Agent.connect("127.0.0.1:1", SETTINGS, credentials="x"), "Credentials"),
     ],
 )
 def test_bad_input_changes_nothing(call, cause):

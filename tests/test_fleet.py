@@ -176,6 +176,22 @@ def test_other_settings_are_refused_by_name(coordinator, tmp_path, field):
             elsewhere.sync(30)
 
 
+def test_a_refused_agent_leaves_its_folder_as_it_was(coordinator, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    with Agent.connect(coordinator.address, Settings.tuned(3)) as other:
+        History().feed(other, 7)
+    with Agent.connect(
+        coordinator.address, Settings(3, 0.1, 1, 0.01), state_dir="~/state"
+    ) as agent:
+        agent.sync(30)
+    Agent.connect(coordinator.address, SETTINGS, model="other", timeout=30).close()
+    for wrong, model in ((Settings(4), "default"), (Settings.tuned(3), "other")):
+        with pytest.raises(RefusedError):
+            Agent.connect(coordinator.address, wrong, model=model, state_dir="~/state", timeout=30)
+    with Agent(SETTINGS, state_dir=tmp_path / "state") as agent:
+        assert agent.status().model_observations == 7
+
+
 def test_a_second_live_agent_of_one_name_is_refused(coordinator, tmp_path):
     state, history = tmp_path / "state", History()
     with Agent.connect(coordinator.address, SETTINGS, agent_id="site", state_dir=state) as agent:

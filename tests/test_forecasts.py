@@ -106,6 +106,9 @@ GERMAN = table(date="{:%d/%m/%Y}").replace(",", ";").replace(".", ",").replace("
         (table().replace(",", "\t").replace("\n", "\r\n").encode("utf-16"), {}),
         (("Frost;;;;\nStand: März 2024\n\n" + GERMAN).encode("cp1252"), {}),
         (b"Stand: M\xe4rz\n" + table().encode(), {}),
+        (("# Columns: date, obs, and so on\n" + table()).encode(), {}),
+        (("# made by hand\n# " + table()).encode(), {}),
+        (table(date="{:%Y%m%d},0", header="date,h,site,obs,m1,m2\n"), {"time": "date,h"}),
         (table().encode("mac-roman"), {"encoding": "mac-roman"}),
         (table(ROWS[::-1], header=" Date , SITE,Obs , M 1,M 2\n").replace("\n", "\n,,,,\n"), {}),
         (table().replace(",-", ",−"), {}),
@@ -121,6 +124,7 @@ GERMAN = table(date="{:%d/%m/%Y}").replace(",", ";").replace(".", ",").replace("
                 "{:%m/%d/%Y 12:00 AM}",
                 "{:%Y%m%d00}",
                 "{:%Y/%m/%d}",
+                "{:%d %b %Y} 00:00 UTC",
                 "{:%d-%b-%y}",
                 '"{:%B %d, %Y}"',
                 "{:%FT01:00:00+01:00}",
@@ -130,6 +134,11 @@ GERMAN = table(date="{:%d/%m/%Y}").replace(",", ";").replace(".", ",").replace("
 )
 def test_tables_as_people_save_them(replay, content, options):
     assert columns(replay(content, **options)) == columns(replay(table()))
+
+
+def test_a_hash_is_data_if_all_sites_start_with_one(replay):
+    result = replay("site,date,obs,m1\n#1,1,0,0\n#2,1,0,0\n#1,2,0,0\n")
+    assert result.decisions["site"].tolist() == ["#1", "#2", "#1"]
 
 
 def test_missing_values_are_counted(replay, caplog):
@@ -149,7 +158,12 @@ def test_missing_values_are_counted(replay, caplog):
             {},
             f"line {len(ROWS) + 2}, column date: '2024-02-30' is not a date",
         ),
-        (table(date="{:%d%m%Y}"), {}, "year last"),
+        (table(date="{:%d%m%Y}"), {}, "looks like a date"),
+        (table(date="{:%d%m%y}"), {}, "looks like a date"),
+        (table(date="{:%m.%Y}"), {}, "looks like a date"),
+        ("date,site,obs,m1\n2023.9,a,1,1\n2023.10,a,1,1\n", {}, "line 3.*looks like a date"),
+        (table(date="{:%F} 06:00 CST"), {}, "not a date"),
+        (table(), {"members": None, "quantiles": "m*"}, "both sides of the median"),
         (table(date="{:%d %b}"), {}, "not a date"),
         ("date;site;obs;m1\n1;a;1,234;2\n", {}, "line 2, column obs: '1,234' may be 1234 or 1.234"),
         ("date;site;obs;m1\n1;a;1,5;2\n2;a;2,5;2\n3;a;1.5;2\n", {}, "line 4.*decimal mark"),
@@ -184,7 +198,7 @@ def test_the_forecast_forms_agree_where_they_should(replay):
     ensemble = columns(replay(table()))
     assert (
         columns(
-            replay(table(site_rows, header="date,site,obs,q0.25,q0.75\n"), base, quantiles="q*")
+            replay(table(site_rows, header="date,site,obs,q0.25,q0_75\n"), base, quantiles="q*")
         )
         == ensemble
     )

@@ -49,6 +49,29 @@ def test_a_report_is_self_contained_and_escapes_users_text(tmp_path):
         assert not re.search(r'<(img|script|link)|href="[^#]|url\([^#]', text)
 
 
+def test_overwriting_leaves_nothing_of_another_kind_of_result(tmp_path):
+    out, flags = tmp_path / "out", ("--rounds", 5, "--no-report", "--overwrite")
+    (tmp_path / "grid.toml").write_text("rounds = 5\nseeds = [1, 1]")
+    assert len(sweep(tmp_path / "grid.toml", out)) == 1
+    assert "--overwrite" in refusal("simulate", "--out", out)
+    for count, names in (
+        (3, {"seed-0", "seed-1", "seed-2", "trials.csv"}),
+        (2, {"seed-0", "seed-1", "trials.csv"}),
+        (1, {"decisions.csv", "summary.json"}),
+        (2, {"seed-0", "seed-1", "trials.csv"}),
+    ):
+        succeed("simulate", *flags, "--trials", count, "--out", out)
+        assert {path.name for path in out.iterdir()} == {"cells", *names}
+    with pytest.raises(InputError, match="--overwrite"):
+        sweep(tmp_path / "grid.toml", out)
+
+
+def test_arguments_of_the_wrong_type_are_named():
+    for call in (lambda: simulate("experiment.toml"), lambda: report(3)):
+        with pytest.raises(InputError, match="must be"):
+            call()
+
+
 def test_damaged_results_are_named(tmp_path):
     assert "holds no summary.json" in refusal("report", tmp_path)
     result = simulate(Experiment(rounds=3))

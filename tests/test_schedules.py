@@ -71,6 +71,7 @@ class Node:
         self.site = Site(
             self.settings, folder, model="m", agent=self.name, max_pending=99, max_age=1, seed=0
         )
+        self.site.save(durable=True)
         self.courier = Courier(self.site, None, lambda: 0.0)
         self.wire = None
 

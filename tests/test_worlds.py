@@ -182,6 +182,10 @@ def test_movielens_forms_agree_and_use_demographics(tmp_path):
         ("sep=,\nRatings,,,\n,,,\n" + CLEAN.replace("\n", "\n\n") + "Source: us\n").encode(),
         lines(RATINGS[::-1], ",").encode(),
         lines(RATINGS, "  ").encode(),
+        ("# user, item, rating\n" + CLEAN + "#1,6,4.0,9\n# a, b\nSource: us, 2023\n").encode(),
+        (
+            HEADER + lines([(f"u{u}" if u > 1 else "a", *rest) for u, *rest in RATINGS], ",")
+        ).encode(),
         (
             " Rating , Movie ID,USER_ID\n"
             + lines([(r, f"{i}.0", f'"{u}"') for u, i, r, _ in RATINGS], ", ")
@@ -204,7 +208,7 @@ def test_ratings_as_people_save_them(tmp_path, saved):
         ("\0\1\2" * 9 + "x" * 99, "binary"),
         (HEADER + "1,2,3,4\n1,2\n2,2,3,4\n", "line 3: expected 4 fields, found 2"),
         (HEADER + "1,2,3,4\n1,2,3,5,4\n", "line 3: expected 4 fields, found 5"),
-        (HEADER + "1,2,3,4\nbroken\n1,3,3,4\n", "line 3: 'broken' is not a table row"),
+        (HEADER + "1,2,3,4\nbroken\n1,3,3,4\n", "line 3: 'broken' is not a row of 4 fields"),
         (HEADER + '1,2,3,4\n1,"3,3,4\n1,4,3,4\n', "line 3: unbalanced quotes"),
         ("1,2,oops\n1,3,4\n2,3,4\n", "line 1, column 3: 'oops' is not a number"),
         (HEADER + "1,2,3,4\n1,3,-1,4\n", "line 3, column rating: '-1' is negative"),

@@ -6,6 +6,7 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
+from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.plugins import Plugin, is_plugin
 from banditfleet.common.rules import RULES, rule_from
@@ -26,7 +27,7 @@ _TABLE_OPTIONS = {f.name for f in fields(Experiment) if f.metadata["group"] == "
 
 class Plan:
     def __init__(self, experiment: Experiment) -> None:
-        tuned = experiment.preset == "tuned"
+        tuned = checks.instance("experiment", experiment, Experiment).preset == "tuned"
         sync = experiment.sync or (
             "growth" if tuned else "async" if experiment.free_running else "paper"
         )

@@ -3,8 +3,8 @@
 import csv
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TextIO
@@ -19,6 +19,8 @@ FORMAT_VERSION = 1
 REGRETS = ("regret", "expected_regret", "clairvoyant_regret")
 MEASURES = ("scalars", "payload_bytes", "wire_bytes")
 DECISIONS, SUMMARY, REPORT, TRIALS = "decisions.csv", "summary.json", "report.html", "trials.csv"
+SWEEP_TABLE, SWEEP_MANIFEST = "sweep.csv", "sweep.json"
+RESULT_FILES = (DECISIONS, SUMMARY, TRIALS, SWEEP_TABLE, SWEEP_MANIFEST)
 _TYPES = {
     "round": int,
     "agent": int,
@@ -49,7 +51,7 @@ class Result:
         with replacing(Path(folder, DECISIONS)) as file:
             write_rows(file, [self.decisions, *rows_of(self.decisions)])
         write_json(Path(folder, SUMMARY), self.summary)
-        Path(folder, REPORT).unlink(missing_ok=True)
+        discard_results(Path(folder), keep=(DECISIONS, SUMMARY))
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
@@ -127,9 +129,18 @@ def write_records(path: Path, records: list[dict[str, Any]]) -> None:
         write_rows(file, [names, *([record.get(name) for name in names] for record in records)])
 
 
-def claim(
-    folder: Path, overwrite: bool, names: Iterable[str] = (DECISIONS, SUMMARY, TRIALS)
-) -> None:
+def discard_results(folder: Path, keep: Collection[str]) -> None:
+    """Remove what is left of an overwritten run, set of trials or sweep."""
+    for trial in folder.glob("seed-*/") if (folder / TRIALS).exists() else ():
+        if trial.name not in keep:
+            discard_results(trial, ())
+            with suppress(OSError):  # The user has put something else in it.
+                trial.rmdir()
+    for name in {*RESULT_FILES, REPORT}.difference(keep):
+        (folder / name).unlink(missing_ok=True)
+
+
+def claim(folder: Path, overwrite: bool, names: Iterable[str] = RESULT_FILES) -> None:
     """Check, before any work, that results can go in `folder` and would replace none."""
     taken = [name for name in names if (folder / name).exists()]
     if taken and not overwrite:

@@ -20,9 +20,8 @@ from banditfleet.server.coordinator.client import AdminClient
 from banditfleet.server.environment.plan import Plan
 from banditfleet.server.environment.result import (
     DECISIONS,
-    REPORT,
-    SUMMARY,
     Result,
+    discard_results,
     rows_of,
     write_rows,
 )
@@ -114,8 +113,7 @@ class _Run:
         self._service.started = True
         try:
             out.mkdir(parents=True, exist_ok=True)
-            for name in (SUMMARY, REPORT):
-                (out / name).unlink(missing_ok=True)
+            discard_results(out, keep=())
             # Written as the run goes, so that even kill -9 leaves the rounds so far.
             with (out / DECISIONS).open("w", encoding="utf-8", newline="") as file:
                 write_rows(file, [self._referee.ledger.decisions()])

@@ -14,6 +14,12 @@ from banditfleet.server.environment.tables.table import Column
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})(?:\.?[T ,_]+(.+)|\.)?", re.ASCII)
 _PACKED = re.compile(r"((?:1[6-9]|2[0-2])\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?", re.ASCII)
+# Dates that would sort wrongly as numbers: the shape of every cell, and a telltale in any one.
+_DATES_AS_NUMBERS = (
+    (r"(?:\d{3,4}|(?:0?[1-9]|1[0-2])[.,])(?:19|20)\d\d", ""),
+    (r"(?:19|20)\d\d[.,](?:[1-9]|1[0-2])", r"[.,]1\d"),
+    (r"[0-3]\d[0-3]\d{3}", r"^0[1-9](?!00)"),
+)
 
 
 def read_times(columns: Sequence[Column], order: str | None) -> tuple[Integers, list[str]]:
@@ -46,10 +52,10 @@ def _count(cell: str) -> float | None:
 
 def _counts(column: Column, numbers: list[float], packed: list[datetime | None]) -> list[float]:
     """Step numbers, Unix times and spreadsheet serials order themselves. Broken dates do not."""
-    if all(re.fullmatch(r"\d{3,4}(?:19|20)\d\d", cell) for cell in column.cells):
-        raise column.error(
-            column.cells[0], "looks like a date with the year last: write 2024-01-31"
-        )
+    for shape, telltale in _DATES_AS_NUMBERS:
+        if all(re.fullmatch(shape, cell) for cell in column.cells):
+            for cell in filter(re.compile(telltale).search, column.cells):
+                raise column.error(cell, "looks like a date that is no number: write 2024-01-31")
     if packed.count(None) < len(packed) / 2:
         raise column.error(column.cells[packed.index(None)], "is not a date like the others")
     return numbers
@@ -67,6 +73,8 @@ def _joined(columns: Sequence[Column]) -> Column:
         ]
         if re.fullmatch(r"\d[.,' \xa0]?\d{3}", parts[0]):
             parts[0] = re.sub(r"\D", "", parts[0])
+        if day := _packed(parts[0]):
+            parts[0] = str(day.date())
         if len(parts) == 2 and not parts[0].isdigit():
             cells.append(f"{parts[0]} {parts[1]}{':00' * parts[1].isdigit()}")
         else:
@@ -142,12 +150,20 @@ def _parse(cell: str, order: str) -> datetime | None:
         return _spelled(cell) if match or re.search(r"[A-Za-z]{3}", cell) else None
 
 
+def _zone(name: str | None, offset: int | None) -> int | None:
+    if name and offset is None:
+        raise ValueError("abbreviations such as CST stand for several zones")
+    return offset
+
+
 def _spelled(cell: str) -> datetime | None:
     """Month names and 12-hour clocks. Two defaults show up a missing year or month."""
     from dateutil import parser
 
     try:
-        first, second = (parser.parse(cell, default=datetime(y, y, 1)) for y in (1, 2))
+        first, second = (
+            parser.parse(cell, default=datetime(y, y, 1), tzinfos=_zone) for y in (1, 2)
+        )
     except (ValueError, OverflowError):
         return None
     return first if first == second else None

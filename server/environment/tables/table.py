@@ -81,11 +81,20 @@ class Table:
         sample = list(itertools.islice(self._rows(), _SAMPLE))
         if not sample:
             raise InputError(f"{file} is empty")
+        # Unless most rows start with #, those that do are comments. One may still be the header.
+        comments = [row for row in sample if _is_comment(row[1])]
+        self._has_comments = len(comments) <= len(sample) / 2 or not any(
+            is_data(c) for _, c in comments[-1:]
+        )
+        sample = [
+            row for row in sample if not (self._has_comments and _is_comment(row[1]))
+        ] or sample
         self._width = Counter(len(_trimmed(cells)) for _, cells in sample).most_common(1)[0][0]
         self.header: list[str] | None = None
         # A row that is shaped like a header but has other names than expected.
         self.unknown_header: Row | None = None
-        for line, cells in sample:
+        disguised = [(n, [c[0].lstrip("# "), *c[1:]]) for n, c in comments if n < sample[0][0]]
+        for line, cells in (*sample, *reversed(disguised)):
             if is_header(cells):
                 self.header, self._width, self._start = cells, len(_trimmed(cells)), line + 1
                 return
@@ -169,21 +178,28 @@ class Table:
         )
 
     def _data(self, needed: int) -> Iterator[Row]:
-        width, note = max(self._width, needed), None
+        width, note, commented = max(self._width, needed), None, 0
         for line, cells in self._rows():
             if line < self._start or cells == self.header:
                 continue
-            if not any(cells[1:]) and not looks_numeric(cells[0]):
-                # Notes may follow the table, and comments may be anywhere.
-                note = note or (None if cells[0].startswith("#") else (line, cells[0]))
+            if self._has_comments and _is_comment(cells):
+                commented += len(cells) == width
+                continue
+            if (len(cells) < width or not any(cells[1:])) and not looks_numeric(cells[0]):
+                # Notes may follow the table.
+                note = note or (line, cells[0])
                 continue
             if note:
-                raise InputError(f"{self.file}, line {note[0]}: {note[1]!r:.60} is not a table row")
+                raise InputError(
+                    f"{self.file}, line {note[0]}: {note[1]!r:.60} is not a row of {width} fields"
+                )
             if len(cells) < width or any(cells[width:]):
                 raise InputError(
                     f"{self.file}, line {line}: expected {width} fields, found {len(cells)}"
                 )
             yield line, cells
+        if commented:
+            _log.warning("%s: %d rows that start with # were left out", self.file, commented)
         if note:
             _log.warning("%s, line %d: the text below the table was left out", self.file, note[0])
 
@@ -214,6 +230,10 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Sequence[str]]:
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not is_missing(cells[0])
 
 
 def _trimmed(cells: list[str]) -> list[str]:

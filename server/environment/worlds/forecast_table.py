@@ -246,15 +246,22 @@ def _maker(
 
 def _levels_in(names: list[str], file: str) -> Floats:
     """q0.1 and q10 both mean the tenth percentile."""
-    found = [re.findall(r"\d*[.,]?\d+", name) for name in names]
+    found = [
+        re.findall(r"\d*[.,]?\d+", re.sub(r"(?<!\d)0[_p](?=\d)", "0.", name)) for name in names
+    ]
     levels: Floats = np.array(
         [float(numbers[-1].replace(",", ".")) if numbers else -1 for numbers in found]
     )
     levels = levels / (100 if levels.max() > 1 else 1)
     padded = any(re.match(r"0\d\d", numbers[-1]) for numbers in found if numbers)
-    if padded or levels.min() < 0 or levels.max() > 1 or len(set(levels)) < len(levels):
+    # Levels that all lie in one tail are mere numbering, such as q1, q2, q3.
+    if (
+        padded
+        or not 0 <= levels.min() <= 0.5 <= levels.max() <= 1
+        or len(set(levels)) < len(levels)
+    ):
         raise InputError(
             f"{file}: the quantile columns {names!r:.200} need distinct levels in their names, "
-            "such as q0.1 or q10"
+            "on both sides of the median, such as q0.1 and q0.9, or q10 and q90"
         )
     return levels

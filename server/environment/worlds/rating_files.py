@@ -121,7 +121,7 @@ def _unzipped(path: Path) -> list[tuple[str, bytes]]:
 def _roles(cells: list[str]) -> dict[str, list[int]]:
     """The columns named for each role. A title, or a row of data, names none."""
     is_names = sum(map(bool, cells)) > 1 and not any(map(looks_numeric, cells))
-    names = [plain_name(cell).replace("-", "").lstrip("#") for cell in cells] if is_names else []
+    names = [plain_name(cell).replace("-", "") for cell in cells] if is_names else []
     return {role: [i for i, n in enumerate(names) if n in known] for role, known in _NAMES.items()}
 
 
@@ -157,7 +157,7 @@ def _plain_id(cell: str) -> str:
 
 def _numbered(column: Column) -> tuple[Integers, list[str]]:
     ids = [_plain_id(cell) for cell in column.cells]
-    numeric = np.array([bool(re.search(r"\d", text)) for text in ids])
+    numeric = np.array([text.isdigit() for text in ids])
     if not numeric.all() and numeric[column.codes].mean() >= 0.5:
         raise column.error(column.cells[int(numeric.argmin())], "is not an id like the others")
     ordered = sorted(set(ids), key=lambda text: (len(text), text))
