@@ -326,10 +326,7 @@ def test_innsbruck():
 
 def test_pacific_northwest():
     options = {"time": "date", "site": "station", "outcome": "observation", "members": "1-8"}
-    assert (
-        gain(shared_data("pnw-ensemble/srft.csv"), **options, offset=-273.15, agents=8, rounds=16)
-        < 0.95
-    )
+    assert gain(shared_data("pnw-ensemble/srft.csv"), **options, offset=-273.15) < 0.85
 
 
 def test_tampere():
