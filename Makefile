@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 PACKAGES := agent cli common experiments proto server
 # The editable install links each file, so it is made again when one is added or removed.
 FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
-PIP := $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
+PIP := PYTHONWARNINGS='ignore:Editable installation' $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
 EDITABLE := --config-settings editable_mode=strict --editable
 
 .PHONY: run test test-compose lint proto bench install
@@ -23,7 +23,7 @@ lint: install $(VENV)/.dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/mypy docker/experiment.py
-	$(VENV)/bin/lint-imports --no-cache
+	$(VENV)/bin/lint-imports --no-cache --no-logo
 	proto/generate.sh --check
 
 proto: install $(VENV)/.dev

@@ -1,5 +1,6 @@
 """The public Agent: input checks, a lock and a background link round a Site."""
 
+import atexit
 import logging
 import math
 import os
@@ -8,7 +9,7 @@ import threading
 import time
 import weakref
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self, cast
 
 from numpy.typing import ArrayLike
 
@@ -38,8 +39,11 @@ _log = logging.getLogger("banditfleet")
 _MAX_PENDING = 100_000
 _MAX_AGE = 30 * 86_400.0
 _MAX_WAIT = 1e9
+_CLOSE_TIMEOUT = 5.0
 # Agents that hold a connection or a folder, neither of which survives a fork.
 _attached: "weakref.WeakSet[Agent]" = weakref.WeakSet()
+# Those with an open connection. They are closed at exit, so that their last data is sent.
+_connected: "set[Agent]" = set()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +61,7 @@ class Status:
     payload_bytes: int  # protobuf bytes both ways, by this process
     staleness: float | None  # seconds since the last exchange
     error: str | None  # why the agent is not connected
+    refused: bool  # it has stopped trying, and only a new Agent will try again
 
 
 class Agent:
@@ -106,8 +111,8 @@ class Agent:
     ) -> Self:
         """Join `model` at the coordinator, and wait up to `timeout` seconds for the fleet's model.
 
-        If the coordinator is down, the agent is returned all the same and connects later. If it
-        refuses, RefusedError is raised.
+        If the coordinator is down, the agent is returned at once and connects later; `sync` waits
+        for that. If it refuses, RefusedError is raised.
 
         agent_id: by default the certificate's name, the state folder's, or a random one.
         max_staleness: exchange at least this often, in seconds, even with nothing to say.
@@ -136,6 +141,7 @@ class Agent:
         link = Link(endpoint, lambda c: SyncServiceStub(c).Sync, courier, self._changed, tick=tick)
         self._fleet = courier, link
         _attached.add(self)
+        _connected.add(self)
         link.start()
         self._begin(timeout)
         return self
@@ -146,8 +152,7 @@ class Agent:
         scenarios: (S, K, d) features of each candidate in each of S scenarios, whose probabilities
         are `weights` (equal if omitted); or (K, d) if the features are known.
         """
-        if self._unusable:
-            raise StateError(self._unusable)
+        self._check_usable()
         candidates, known = self._inputs.candidates(scenarios, weights)
         with self._lock:
             return self._site.choose(candidates, known, time.time())
@@ -158,13 +163,12 @@ class Agent:
         features: the chosen candidate's (d,) features as things turned out. They are not needed
         after a (K, d) choice.
         """
-        if self._forked:
-            self._check_usable()
+        self._check_usable()
         if not (isinstance(reward, float) and -MAX_VALUE <= reward <= MAX_VALUE):
             reward = checks.number("reward", reward)
         realised = None if features is None else self._inputs.features(features)
         with self._lock:
-            self._check_usable()
+            self._check_open()
             self._site.observe(decision_id, reward, realised, time.time())
             if self._fleet and self._fleet[0].rule_is_due():
                 self._fleet[1].wake()
@@ -174,7 +178,7 @@ class Agent:
         self._check_usable()
         batch = self._inputs.log(features, rewards)
         with self._lock:
-            self._check_usable()
+            self._check_open()
             self._site.warm_start(batch)
             if self._fleet:
                 self._fleet[1].wake()
@@ -203,7 +207,7 @@ class Agent:
     def theta(self) -> Floats:
         """The ridge estimate from all that this agent knows, as a new array."""
         if self._forked:
-            self._check_usable()
+            self._check_open()
         with self._lock:
             totals = self._site.learner.totals()
         return totals.fit(self.settings.regularization)[1]
@@ -214,10 +218,11 @@ class Agent:
 
     def status(self) -> Status:
         if self._forked:
-            self._check_usable()
+            self._check_open()
+        read_only = self._unusable or self._interrupts_a_call()
         with self._lock:
             site, learner = self._site, self._site.learner
-            if not self._unusable:
+            if not read_only:
                 site.expire(time.time())
             courier, link = self._fleet or (None, None)
             unsent = learner.unsent + learner.unconfirmed.count
@@ -234,28 +239,29 @@ class Agent:
                 payload_bytes=courier.payload_bytes if courier else 0,
                 staleness=None if last is None else time.monotonic() - last,
                 error=str(link.error) if link and link.error else None,
+                refused=bool(link and link.ended and link.error and not self._unusable),
             )
 
-    def close(self, timeout: float = 5.0) -> None:
+    def close(self, timeout: float = _CLOSE_TIMEOUT) -> None:
         """Exchange exact totals one last time, then release the connection and the folder.
 
         If the exchange fails, a warning is logged; a state folder keeps the data for next time.
+        A signal handler may call this. An agent that is still connected at exit is closed then.
         """
         timeout = checks.number("timeout", timeout, 0, _MAX_WAIT)
         if self._forked:
             return
+        interrupting = self._interrupts_a_call()
         with self._lock:
-            if self._unusable:
-                return
-            self._unusable = "the agent is closed"
-        try:
-            self._exchange(timeout, patient=False)
-        except BanditfleetError as error:
-            if unsent := self.status().unsent:
-                fate = "stay in the state folder" if self._site.store else "are lost"
-                _log.warning("%s; %d unsent observations %s", error, unsent, fate)
-        finally:
-            self._release()
+            first, self._unusable = not self._unusable, "the agent is closed"
+        if interrupting:
+            # That call must end first, and it cannot until this one returns.
+            if first:
+                threading.Thread(target=self._finish, args=(timeout,), daemon=False).start()
+        elif first:
+            self._finish(timeout)
+        else:
+            self._released.wait(timeout + 1)
 
     def __enter__(self) -> Self:
         return self
@@ -277,7 +283,10 @@ class Agent:
         max_pending = checks.integer("max_pending", max_pending, 1)
         max_age = checks.positive("max_age", max_age)
         seed = secrets.randbits(63) if seed is None else checks.integer("seed", seed, 0)
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+        # True only in a signal handler or a finaliser that runs in the middle of another call.
+        self._interrupts_a_call = cast(Any, self._lock)._is_owned
+        self._released = threading.Event()
         self._changed = threading.Condition(self._lock)
         self._inputs = Inputs(settings.dim)
         self._fleet: tuple[Courier, Link] | None = None
@@ -321,9 +330,15 @@ class Agent:
             self._release()
             raise
 
-    def _check_usable(self) -> None:
+    def _check_open(self) -> None:
         if self._unusable:
             raise StateError(self._unusable)
+
+    def _check_usable(self) -> None:
+        if self._unusable or self._interrupts_a_call():
+            raise StateError(
+                self._unusable or "a signal handler may only use close, status and theta"
+            )
 
     def _exchange(self, timeout: float, *, patient: bool) -> None:
         """Unless `patient`, give up once a fresh attempt to connect has failed."""
@@ -346,12 +361,31 @@ class Agent:
         # A new instance, so that tracebacks do not pile up on the link's.
         raise (UnreachableError if reason_of(error) is Reason.RETRY else type(error))(str(error))
 
+    def _finish(self, timeout: float) -> None:
+        try:
+            self._exchange(timeout, patient=False)
+        except BanditfleetError as error:
+            if unsent := self.status().unsent:
+                fate = "stay in the state folder" if self._site.store else "are lost"
+                _log.warning("%s; %d unsent observations %s", error, unsent, fate)
+        finally:
+            self._release()
+
     def _release(self) -> None:
         if self._fleet:
             self._fleet[1].close()
         with self._lock:
             if self._site.store:
                 self._site.store.close()
+        _connected.discard(self)
+        self._released.set()
+
+
+@atexit.register
+def _close_at_exit() -> None:
+    give_up = time.monotonic() + _CLOSE_TIMEOUT
+    for agent in list(_connected):
+        agent.close(max(give_up - time.monotonic(), 0))
 
 
 def _disown_after_fork() -> None:

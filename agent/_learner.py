@@ -1,5 +1,6 @@
 """Linear UCB on a shared model plus local data. No I/O and no input checks."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -62,11 +63,8 @@ class Learner:
     def radius(self) -> float:
         """The confidence set's radius, β."""
         settings = self._settings
-        if settings.policy == "adaptive":
-            variance = max(self._variance, self._surprise / self._surprises)
-            noise = math.sqrt(2 * variance * math.log1p(self._count))
-        else:
-            noise = math.sqrt(self._variance * (max(self._information, 0) + self._confidence))
+        variance = self._estimated_variance() if settings.policy == "adaptive" else self._variance
+        noise = math.sqrt(variance * (max(self._information, 0) + self._confidence))
         if settings.policy in ("mixture", "adaptive"):
             return settings.radius_scale * math.hypot(noise, self._prior)
         return settings.radius_scale * (noise + self._prior)
@@ -75,19 +73,22 @@ class Learner:
         """The best row, its predicted reward and its confidence width. Nothing changes."""
         projected = self._cache.dot(candidates.T)
         whitened, predicted = projected[:-1], projected[-1]
-        radius = self.radius()
-        draw = None
-        if self._settings.policy == "thompson":
-            draw = np.random.default_rng(seed).standard_normal(self._dim).dot(whitened) * radius
+        radius, policy = self.radius(), self._settings.policy
+        if policy == "thompson":
+            draw = np.random.default_rng(seed).standard_normal(self._dim).dot(whitened)
         whitened *= whitened
-        widths = np.sqrt(self._ones.dot(whitened))
-        widths *= radius
-        scores = predicted + (widths if draw is None else draw)
+        squares = self._ones.dot(whitened)
+        if policy == "adaptive":
+            scores = self._adaptive_bonus(squares)
+        else:
+            scores = draw if policy == "thompson" else np.sqrt(squares)
+            scores *= radius
+        scores += predicted
         best = int(scores.argmax())
         if best + int(scores[::-1].argmax()) != len(scores) - 1:
             tied = np.flatnonzero(scores == scores[best])
             best = int(tied[np.random.default_rng(seed).integers(len(tied))])
-        return best, predicted.item(best), widths.item(best)
+        return best, predicted.item(best), radius * math.sqrt(squares.item(best))
 
     def update(self, features: Floats, reward: float) -> None:
         cache, step, position = self._cache, self._step, self._buffered
@@ -104,8 +105,7 @@ class Learner:
         self._surprises += 1
         self._count += 1
         if position + 1 == _BATCH or shrink > _MAX_SHRINK:
-            self._fold()
-            self._rebuild()
+            self.refresh()
             return
         # Potter's square-root update of R and the least-squares update of θ̂, in one outer product.
         direction = self._step_as_row.dot(cache)
@@ -115,7 +115,12 @@ class Learner:
         self._information += math.log1p(excess)
 
     def add(self, batch: Statistics) -> None:
-        self._fresh.add(batch)
+        self._fold(batch)
+        self._rebuild()
+
+    def refresh(self) -> None:
+        """Make the cache anew from the sums."""
+        self._fold()
         self._rebuild()
 
     def seal(self) -> Statistics:
@@ -134,14 +139,34 @@ class Learner:
         if self.unsent or self.unconfirmed.count:
             self._shared_information = self._log_det(shared.factor(self._settings.regularization))
 
+    def _estimated_variance(self) -> float:
+        return max(self._variance, self._surprise / self._surprises)
+
+    def _adaptive_bonus(self, squares: Floats) -> Floats:
+        """Optimism in proportion to neglect, from the candidates' squared V⁻¹ norms.
+
+        A candidate's leverage is about d/n if it is as well explored as the average one, so the
+        logarithm grows only for those that are passed over. Where varied candidates explore by
+        themselves, play is then nearly greedy. MOSS does the same for unrelated arms.
+        """
+        # The floor keeps untried directions attractive, whatever the noise and the penalty are.
+        variance = max(self._estimated_variance(), self._prior**2 / math.sqrt(self._dim))
+        neglect = np.log1p(squares / (1 + squares) * ((self._count + 1) / self._dim))
+        bonus: Floats = np.sqrt(squares * neglect)
+        bonus *= self._settings.radius_scale * math.sqrt(2 * variance)
+        return bonus
+
     def _batch(self) -> Statistics:
         if not self._buffered:
             return Statistics.zero(self._dim)
         return Statistics.from_rows(self._rows[: self._buffered], self._rewards[: self._buffered])
 
-    def _fold(self) -> None:
-        self._fresh.add(self._batch())
-        self._buffered = 0
+    def _fold(self, *more: Statistics) -> None:
+        # On a copy, so that an exception from a signal handler cannot count the batch twice.
+        fresh = copy.copy(self._fresh)
+        for batch in (self._batch(), *more):
+            fresh.add(batch)
+        self._fresh, self._buffered = fresh, 0
 
     def _rebuild(self) -> None:
         totals = self.totals()

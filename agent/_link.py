@@ -114,28 +114,28 @@ class Link:
     def _run(self) -> None:
         while not self.ended:
             error = self._converse()
+            final = self._closing or error is None or reason_of(error) not in _RETRIED
+            # Logging stays outside the lock, because a handler may be slow.
+            if error and not self._closing:
+                if final:
+                    _log.error("%s", error)
+                elif type(error) is not type(self.error):
+                    _log.warning("%s; retrying", error)
             with self._changed:
                 if self.connected:
                     self.down_since = time.monotonic()
                 self.connected = False
                 self._party.disconnected()
-                self.ended = self._closing or error is None or reason_of(error) not in _RETRIED
+                self.ended = final or self._closing
                 if error and not self._closing:
-                    self._report(error)
+                    self.error = error
+                    self.failures += 1
                 self._changed.notify_all()
             if not self.ended:
                 pause, self._backoff = self._backoff, min(2 * self._backoff, self._max_backoff)
                 self._retry.wait(random.uniform(pause / 2, pause))
                 self._retry.clear()
                 self.ended = self._closing
-
-    def _report(self, error: BanditfleetError) -> None:
-        if self.ended:
-            _log.error("%s", error)
-        elif type(error) is not type(self.error):
-            _log.warning("%s; retrying", error)
-        self.error = error
-        self.failures += 1
 
     def _converse(self) -> BanditfleetError | None:
         """One stream, start to end. None means that the server ended it in good order."""
@@ -150,6 +150,8 @@ class Link:
                 if self._closing:
                     self.drop()
                 for message in self._call:
+                    if self.error:
+                        _log.info("connected to %s", self.endpoint)
                     with self._changed:
                         self._receive(message)
             return self._local_error
@@ -167,8 +169,6 @@ class Link:
         if self.connected:
             # Only now: a server that welcomes and then fails must not be retried at full speed.
             self._backoff = _FIRST_BACKOFF
-        elif self.error:
-            _log.info("connected to %s", self.endpoint)
         self.connected, self.error = True, None
         self._party.receive(message)
         self.wake()

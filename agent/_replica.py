@@ -1,10 +1,14 @@
 """The agent's side of the sync protocol, with no I/O."""
 
+import logging
+
 from banditfleet.agent._learner import Learner
 from banditfleet.common.compact import Mirror
 from banditfleet.common.settings import Settings, model_settings
 from banditfleet.common.statistics import Statistics
 from banditfleet.proto.v1 import sync_pb2 as pb
+
+_log = logging.getLogger("banditfleet")
 
 
 class Replica:
@@ -52,6 +56,12 @@ class Replica:
     def welcome(self, message: pb.Welcome) -> None:
         if message.held_count > self.sent_count and not self.welcomed:
             # The folder is an old backup. All that it held went into those later totals.
+            _log.warning(
+                "the state folder is an old backup: its %d observations give way to the %d that "
+                "the coordinator holds",
+                self.own.count,
+                message.held_count,
+            )
             self.own = Statistics.from_bytes(self.settings.dim, message.held_count, message.held)
             self.sent_count = self.own.count
         self.welcomed = True

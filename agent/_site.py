@@ -2,12 +2,12 @@
 
 import secrets
 from collections import OrderedDict
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from banditfleet.agent._replica import Replica
 from banditfleet.agent._store import Identity, Pending, Saved, Store, Sums
 from banditfleet.common.calibration import Calibrator
-from banditfleet.common.errors import InputError, UnknownDecisionError
+from banditfleet.common.errors import InputError, StateError, UnknownDecisionError
 from banditfleet.common.forecast import Forecast
 from banditfleet.common.settings import Settings
 from banditfleet.common.statistics import Floats, Statistics
@@ -16,7 +16,8 @@ from banditfleet.common.statistics import Floats, Statistics
 _MAX_LOG = 4096
 
 
-class Decision(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Decision:
     """A choice that awaits its reward.
 
     id: pass it to `observe`. It is never reused, and with a state folder it outlives a restart.
@@ -59,12 +60,15 @@ class Site:
         self._max_age = max_age
         self._seed = seed
         self._id_prefix = secrets.token_hex(6)
-        self._decisions = 0
         # No pending decision expires before this time.
         self._first_expiry = 0.0
         if store and (saved := store.load()):
             self._restore(saved)
-        self.agent = self.agent or (f"agent-{secrets.token_hex(4)}" if model else "")
+        if model and not self.agent:
+            # Not a new random name, under which a restored backup would be counted a second time.
+            self.agent = f"agent-{self.replica.incarnation % 2**48:012x}"
+        # Numbers seed the draws, so a restart must not begin them again.
+        self._decisions = self.observations + len(self.pending) + self.expired
 
     @property
     def observations(self) -> int:
@@ -94,12 +98,25 @@ class Site:
             )
         if features is None and (features := entry[1]) is None:
             raise InputError("this decision was made on scenarios: pass the realised features")
-        if self.store:
-            if self.store.logged >= _MAX_LOG:
-                self.save(durable=False)
-            self.store.add_observation(key, features, reward)
-        del self.pending[key]
-        self.learner.update(features, reward)
+        unsent = self.learner.unsent
+        try:
+            if self.store:
+                if self.store.logged >= _MAX_LOG:
+                    self.save(durable=False)
+                self.store.add_observation(key, features, reward)
+            self.learner.update(features, reward)
+            del self.pending[key]
+        except StateError:
+            raise
+        except BaseException:
+            # Ctrl-C or a signal handler struck part-way. Finish, so that disk and memory agree.
+            self.learner.refresh()
+            if self.learner.unsent == unsent:
+                if self.store:
+                    self.store.add_observation(key, features, reward)
+                self.learner.update(features, reward)
+            self.pending.pop(key, None)
+            raise
 
     def warm_start(self, batch: Statistics) -> None:
         self.save(durable=True, extra=batch)

@@ -1,7 +1,6 @@
 """An agent's state folder: a snapshot of the sums, a log of later observations, open decisions."""
 
 import json
-import sqlite3
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from banditfleet.common.calibration import Calibrator, Common, SiteRecord
-from banditfleet.common.database import Database, Format, seal, unseal
+from banditfleet.common.database import Database, Format, Statement, seal, unseal
 from banditfleet.common.statistics import Floats, Statistics
 
 FORMAT = Format(
@@ -93,39 +92,38 @@ class Store:
         return saved
 
     def snapshot(self, identity: Identity, sums: Sums, *, durable: bool) -> None:
-        with self._database.transaction(durable=durable) as sql:
-            _put(sql, "identity", asdict(identity))
-            for name, totals in vars(sums).items():
-                row = name, totals.count, seal(totals.to_bytes(), name, totals.count)
-                sql.execute("REPLACE INTO sums VALUES (?, ?, ?)", row)
-            sql.execute("DELETE FROM log")
+        statements = [_fact("identity", asdict(identity)), ("DELETE FROM log", ())]
+        for name, totals in vars(sums).items():
+            row = name, totals.count, seal(totals.to_bytes(), name, totals.count)
+            statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
+        self._database.write(statements, durable=durable)
         self.logged = 0
 
     def add_decision(self, key: str, made: float, features: Floats | None) -> None:
         data = b"" if features is None else features.astype("<f8", copy=False).tobytes()
-        with self._database.transaction() as sql:
-            sql.execute("INSERT INTO pending VALUES (?, ?, ?)", (key, made, seal(data, key, made)))
+        row = key, made, seal(data, key, made)
+        self._database.write([("INSERT INTO pending VALUES (?, ?, ?)", row)])
 
     def expire(self, keys: Iterable[str], total: int) -> None:
-        with self._database.transaction() as sql:
-            sql.executemany("DELETE FROM pending WHERE id = ?", ((key,) for key in keys))
-            _put(sql, "expired", total)
+        self._database.write([*map(_settle, keys), _fact("expired", total)])
 
     def add_observation(self, key: str, features: Floats, reward: float) -> None:
-        data = np.append(features, reward).astype("<f8", copy=False).tobytes()
-        with self._database.transaction() as sql:
-            sql.execute("DELETE FROM pending WHERE id = ?", (key,))
-            sql.execute("INSERT INTO log VALUES (NULL, ?)", (seal(data),))
+        """A repeat does nothing."""
+        data = seal(np.append(features, reward).astype("<f8", copy=False).tobytes())
+        once = "INSERT INTO log SELECT NULL, ? FROM pending WHERE id = ?"
+        self._database.write([(once, (data, key)), _settle(key)])
         self.logged += 1
 
     def add_lesson(self, common: Common, bias: SiteRecord, site: str) -> None:
-        with self._database.transaction() as sql:
-            _put(sql, "calibration", common.to_json())
-            _put(sql, f"site:{site}", bias)
+        self._database.write([_fact("calibration", common.to_json()), _fact(f"site:{site}", bias)])
 
     def close(self) -> None:
         self._database.close()
 
 
-def _put(sql: sqlite3.Connection, name: str, value: Any) -> None:
-    sql.execute("REPLACE INTO facts VALUES (?, ?)", (name, seal(json.dumps(value).encode(), name)))
+def _settle(key: str) -> Statement:
+    return "DELETE FROM pending WHERE id = ?", (key,)
+
+
+def _fact(name: str, value: Any) -> Statement:
+    return "REPLACE INTO facts VALUES (?, ?)", (name, seal(json.dumps(value).encode(), name))

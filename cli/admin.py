@@ -11,6 +11,7 @@ import typer
 
 from banditfleet.cli import options, output
 from banditfleet.cli.services import ADMIN_PORT
+from banditfleet.common.errors import InputError
 from banditfleet.server.coordinator.client import AdminClient, exported, plain_status
 from banditfleet.server.environment.result import claim, write_json
 
@@ -64,6 +65,8 @@ def export(
     """Print a model as JSON: its settings, θ and sums."""
     data = exported(model, client.export(model))
     if out:
+        if out.is_dir():
+            raise InputError(f"--out must be a file, but {out} is a folder")
         claim(out.parent, overwrite, [out.name])
         write_json(out, data)
     else:

@@ -51,7 +51,11 @@ def simulate(
     _treat_sigterm_as_ctrl_c()
     if trials == 1:
         claim(out, overwrite)
-        result = experiments.simulate(experiment)
+        try:
+            result = experiments.simulate(experiment)
+        except KeyboardInterrupt:
+            typer.echo("interrupted: nothing was saved", err=True)
+            raise
         result.save(out, overwrite=True)
         conclude(result.summary, out, page)
         return
@@ -70,7 +74,7 @@ def sweep(
     out: Annotated[Path | None, option("out", "Folder (default: SWEEP-results)", "DIR")] = None,
     scheduler: Annotated[str | None, option("scheduler", "A Dask scheduler", "ADDRESS")] = None,
     workers: Annotated[int | None, option("workers", "Local processes (all cores)", "N")] = None,
-    overwrite: Overwrite = False,
+    overwrite: Annotated[bool, option("overwrite", "Start afresh instead of resuming")] = False,
 ) -> None:
     """Run a grid of settings and seeds into one table. Run it again to resume."""
     from banditfleet import experiments

@@ -15,7 +15,7 @@ from banditfleet.common.credentials import Credentials, check_token
 from banditfleet.common.errors import InputError
 from banditfleet.common.text import decode, read_bytes
 from banditfleet.common.transport import Endpoint
-from banditfleet.server.environment.experiment import Experiment
+from banditfleet.server.environment.experiment import COLUMN_LISTS, Experiment
 
 _PREFIX = "BANDITFLEET_"
 _METAVARS = {int: "N", float: "X"}
@@ -83,6 +83,7 @@ def takes_experiment(command: Callable[..., None]) -> Callable[..., None]:
         rules, flag = setting.metadata, setting.name.replace("_", "-")
         text = rules["help"] + (f": {' | '.join(rules['choices'])}" if "choices" in rules else "")
         kind = {bool: bool, tuple: list[str]}.get(rules["kind"], str)
+        kind = list[str] if setting.name in COLUMN_LISTS else kind
         declared = typer.Option(
             f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}",
             help=text + (f" (default: {setting.default})" if setting.default else ""),

@@ -76,7 +76,14 @@ def print_table(rows: Sequence[Mapping[str, Any]], *, header: bool = True) -> No
 
 def print_summary(summary: Mapping[str, Any]) -> None:
     values = {"rounds": summary["rounds_played"], "agents": summary["settings"]["agents"]}
-    values |= {name: v for name, v in summary.get("data", {}).items() if "dropped" in name and v}
+    data = summary.get("data", {})
+    values["rows_dropped"] = data.get("rows_dropped") or None
+    if columns := data.get("forecast_columns"):
+        values["forecast_columns"] = ", ".join(
+            columns
+            if len(columns) < 6
+            else [*columns[:2], f"{len(columns) - 4} more", *columns[-2:]]
+        )
     values |= headline(summary)
     rows = [
         {"name": name.replace("_", " "), "value": v} for name, v in values.items() if v is not None

@@ -14,7 +14,7 @@ import numpy as np
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.forecast import Forecast, crps
+from banditfleet.common.forecast import Forecast, crps, unchecked
 from banditfleet.common.statistics import Floats
 
 # Outcomes remembered for each site, so that a changed forecast model is followed.
@@ -105,8 +105,8 @@ class Calibrator:
             return better
         old, new = (1 - trust) * forecast.weights, trust * better.weights
         if forecast.categorical:
-            return replace(forecast, weights=old + new)
-        return Forecast(
+            return unchecked(forecast.values, old + new, categorical=True)
+        return unchecked(
             np.concatenate([forecast.values, better.values]), np.concatenate([old, new])
         )
 
@@ -188,7 +188,7 @@ class Calibrator:
 
     def _candidate(self, forecast: Forecast, site: str) -> Forecast:
         if forecast.categorical:
-            return replace(forecast, weights=self._category_weights(forecast)[0])
+            return unchecked(forecast.values, self._category_weights(forecast)[0], categorical=True)
         mean, variance = _moments(forecast)
         line = self.common.spread
         slope = line.slope(self._samples(self.common.outcomes))

@@ -6,6 +6,7 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from banditfleet.common import checks
 from banditfleet.common.errors import InputError, Reason, RefusedError
 
 PathLike = str | os.PathLike[str]
@@ -28,11 +29,16 @@ class Credentials:
     tls: bool = False
 
     def __post_init__(self) -> None:
+        for name in ("ca", "cert", "key"):
+            # Absolute, because the files are read again at each reconnect.
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.path(name, given).absolute())
         if self.ca:
             check_authority(self.ca)
         check_pair(self.cert, self.key)
         if self.token is not None:
-            check_token(self.token)
+            token = checks.instance("token", self.token, str).strip()
+            object.__setattr__(self, "token", check_token(token))
         object.__setattr__(self, "tls", bool(self.tls or self.ca or self.cert))
 
 

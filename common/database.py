@@ -3,13 +3,16 @@
 import os
 import sqlite3
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 from banditfleet.common.errors import StateError
+
+# SQL and its parameters.
+Statement = tuple[str, tuple[object, ...]]
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,12 @@ def unseal(sealed: bytes, *key: object) -> bytes:
 class Database:
     """An open state file. Every failure comes out as a StateError."""
 
-    def __init__(self, connection: sqlite3.Connection, name: str) -> None:
+    def __init__(self, connection: sqlite3.Connection, name: str, log: int | None = None) -> None:
+        """`log` is a descriptor of the write-ahead log."""
         self._connection = connection
         self._name = name
+        self._log = log
+        self._was_durable = False
         self._resources = ExitStack()
 
     @classmethod
@@ -63,9 +69,11 @@ class Database:
                 resources.callback(connection.close)
                 connection.execute("PRAGMA journal_mode = WAL")
                 connection.execute("PRAGMA synchronous = NORMAL")
+                connection.execute("PRAGMA user_version").fetchall()  # Any read creates the log.
+                log = resources.enter_context(open(f"{path.resolve()}-wal", "rb", 0)).fileno()
             except (OSError, sqlite3.Error) as error:
                 raise StateError(f"cannot use the state folder {folder}: {error}") from error
-            database = cls(connection, str(path))
+            database = cls(connection, str(path), log)
             database._resources = resources.pop_all()
             return database
 
@@ -92,23 +100,21 @@ class Database:
     def rows(self, query: str) -> Iterator[Any]:
         return self._connection.execute(query)
 
-    @contextmanager
-    def transaction(self, *, durable: bool = False) -> Iterator[sqlite3.Connection]:
-        """Any commit survives a killed process. A durable one survives a power cut too."""
+    def write(self, statements: Iterable[Statement], *, durable: bool = False) -> None:
+        """One transaction. It survives a killed process; a durable one, a power cut too."""
         connection = self._connection
         try:
-            if durable:
-                connection.execute("PRAGMA synchronous = FULL")
-            try:
+            # SQLite would go on acknowledging writes to a file that no longer has a name.
+            if self._log is not None and not os.fstat(self._log).st_nlink:
+                raise OSError("its log was deleted while in use")
+            if durable or self._was_durable:
+                connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+                self._was_durable = durable
+            with connection:
                 connection.execute("BEGIN IMMEDIATE")
-                yield connection
-                connection.execute("COMMIT")
-            finally:
-                if connection.in_transaction:
-                    connection.execute("ROLLBACK")
-                if durable:
-                    connection.execute("PRAGMA synchronous = NORMAL")
-        except sqlite3.Error as error:
+                for statement in statements:
+                    connection.execute(*statement)
+        except (OSError, sqlite3.Error) as error:
             raise StateError(f"cannot write {self._name}: {error}") from error
 
     def close(self) -> None:
@@ -125,7 +131,9 @@ def _locked(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise StateError(f"the state folder {folder} is in use by another process") from None
+            raise StateError(
+                f"the state folder {folder} is in use, by this process or another"
+            ) from None
         yield
         # Forked children share the descriptor, so closing it would not be enough.
         fcntl.flock(descriptor, fcntl.LOCK_UN)

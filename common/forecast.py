@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Never
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,52 +17,57 @@ _NORMAL_GRID = np.linspace(-4, 4, 33)
 _NORMAL_WEIGHTS = np.exp(-(_NORMAL_GRID**2) / 2) / np.exp(-(_NORMAL_GRID**2) / 2).sum()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Forecast:
-    """A distribution over a number: `values` and their `weights`. Make one with a class method.
+    """A distribution over a number: `values` and their `weights`. Make one with a method below.
 
     If `categorical`, the values are the category numbers 0, 1, 2 and so on.
     """
 
     values: Floats
     weights: Floats
-    categorical: bool = False
+    categorical: bool
 
-    @classmethod
-    def ensemble(cls, members: ArrayLike, weights: ArrayLike | None = None) -> Self:
+    def __init__(self, *_arguments: Never, **_options: Never) -> None:
+        raise InputError(
+            "make a Forecast with Forecast.ensemble, .categories, .quantiles, .normal or .point"
+        )
+
+    @staticmethod
+    def ensemble(members: ArrayLike, weights: ArrayLike | None = None) -> "Forecast":
         """Ensemble members, equally likely unless weighted."""
         values = _values("members", members)
         if weights is None:
-            return cls(values, np.full(len(values), 1 / len(values)))
-        return cls(values, checks.probabilities("weights", weights, len(values)))
+            return unchecked(values, np.full(len(values), 1 / len(values)))
+        return unchecked(values, checks.probabilities("weights", weights, len(values)))
 
-    @classmethod
-    def categories(cls, probabilities: ArrayLike) -> Self:
+    @staticmethod
+    def categories(probabilities: ArrayLike) -> "Forecast":
         """Probabilities of categories 0, 1, 2 and so on. They are scaled to sum to one."""
         given = _values("probabilities", probabilities)
         weights = checks.probabilities("probabilities", given, len(given))
-        return cls(np.arange(len(given), dtype=np.float64), weights, categorical=True)
+        return unchecked(np.arange(len(given), dtype=np.float64), weights, categorical=True)
 
-    @classmethod
-    def quantiles(cls, levels: ArrayLike, values: ArrayLike) -> Self:
+    @staticmethod
+    def quantiles(levels: ArrayLike, values: ArrayLike) -> "Forecast":
         """Each quantile stands for the levels nearest to its own. Crossed values are sorted."""
         at, points = np.sort(_values("levels", levels)), np.sort(_values("values", values))
         if len(at) != len(points):
             raise InputError(f"there are {len(at)} quantile levels but {len(points)} values")
         if at[0] < 0 or at[-1] > 1 or (np.diff(at) == 0).any():
             raise InputError("quantile levels must be distinct and between 0 and 1")
-        return cls(points, np.diff([0, *(at[1:] + at[:-1]) / 2, 1]))
+        return unchecked(points, np.diff([0, *(at[1:] + at[:-1]) / 2, 1]))
 
-    @classmethod
-    def normal(cls, mean: float, sd: float) -> Self:
+    @staticmethod
+    def normal(mean: float, sd: float) -> "Forecast":
         """A normal distribution, as 33 weighted points."""
         values = checks.number("mean", mean) + checks.number("sd", sd, 0) * _NORMAL_GRID
-        return cls(values, _NORMAL_WEIGHTS.copy())
+        return unchecked(values, _NORMAL_WEIGHTS.copy())
 
-    @classmethod
-    def point(cls, value: float) -> Self:
+    @staticmethod
+    def point(value: float) -> "Forecast":
         """One value, taken as certain. Calibration gives it a spread."""
-        return cls(np.array([checks.number("value", value)]), np.ones(1))
+        return unchecked(np.array([checks.number("value", value)]), np.ones(1))
 
     def scenarios(
         self, features: Callable[[Any, Any], ArrayLike], actions: Iterable[Any]
@@ -72,6 +77,12 @@ class Forecast:
         contexts = self.values.astype(np.int64) if self.categorical else self.values
         table = [[features(action, c) for action in actions] for c in contexts.tolist()]
         return checks.finite("the features", table, 3), self.weights.copy()
+
+
+def unchecked(values: Floats, weights: Floats, *, categorical: bool = False) -> Forecast:
+    forecast = object.__new__(Forecast)
+    vars(forecast).update(values=values, weights=weights, categorical=categorical)
+    return forecast
 
 
 def _values(name: str, given: ArrayLike) -> Floats:

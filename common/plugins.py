@@ -27,7 +27,12 @@ class Plugin:
         self._module.__file__ = str(path)
         # Dataclasses look their module up by name.
         sys.modules[self._module.__name__] = self._module
-        self.guard(lambda: exec(compile(source, str(path), "exec"), vars(self._module)))()
+        # As for a script, modules beside the file can be imported.
+        sys.path.append(folder := str(self.path.absolute().parent))
+        try:
+            self.guard(lambda: exec(compile(source, str(path), "exec"), vars(self._module)))()
+        finally:
+            sys.path.remove(folder)
 
     def value(self, name: str) -> Any:
         if not hasattr(self._module, name):

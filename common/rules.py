@@ -1,12 +1,14 @@
 """Sync rules: when an agent decides that sharing is worth its bytes."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from banditfleet.common.plugins import Plugin
 
 
-class Progress(NamedTuple):
+@dataclass(slots=True)
+class Progress:
     """What a sync rule sees at the end of a round.
 
     round: the round that is ending (t). A library agent counts its observations instead.
@@ -60,5 +62,10 @@ RULES = {
 
 def rule_from(plugin: Plugin) -> Rule:
     should_sync = plugin.value("should_sync")
-    is_due = plugin.guard(lambda now: bool(should_sync(now)))
-    return Rule(is_due, collective=bool(plugin.optional("COLLECTIVE", True)))
+
+    def is_due(now: Progress) -> bool:
+        if (answer := should_sync(now)) is None:
+            raise TypeError("should_sync must return True or False, not None")
+        return bool(answer)
+
+    return Rule(plugin.guard(is_due), collective=bool(plugin.optional("COLLECTIVE", True)))

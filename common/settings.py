@@ -24,8 +24,8 @@ class Settings:
     theta_bound: bound on the norm of the true parameter (S).
     regularization: ridge penalty (λ).
     delta: probability that the confidence set ever misses the true parameter (δ).
-    policy: "ucb" (the paper's radius), "mixture" (a tighter valid radius), "adaptive" (a
-        smaller one that grows if rewards are noisier than stated; no guarantee) or "thompson".
+    policy: "ucb" (the paper's radius), "mixture" (a tighter valid radius), "adaptive" (explores
+        what is neglected, and estimates the noise; no guarantee) or "thompson".
     radius_scale: factor on the radius. Below 1 there is no guarantee.
     sync: when to exchange: "async", "growth", "always" or "never" (only when asked).
     sync_threshold: for "async", the rise in log det V that starts an exchange; for "growth", the
@@ -69,11 +69,12 @@ class Settings:
     ) -> Self:
         """The tuned preset: far less regret and fewer bytes, without the formal guarantee."""
         plain = cls(dim, noise_scale, theta_bound)
+        # The floor keeps V well conditioned.
+        ratio = max(plain.noise_scale / plain.theta_bound, 1e-4)
         preset: dict[str, Any] = {
-            # σ²/S² balances the two terms of the radius. The floor keeps V well conditioned.
-            "regularization": max(plain.noise_scale / plain.theta_bound, 1e-4) ** 2,
+            # σ²/S² suits a θ with all its norm in one feature, and d times that one spread evenly.
+            "regularization": math.sqrt(plain.dim) * ratio**2,
             "policy": "adaptive",
-            "radius_scale": 0.7,
             "sync": "growth",
             "messages": "compact",
         }

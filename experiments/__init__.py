@@ -1,5 +1,6 @@
 """Experiments from Python. The names in `__all__` are the whole public interface."""
 
+from banditfleet.common.errors import BanditfleetError, InputError, RunError
 from banditfleet.common.rules import Progress
 from banditfleet.experiments._launcher import run
 from banditfleet.experiments._paper import paper
@@ -12,9 +13,12 @@ from banditfleet.server.environment.result import Result
 from banditfleet.server.environment.worlds.drawn import World
 
 __all__ = [
+    "BanditfleetError",
     "Experiment",
+    "InputError",
     "Progress",
     "Result",
+    "RunError",
     "World",
     "paper",
     "report",

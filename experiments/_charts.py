@@ -52,7 +52,7 @@ def plain_log_ticks(*axes: Any) -> None:
     ticker = import_extra("matplotlib.ticker", "plot")
     for axis in axes:
         low, high = axis.get_view_interval()
-        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
+        steps = (1,) if high > 100 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
         axis.set_major_locator(ticker.LogLocator(subs=steps))
         axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
         axis.set_minor_formatter(ticker.NullFormatter())

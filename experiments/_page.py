@@ -36,6 +36,10 @@ def shown(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def _cell(tag: str, value: Any) -> str:
     return f"<{tag}>{escape(shown(value))}</{tag}>"
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from banditfleet.common import checks
 from banditfleet.experiments._simulator import simulate
-from banditfleet.experiments._workers import results
+from banditfleet.experiments._workers import outcomes, results
 from banditfleet.server.environment.experiment import Experiment
 from banditfleet.server.environment.result import (
     TRIALS,
@@ -38,22 +37,27 @@ def save_trials(
     overwrite: bool,
     progress: Callable[[int, int], None],
 ) -> list[dict[str, Any]]:
-    """Write a folder for each seed, and one table of them all."""
+    """Write a folder for each seed, and one table of all that finished."""
     jobs = seeded(experiment, count)
     claim(out, overwrite)
     for job in jobs:
         claim(_folder(out, job), overwrite)
-    records = results(partial(_save_one, out), jobs, progress=progress)
-    discard_results(out, keep={_folder(out, job).name for job in jobs})
-    write_records(out / TRIALS, records)
-    return records
+    records: dict[int, dict[str, Any]] = {}
+    try:
+        for number, outcome in outcomes(simulate, jobs):
+            if isinstance(outcome, BaseException):
+                raise outcome from None
+            if not records:
+                # Only now, so that bad input costs nothing; and all, so that no old seed stays.
+                discard_results(out, keep=())
+            outcome.save(_folder(out, jobs[number]), overwrite=True)
+            records[number] = {"seed": jobs[number].seed, **headline(outcome.summary)}
+            progress(len(records), count)
+    finally:
+        if rows := [records[number] for number in sorted(records)]:
+            write_records(out / TRIALS, rows)
+    return rows
 
 
 def _folder(out: Path, experiment: Experiment) -> Path:
     return out / f"seed-{experiment.seed}"
-
-
-def _save_one(out: Path, experiment: Experiment) -> dict[str, Any]:
-    result = simulate(experiment)
-    result.save(_folder(out, experiment), overwrite=True)
-    return {"seed": experiment.seed, **headline(result.summary)}

@@ -1,15 +1,19 @@
 """Spreads jobs over this machine's cores."""
 
 import logging
+import queue
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
+from functools import cache
+from logging.handlers import QueueHandler
 from typing import Any, TypeVar
 
 from banditfleet.common import checks
 from banditfleet.common.errors import RunError
 
+_log = logging.getLogger("banditfleet")
 # One process to a core is quicker than threads inside small matrix products.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Workers whose parent was killed leave after this many idle seconds.
@@ -31,13 +35,14 @@ def outcomes(
 
     cores = loky.cpu_count() if workers is None else checks.integer("workers", workers, 1)
     left, alone = dict(enumerate(jobs)), False
+    warn_once = cache(lambda warning: _log.warning("%s", warning))
     while left:
         batch = [min(left)] if alone else list(left)
         pool = loky.ProcessPoolExecutor(
             min(cores, len(batch)), timeout=_IDLE, initializer=_prepare_worker, env=ONE_THREAD
         )
         try:
-            futures = {pool.submit(function, left[number]): number for number in batch}
+            futures = {pool.submit(_work, function, left[number]): number for number in batch}
             for future in as_completed(futures):
                 number, error = futures.pop(future), future.exception()
                 if isinstance(error, BrokenProcessPool):
@@ -45,7 +50,10 @@ def outcomes(
                         continue
                     error = RunError("the worker process died")
                 del left[number]
-                yield number, error or future.result()
+                outcome, warnings = (error, []) if error else future.result()
+                for warning in warnings:
+                    warn_once(warning)
+                yield number, outcome
         except BrokenProcessPool:
             pass
         finally:
@@ -71,6 +79,11 @@ def results(
 
 
 def _prepare_worker() -> None:
-    # The parent handles Ctrl-C. Notes on the data are in each summary, not once for each job.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    logging.getLogger("banditfleet").setLevel(logging.ERROR)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C.
+
+
+def _work(function: Callable[[Job], Outcome], job: Job) -> tuple[Outcome, list[str]]:
+    """Warnings go back with the result, so that the parent can give each one once."""
+    records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
+    _log.handlers, _log.propagate = [QueueHandler(records)], False
+    return function(job), [records.get().getMessage() for _ in range(records.qsize())]

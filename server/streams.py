@@ -14,10 +14,13 @@ from banditfleet.common.errors import BanditfleetError, InputError, Reason, Refu
 _FIRST_MESSAGE_DEADLINE = 20.0
 
 
-async def abort(context: Any, error: BanditfleetError) -> None:
+def refusal_reason(error: BanditfleetError) -> Reason:
     """The one place where errors become status codes."""
-    reason = reason_of(error) or (Reason.INVALID if isinstance(error, InputError) else Reason.RETRY)
-    await context.abort(grpc.StatusCode[reason.value], str(error)[:1000])
+    return reason_of(error) or (Reason.INVALID if isinstance(error, InputError) else Reason.RETRY)
+
+
+async def abort(context: Any, error: BanditfleetError) -> None:
+    await context.abort(grpc.StatusCode[refusal_reason(error).value], str(error)[:1000])
 
 
 class Stream:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import astuple
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,20 @@ def test_a_decision_is_the_upper_confidence_bound(policy):
     widths = radius * np.sqrt(np.diag(psi @ np.linalg.inv(gram) @ psi.T))
     means = psi @ ridge(history.features, history.rewards, 0.5)
     best = np.argmax(means + widths)
-    assert decision[1:] == pytest.approx((best, means[best], widths[best]), rel=1e-10)
+    assert astuple(decision)[1:] == pytest.approx((best, means[best], widths[best]), rel=1e-10)
+
+
+def test_the_adaptive_policy_favours_what_is_neglected():
+    rng, settings = np.random.default_rng(0), Settings.tuned(3, noise_scale=0.5)
+    rows, rewards = rng.normal(size=(40, 3)) * [1, 1, 0.1], rng.normal(0, 0.1, 40)
+    agent = Agent(settings)
+    agent.warm_start(rows, rewards)
+    inverse = np.linalg.inv(3**0.5 * 0.25 * EYE + rows.T @ rows)
+    for candidates in rng.normal(size=(50, 20, 3)):
+        squares = np.diag(candidates @ inverse @ candidates.T)
+        bonus = 0.5 * np.sqrt(2 * squares * np.log(1 + 41 / 3 * squares / (1 + squares)))
+        scores = candidates @ inverse @ rows.T @ rewards + bonus
+        assert agent.choose(candidates).action == scores.argmax()
 
 
 def test_the_adaptive_radius_follows_noise_that_was_understated():
@@ -119,7 +133,7 @@ def test_any_array_like_works(convert):
         agent.warm_start(change(rows), change(rewards))
         decision = agent.choose(change(rows))
         agent.observe(decision.id, np.float32(2), change(rows[1]))
-        results.append([*decision[1:], *agent.theta])
+        results.append([*astuple(decision)[1:], *agent.theta])
     np.testing.assert_allclose(*results)
     np.testing.assert_allclose(agent.theta, ridge([*rows, rows[1]], [*rewards, 2]))
 
@@ -249,7 +263,7 @@ def test_extreme_but_valid_input_never_breaks_the_model(size, penalty):
     agent = Agent(Settings(3, regularization=penalty))
     for _ in range(300):
         decision = agent.choose(np.ones((2, 3)) * size)
-        assert np.isfinite(decision[1:]).all()
+        assert np.isfinite(astuple(decision)[1:]).all()
         agent.observe(decision.id, size)
     assert np.isfinite(agent.theta).all()
 

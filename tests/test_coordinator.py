@@ -182,6 +182,7 @@ def test_a_removed_agent_is_gone_for_good(durable_coordinator, tmp_path):
                 "remove-agent", "default", "roque", "--yes", *admin
             )
             assert "1 observations" in succeed("remove-agent", "default", "rogue", "--yes", *admin)
+            assert "0 observations" in succeed("remove-agent", "default", "rogue", "--yes", *admin)
             with pytest.raises(RefusedError, match="was removed"):
                 rogue.sync(30)
         wait_for(lambda: honest.status().model_observations == 10)

@@ -233,3 +233,38 @@ def test_sigterm_stops_the_coordinator_cleanly(spawn, tmp_path):
     after = coordinator.start().agents()["site"]
     assert after.observations == 3
     assert after.wire_bytes_down >= before.wire_bytes_down > 0
+
+
+def test_a_folder_deleted_in_use_acknowledges_nothing(tmp_path):
+    with Agent(SETTINGS, state_dir=tmp_path / "state") as agent:
+        decision = agent.choose([[1, 1, 1]])
+        shutil.rmtree(tmp_path / "state")
+        with pytest.raises(StateError, match="deleted while in use"):
+            agent.observe(decision.id, 1)
+
+
+def test_a_backup_made_in_use_restores_into_an_empty_folder(durable_coordinator, tmp_path):
+    coordinator, state = durable_coordinator, tmp_path / "coordinator"
+    with Agent.connect(coordinator.address, SETTINGS) as agent:
+        History().feed(agent, 3)
+        agent.sync(30)
+        with (
+            closing(sqlite3.connect(state / "coordinator.sqlite")) as live,
+            closing(sqlite3.connect(tmp_path / "copy.sqlite")) as copy,
+        ):
+            live.backup(copy)
+        History().feed(agent, 3)
+    coordinator.process.crash()
+    state.rename(tmp_path / "old")
+    state.mkdir()
+    shutil.copy(tmp_path / "copy.sqlite", state / "coordinator.sqlite")
+    assert coordinator.start().observations() == 3
+
+
+def test_a_restart_does_not_repeat_the_seeded_draws(tmp_path):
+    draws = []
+    for _ in range(2):
+        with Agent(Settings(3, policy="thompson"), state_dir=tmp_path, seed=1) as agent:
+            draws.append([agent.choose(np.eye(3)).action for _ in range(20)])
+    whole = Agent(Settings(3, policy="thompson"), seed=1)
+    assert draws[0] + draws[1] == [whole.choose(np.eye(3)).action for _ in range(40)]

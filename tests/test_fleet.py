@@ -180,9 +180,8 @@ def test_a_refused_agent_leaves_its_folder_as_it_was(coordinator, tmp_path, monk
     monkeypatch.setenv("HOME", str(tmp_path))
     with Agent.connect(coordinator.address, Settings.tuned(3)) as other:
         History().feed(other, 7)
-    with Agent.connect(
-        coordinator.address, Settings(3, 0.1, 1, 0.01), state_dir="~/state"
-    ) as agent:
+    same_model = Settings(3, regularization=Settings.tuned(3).regularization)
+    with Agent.connect(coordinator.address, same_model, state_dir="~/state") as agent:
         agent.sync(30)
     Agent.connect(coordinator.address, SETTINGS, model="other", timeout=30).close()
     for wrong, model in ((Settings(4), "default"), (Settings.tuned(3), "other")):
@@ -231,3 +230,14 @@ def test_1024_features_work(durable_coordinator, messages):
         wait_for(lambda: not agent.status().unsent, 120)
         agent.sync(120)
         np.testing.assert_allclose(agent.theta, ridge(rows, rewards), atol=1e-8)
+
+
+def test_a_backup_from_before_the_first_connection_keeps_its_name(coordinator, tmp_path, caplog):
+    with Agent(SETTINGS, state_dir=tmp_path / "state") as agent:
+        History().feed(agent, 10)
+    shutil.copytree(tmp_path / "state", tmp_path / "backup")
+    for folder in ("state", "backup"):
+        with Agent.connect(coordinator.address, SETTINGS, state_dir=tmp_path / folder) as agent:
+            agent.sync(30)
+    assert coordinator.observations() == 10
+    assert "old backup" in caplog.text

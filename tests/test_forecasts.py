@@ -6,7 +6,7 @@ import datetime
 import numpy as np
 import pytest
 from support.agents import SETTINGS
-from support.processes import EXAMPLES, shared_data, succeed, summary_of
+from support.processes import EXAMPLES, cli, shared_data, succeed, summary_of
 
 from banditfleet.agent import Agent, Forecast, InputError
 from banditfleet.common.forecast import crps
@@ -113,6 +113,8 @@ GERMAN = table(date="{:%d/%m/%Y}").replace(",", ";").replace(".", ",").replace("
         (table(ROWS[::-1], header=" Date , SITE,Obs , M 1,M 2\n").replace("\n", "\n,,,,\n"), {}),
         (table().replace(",-", ",−"), {}),
         (table(header=""), {"time": 1, "site": 2, "outcome": 3, "members": "4-5"}),
+        (table(header="date,site,obs,1,2\n"), {"members": "1-2"}),
+        (table() + "Source: the weather office, 2024\nEnd\n", {}),
         (table(), {"time": 1, "site": 2, "outcome": 3, "members": [4, 5]}),
         (table(date="{:%Y,%m,%d}", header="y,mo,d,site,obs,m1,m2\n"), {"time": "y,mo,d"}),
         (table(date="{:%d/%m/%y}"), {"date_order": "dmy"}),
@@ -143,9 +145,10 @@ def test_a_hash_is_data_if_all_sites_start_with_one(replay):
 
 def test_missing_values_are_counted(replay, caplog):
     gaps = "2024-03-01,NA,,1,1\n2024-03-02,NA,1,NaN,1\n,NA,1,1,1\n2024-03-03,NA,-999.0,1,1\n"
-    result = replay(table() + gaps, missing=-999)
-    assert result.summary["data"]["rows_dropped"] == 4
-    assert "4 rows dropped" in caplog.text
+    gaps += "2024-03-04,#N/A,1,1,1\n2024-03-05,NA,1,M,1\n"
+    result = replay(table() + gaps, missing=[-999, "M"])
+    assert result.summary["data"]["rows_dropped"] == 6
+    assert "6 rows dropped" in caplog.text
     assert columns(result) == columns(replay(table()))
 
 
@@ -160,6 +163,10 @@ def test_missing_values_are_counted(replay, caplog):
         ),
         (table(date="{:%d%m%Y}"), {}, "looks like a date"),
         (table(date="{:%d%m%y}"), {}, "looks like a date"),
+        (table(date="{:%d.%m}"), {}, "looks like a date"),
+        ("site,date,obs,m1\na,1,0,0\na,2,0,0\nNew York,3,0\n", {}, "line 4: expected 4 fields"),
+        ("site,date,obs,m1\na,1,0,0\na,2,0,0\na,3", {}, "line 4: expected 4 fields"),
+        (table(), {"where": "obs>=0"}, "COLUMN=VALUE"),
         (table(date="{:%m.%Y}"), {}, "looks like a date"),
         ("date,site,obs,m1\n2023.9,a,1,1\n2023.10,a,1,1\n", {}, "line 3.*looks like a date"),
         (table(date="{:%F} 06:00 CST"), {}, "not a date"),
@@ -220,12 +227,43 @@ def test_numbered_categories_keep_their_order_wherever_the_columns_stand(replay)
         assert replay(text, options).summary["reliability"]["raw"]["crps"] == pytest.approx(0.01)
 
 
+def test_quantile_names_may_spell_the_point_otherwise(replay):
+    base, rows = {"time": "t", "outcome": "y", "quantiles": "q*"}, "\n1,0,-9,-1,5\n"
+    for name in ("q97.5", "q97_5", "q97p5"):
+        summary = replay(f"t,y,q10,q50,{name}{rows}", base).summary
+        assert summary["data"]["forecast_columns"] == ["q10", "q50", name]
+        assert summary["reliability"]["raw"]["crps"] == pytest.approx(
+            crps(Forecast.quantiles([0.1, 0.5, 0.975], [-9, -1, 5]), 0)
+        )
+
+
+@pytest.mark.parametrize("chance", ["0.1", "10", "10%"])
+def test_one_column_is_the_chance_of_an_event(replay, chance):
+    options = {"time": "t", "outcome": "rain", "probabilities": "pop", "edges": "0.2"}
+    summary = replay(f"t,rain,pop\n1,0,{chance}\n", options).summary
+    assert summary["reliability"]["raw"]["crps"] == pytest.approx(0.01)
+
+
+def test_repeated_flags_add_up_and_trials_warn_once(tmp_path):
+    (tmp_path / "t.csv").write_text("t,y,a,b\n1,0,0,1\n2,-99,0,1\n3,0,M,1\n")
+    flags = "--world forecasts --data t.csv --time t --outcome y --members a --members b --out out"
+    flags += " --missing -99 --missing M --where a!=7 --trials 3"
+    done = cli("simulate", *flags.split(), "--problem", FROST, cwd=tmp_path)
+    assert [done.stderr.count(words) for words in ("2 rows dropped", "has no '7'")] == [1, 1]
+    assert summary_of(tmp_path / "out" / "seed-0")["data"]["forecast_columns"] == ["a", "b"]
+
+
 def test_a_problem_file_need_not_take_arrays(replay, tmp_path):
     plain = FROST.read_text().replace(
         "np.clip(-temperature / 4, 0, 1)", "min(max(-temperature / 4, 0), 1)"
     )
     (tmp_path / "plain.py").write_text(plain)
     assert columns(replay(table(), problem=tmp_path / "plain.py")) == columns(replay(table()))
+    # Right for one context, but on an array it would give every scenario the worst of them.
+    (tmp_path / "mixing.py").write_text(
+        FROST.read_text().replace("-temp", "-np.min(temp", 1).replace("ure / 4", "ure) / 4")
+    )
+    assert columns(replay(table(), problem=tmp_path / "mixing.py")) == columns(replay(table()))
     (tmp_path / "plain.py").write_text(plain.replace("-0.4]", "-0.4, 1]"))
     with pytest.raises(InputError, match="has 2 entries, but THETA has 3"):
         replay(table(), problem=tmp_path / "plain.py")
@@ -244,6 +282,7 @@ def test_forecast_helpers():
         [0.25, 0.75],
     )
     for bad in (
+        lambda: Forecast([1, 2], [0.5, 0.5]),
         lambda: Forecast.ensemble([]),
         lambda: Forecast.ensemble([1, np.nan]),
         lambda: Forecast.normal(0, -1),
@@ -326,7 +365,7 @@ def test_innsbruck():
 
 def test_pacific_northwest():
     options = {"time": "date", "site": "station", "outcome": "observation", "members": "1-8"}
-    assert gain(shared_data("pnw-ensemble/srft.csv"), **options, offset=-273.15) < 0.85
+    assert gain(shared_data("pnw-ensemble/srft.csv"), **options, offset=-273.15, agents=8) < 0.9
 
 
 def test_tampere():

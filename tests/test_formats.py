@@ -20,11 +20,13 @@ from support.reference import ridge
 
 import banditfleet.agent
 import banditfleet.experiments
-from banditfleet.agent import Agent, Forecast, RefusedError
+from banditfleet.agent import Agent, Decision, Forecast, RefusedError, Status
 from banditfleet.cli.app import app
-from banditfleet.experiments import Experiment, Result, report, simulate, sweep
+from banditfleet.experiments import Experiment, Progress, Result, report, simulate, sweep
 
 FORMATS = Path(__file__).parent / "formats"
+# Users read these, but their constructors are not promised.
+MADE_BY_US = Exception, Decision, Forecast, Progress, Result, Status
 # Agent "north" observed the first two and synced; "south" the third; "north" then the fourth.
 FEATURES, REWARDS = [[1, 2, 0], [0, 1, 1], [3, 0, 1], [1, 1, 1]], [1, 2, 3, 4]
 
@@ -79,11 +81,11 @@ def surface():
             members = {path: thing}
             if inspect.isclass(thing):
                 members |= {f"{path}.{n}": getattr(thing, n) for n in vars(thing) if n[0] != "_"}
+                members |= {f"{path}.{n}": None for n in getattr(thing, "__dataclass_fields__", ())}
             for where, member in members.items():
                 yield where
-                if callable(member) and not (
-                    inspect.isclass(member) and issubclass(member, Exception)
-                ):
+                made_by_us = inspect.isclass(member) and issubclass(member, MADE_BY_US)
+                if callable(member) and not made_by_us:
                     names = [n for n in inspect.signature(member).parameters if n != "self"]
                     yield from (f"{where}({parameter})" for parameter in names)
     for name, command in typer.main.get_command(app).commands.items():

@@ -9,7 +9,15 @@ import sys
 
 import numpy as np
 import pytest
-from support.processes import EXAMPLES, free_address, refusal, shared_data, succeed, wait_for
+from support.processes import (
+    EXAMPLES,
+    free_address,
+    refusal,
+    shared_data,
+    succeed,
+    summary_of,
+    wait_for,
+)
 
 from banditfleet.agent import InputError
 from banditfleet.experiments import Experiment, Result, paper, report, simulate, sweep
@@ -29,10 +37,69 @@ def test_trials_write_a_folder_each_and_compare(tmp_path):
     assert float(rows_of(tmp_path / "paper" / "trials.csv")[2]["regret"]) == expected["regret"]
     succeed("report", "paper", "tuned", cwd=tmp_path)
     page = (tmp_path / "comparison.html").read_text()
-    assert re.findall(r"<td>(preset \w+)</td><td>(\d)", page) == [
-        ("preset paper", "3"),
-        ("preset tuned", "3"),
+    assert re.findall(r"<td>(preset [^<]+)</td><td>(\d)", page) == [
+        ("preset paper, sync paper", "3"),
+        ("preset tuned, sync growth", "3"),
     ]
+
+
+def compare(folder, *experiments):
+    for number, experiment in enumerate(experiments):
+        simulate(experiment() if callable(experiment) else experiment).save(folder / str(number))
+    return report(folder).read_text()
+
+
+def test_a_comparison_names_every_setting_that_differs(tmp_path):
+    page = compare(tmp_path, Experiment(rounds=10, sync="never"), Experiment(rounds=20, agents=2))
+    assert "agents 3, rounds 10, sync never" in page
+    assert "<th>expected regret</th>" in page
+    assert "<th>delta</th>" in page
+
+
+def test_runs_on_different_forecasts_are_compared_with_hindsight(tmp_path):
+    page = compare(tmp_path, *(Experiment(rounds=10, context=c) for c in ("exact", "delayed")))
+    assert "<th>clairvoyant regret</th>" in page
+
+
+def test_an_edited_rule_is_another_variant(tmp_path):
+    (tmp_path / "helper_of_rule.py").write_text("EVERY = 5")
+
+    def edited(answer):
+        source = f"from helper_of_rule import EVERY\ndef should_sync(now): return {answer}"
+        (tmp_path / "rule.py").write_text(source)
+        return Experiment(rounds=10, sync=tmp_path / "rule.py")
+
+    page = compare(tmp_path / "out", lambda: edited(False), lambda: edited("now.unsent == EVERY"))
+    assert "2 runs of 2 variants" in page
+    with pytest.raises(InputError, match="must return True or False"):
+        simulate(edited(None))
+
+
+def test_interrupted_trials_mix_with_no_older_ones(spawn, tmp_path):
+    out = tmp_path / "out"
+    flags = "simulate", "--trials", 40, "--overwrite", "--out", out
+    succeed(*flags, "--rounds", 2)
+    assert "cannot read" in refusal(*flags, "--sync", "absent.py")
+    assert len(rows_of(out / "trials.csv")) == 40
+    second = spawn(*flags, "--rounds", 2000, "--seed", 30, start_new_session=True)
+    wait_for(lambda: not (out / "trials.csv").exists() and len(list(out.glob("*/*.json"))) == 2)
+    os.killpg(second.pid, signal.SIGINT)
+    second.finish(130)
+    for row in rows_of(out / "trials.csv"):
+        assert float(row["regret"]) == summary_of(out / f"seed-{row['seed']}")["regret"]
+    assert {summary_of(path.parent)["rounds_played"] for path in out.glob("*/*.json")} == {2000}
+
+
+def test_overwrite_runs_a_sweep_afresh_unless_it_cannot_run(tmp_path):
+    grid, out, answer = tmp_path / "grid.toml", tmp_path / "out", tmp_path / "answer"
+    grid.write_text('rounds = 4\nsync = "rule.py"')
+    (tmp_path / "rule.py").write_text(f"def should_sync(_): return open({str(answer)!r}).read()")
+    answer.write_text("yes")
+    assert sweep(grid, out)[0]["syncs"] == 4
+    answer.unlink()
+    assert "FileNotFoundError" in sweep(grid, out, overwrite=True)[0]["error"]
+    answer.write_text("")
+    assert [sweep(grid, out, overwrite=fresh)[0]["syncs"] for fresh in (False, True)] == [4, 0]
 
 
 def test_a_report_is_self_contained_and_escapes_users_text(tmp_path):

@@ -227,3 +227,13 @@ def test_an_idle_connection_carries_only_pings_and_survives_them(coordinator):
         assert agent.status().payload_bytes == payload
         agent.sync(30)
         assert proxy.connections == 1
+
+
+def test_credentials_are_taken_as_people_write_them(ca, monkeypatch):
+    monkeypatch.chdir(ca.file.parent)
+    monkeypatch.setenv("HOME", str(ca.file.parent))
+    for name in (ca.file.name, f"~/{ca.file.name}"):
+        assert Credentials(ca=name, token="secret\n") == Credentials(ca=ca.file, token="secret")
+    for wrong in ("", b"PEM", True):
+        with pytest.raises(InputError, match="ca must be a path"):
+            Credentials(ca=wrong, token="secret")

@@ -91,6 +91,17 @@ def test_tuned_has_a_third_of_the_regret_and_of_the_wire_bytes():
     assert tuned["wire_bytes"] < paper["wire_bytes"] / 3
 
 
+@pytest.mark.parametrize(
+    "settings", [{"dim": 2, "rounds": 2000}, {"context": "hidden"}, {"agents": 1}], ids=str
+)
+def test_tuned_wins_on_small_problems_too(settings):
+    assert totals(3, preset="tuned", **settings).sum() < totals(3, **settings).sum() / 3
+    paper, tuned = (
+        run(Experiment(preset=p, **settings)).summary["communication"] for p in ("paper", "tuned")
+    )
+    assert tuned["wire_bytes"] < 1.25 * paper["wire_bytes"]
+
+
 def test_tuned_needs_no_horizon():
     short, long = (
         simulate(Experiment(preset="tuned", rounds=rounds)).decisions["action"]
@@ -101,8 +112,13 @@ def test_tuned_needs_no_horizon():
 
 @pytest.mark.parametrize(
     ("changes", "sublinear"),
-    [({}, True), ({"noise_scale": 0.1}, True), ({"radius_scale": 0}, False)],
-    ids=["tuned", "noise understated", "greedy"],
+    [
+        ({}, True),
+        ({"noise_scale": 0.1}, True),
+        ({"world_noise": 0}, True),
+        ({"radius_scale": 0}, False),
+    ],
+    ids=["tuned", "noise understated", "no noise", "greedy"],
 )
 def test_tuned_escapes_the_greedy_trap(changes, sublinear):
     curve = sum(

@@ -216,6 +216,9 @@ def test_ratings_as_people_save_them(tmp_path, saved):
         (HEADER + "1,2,inf,4\n", "'inf' is not a number"),
         ("userId,movieId,timestamp\n1,2,3\n", "needs one rating column"),
         (HEADER + "1,2,3,4\n", "rank 6 needs"),
+        ("0,5,7,3\n1,5,8,4\n2,6,7,1\n", "add a header"),
+        ("5,7,881250949\n5,8,891717742\n", "add a header"),
+        ("user,item,rating\nu1,i1,3\nu1,i2,3\nu2,i2", "line 4: expected 3 fields"),
     ],
 )
 def test_malformed_ratings_are_named(tmp_path, text, cause):

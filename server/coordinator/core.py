@@ -156,6 +156,8 @@ class Coordinator:
 
     def remove_agent(self, name: str, agent: str) -> int:
         model = self._existing(name)
+        if agent in model.removed:
+            return 0
         if agent not in model.members:
             hint = checks.suggestion(agent, model.members)
             raise RefusedError(f"model {name!r} has no agent {agent!r}{hint}", Reason.NOT_FOUND)

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from banditfleet.common.errors import BanditfleetError, Reason, RefusedError, one_line, reason_of
+from banditfleet.common.errors import BanditfleetError, Reason, RefusedError, one_line
 from banditfleet.proto.v1 import admin_pb2, sync_pb2
 from banditfleet.server.coordinator.core import Coordinator
 from banditfleet.server.coordinator.relay import Relay
 from banditfleet.server.coordinator.session import Session
 from banditfleet.server.guard import Guard
-from banditfleet.server.streams import Stream, abort
+from banditfleet.server.streams import Stream, abort, refusal_reason
 
 _log = logging.getLogger("banditfleet.coordinator")
 # A model and a few Collects, which are tiny.
@@ -63,8 +63,7 @@ class SyncService:
             stream.close(RefusedError("it is stopping", Reason.RETRY))
 
     def _note(self, who: str, error: BanditfleetError) -> None:
-        reason = reason_of(error)
-        self.refusals[reason.name.lower() if reason else type(error).__name__] += 1
+        self.refusals[refusal_reason(error).name.lower()] += 1
         _log.warning("refused %.140s: %s", who, one_line(error))
 
 

@@ -1,12 +1,11 @@
 """The coordinator's state folder."""
 
 import json
-import sqlite3
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
-from banditfleet.common.database import Database, Format, seal, unseal
+from banditfleet.common.database import Database, Format, Statement, seal, unseal
 from banditfleet.common.settings import Settings, model_fields
 from banditfleet.common.statistics import Statistics
 from banditfleet.server.coordinator.state import Counters, Member, Model
@@ -58,39 +57,37 @@ class Store:
 
     def add_member(self, model: Model, member: Member) -> None:
         settings = seal(json.dumps(model_fields(model.settings)).encode(), model.name)
-        with self._database.transaction(durable=not model.members) as sql:
-            sql.execute("INSERT OR IGNORE INTO models VALUES (?, ?)", (model.name, settings))
-            _put_counters(sql, model, member)
+        create = "INSERT OR IGNORE INTO models VALUES (?, ?)", (model.name, settings)
+        self._database.write([create, _counters(model, member)], durable=not model.members)
 
     def put_totals(
         self, model: Model, member: Member, incarnation: int, totals: Statistics
     ) -> None:
         key = model.name, member.name, f"{incarnation:x}", totals.count
-        with self._database.transaction(durable=True) as sql:
-            row = *key, seal(totals.to_bytes(), *key)
-            sql.execute("REPLACE INTO contributions VALUES (?, ?, ?, ?, ?)", row)
-            _put_counters(sql, model, member)
+        row = *key, seal(totals.to_bytes(), *key)
+        put = "REPLACE INTO contributions VALUES (?, ?, ?, ?, ?)", row
+        self._database.write([put, _counters(model, member)], durable=True)
 
     def put_counters(self, members: Iterable[tuple[Model, Member]]) -> None:
-        with self._database.transaction() as sql:
-            for model, member in members:
-                _put_counters(sql, model, member)
+        self._database.write(_counters(model, member) for model, member in members)
 
     def remove_agent(self, model: str, agent: str) -> None:
-        with self._database.transaction(durable=True) as sql:
-            for table in ("agents", "contributions"):
-                sql.execute(f"DELETE FROM {table} WHERE model = ? AND agent = ?", (model, agent))
-            sql.execute("INSERT INTO removed VALUES (?, ?)", (model, agent))
+        queries = (
+            "DELETE FROM agents WHERE model = ? AND agent = ?",
+            "DELETE FROM contributions WHERE model = ? AND agent = ?",
+            "INSERT INTO removed VALUES (?, ?)",
+        )
+        self._database.write([(query, (model, agent)) for query in queries], durable=True)
 
     def delete_model(self, model: str) -> None:
-        with self._database.transaction(durable=True) as sql:
-            for table in ("models", "agents", "contributions", "removed"):
-                sql.execute(f"DELETE FROM {table} WHERE model = ?", (model,))
+        tables = "models", "agents", "contributions", "removed"
+        statements = [(f"DELETE FROM {table} WHERE model = ?", (model,)) for table in tables]
+        self._database.write(statements, durable=True)
 
     def close(self) -> None:
         self._database.close()
 
 
-def _put_counters(sql: sqlite3.Connection, model: Model, member: Member) -> None:
+def _counters(model: Model, member: Member) -> Statement:
     data = seal(json.dumps(vars(member.counters)).encode(), model.name, member.name)
-    sql.execute("REPLACE INTO agents VALUES (?, ?, ?)", (model.name, member.name, data))
+    return "REPLACE INTO agents VALUES (?, ?, ?)", (model.name, member.name, data)

@@ -19,6 +19,8 @@ WORLDS = ("synthetic", "ratings", "script", "forecasts")
 TOML_FORMAT_VERSION = 1
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 _PATHS = ("data", "problem")
+# Lists of columns. Repeating one of these flags adds to its list.
+COLUMN_LISTS = ("time", "members", "probabilities", "quantiles")
 _PLUGINS = ("world", "sync")
 _MAIN, _TUNING, _TIMING, _TABLE = "Experiment", "Algorithm", "Timing and faults", "Forecast tables"
 
@@ -83,7 +85,7 @@ class Experiment:
     where: tuple[str, ...] = _option(_TABLE, tuple, "Keep rows with COLUMN=VALUE; repeatable", ())
     offset: float = _option(_TABLE, float, "Added to forecasts and outcomes", 0.0, low=-MAX_VALUE)
     calibrate: bool = _option(_TABLE, bool, "Correct bias and spread from past outcomes", False)
-    missing: str | None = _option(_TABLE, str, "One more spelling of a missing value, such as -999")
+    missing: tuple[str, ...] = _option(_TABLE, tuple, "A missing value, as -999; repeatable", ())
     decimal: str | None = _option(_TABLE, str, "Decimal mark, if unclear", choices=(".", ","))
     date_order: str | None = _option(_TABLE, str, "Order in dates, if unclear", choices=DATE_ORDERS)
     encoding: str | None = _option(_TABLE, str, "Text encoding, if not Unicode or Windows-1252")
@@ -145,8 +147,8 @@ def _clean(option: Field[Any], value: Any) -> Any:
     if isinstance(value, list | tuple) and kind in (str, tuple):
         parts = tuple(map(str, value))
         value = parts if kind is tuple else ",".join(parts)
-    if kind is str and rules["group"] == _TABLE and type(value) in (int, float):
-        value = str(value)
+    if kind in (str, tuple) and rules["group"] == _TABLE and type(value) in (int, float):
+        value = _from_text(kind, str(value))
     if not isinstance(value, kind):
         wanted = {bool: "true or false", float: "a number"}.get(kind, "text")
         raise InputError(f"{name} must be {wanted}, not {value!r:.60}")

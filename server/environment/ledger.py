@@ -87,6 +87,7 @@ class Ledger:
             totals = Statistics.from_bytes(model.settings.dim, model.count, model.totals)
             theta = totals.fit(model.settings.regularization)[1].tolist()
         summary = _summary(decisions, self._plan.resolved(), rounds_played, error) | {
+            "code": self._plan.code,
             "dropped_agents": self.dropped,
             "sync_rounds": sorted(self._sync_rounds),
             "theta": theta,

@@ -1,5 +1,6 @@
 """Turns an experiment into a world and the numbers that its agents will use."""
 
+import hashlib
 import math
 import secrets
 from dataclasses import asdict, fields, replace
@@ -11,6 +12,7 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.plugins import Plugin, is_plugin
 from banditfleet.common.rules import RULES, rule_from
 from banditfleet.common.settings import DEFAULT_THRESHOLDS, Settings, model_settings
+from banditfleet.common.text import read_bytes
 from banditfleet.proto.v1.environment_pb2 import Setup
 from banditfleet.server.environment.experiment import Experiment
 from banditfleet.server.environment.worlds.drawn import DrawnStage, world_from
@@ -36,6 +38,12 @@ class Plan:
         self.rule_file = Plugin(sync) if is_plugin(sync) else None
         self.rule = rule_from(self.rule_file) if self.rule_file else RULES[sync]
         self.stage = stage = _stage(experiment)
+        # What the user's files said at the time, so that a report can tell two edits apart.
+        self.code = {
+            name: hashlib.sha256(read_bytes(Path(file))).hexdigest()[:12]
+            for name in ("world", "sync", "problem")
+            if is_plugin(file := getattr(experiment, name) or "")
+        }
         self.model = f"run-{secrets.token_hex(4)}"
 
         agents, rounds, (_, actions, dim) = stage.agents, stage.rounds, stage.table.shape
@@ -45,7 +53,8 @@ class Plan:
                 raise InputError(f"this world has {name} = {value}, not {asked}")
         assumed = _fill(experiment, noise_scale=stage.noise_scale, theta_bound=stage.theta_bound)
         noise, bound = assumed["noise_scale"], assumed["theta_bound"]
-        if experiment.context == "hidden":
+        measures_noise = tuned and experiment.policy in (None, "adaptive")
+        if experiment.context == "hidden" and not measures_noise:
             # The unseen context acts as noise on rewards in [0, 1].
             noise = math.sqrt(4 + noise**2)
         preset = Settings.tuned(dim, noise, bound) if tuned else Settings(dim, noise, bound)
@@ -104,8 +113,9 @@ def _threshold(sync: str, agents: int, rounds: int, dim: int) -> float:
     if sync == "paper":
         return rounds * math.log(agents * rounds) / (dim * agents)
     if sync == "growth":
-        # An agent in a small fleet has much of the data already, so it can wait longer.
-        return 2 + 6 / (agents - 1) if agents > 1 else 100.0
+        # An agent in a small fleet has much of the data already, so it can wait longer. With very
+        # few features there is little to learn, and a sync is mostly framing.
+        return math.pow(2 + 6 / (agents - 1) if agents > 1 else 100, max(4 / dim, 1))
     return DEFAULT_THRESHOLDS.get(sync, 1.0)
 
 

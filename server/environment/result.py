@@ -31,6 +31,8 @@ _TYPES = {
 # A spreadsheet runs a cell that starts like this as a formula. The apostrophe is the escape itself.
 _RISKY = ("=", "+", "-", "@", "\t", "\r", "'")
 
+Summary = dict[str, Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -59,7 +61,7 @@ class Result:
         return cls(read_decisions(Path(folder, DECISIONS)), summary)
 
 
-def read_summary(path: Path) -> dict[str, Any]:
+def read_summary(path: Path) -> Summary:
     text = decode(read_bytes(path), str(path))
     try:
         summary: dict[str, Any] = json.loads(text)
@@ -132,10 +134,9 @@ def write_records(path: Path, records: list[dict[str, Any]]) -> None:
 def discard_results(folder: Path, keep: Collection[str]) -> None:
     """Remove what is left of an overwritten run, set of trials or sweep."""
     for trial in folder.glob("seed-*/") if (folder / TRIALS).exists() else ():
-        if trial.name not in keep:
-            discard_results(trial, ())
-            with suppress(OSError):  # The user has put something else in it.
-                trial.rmdir()
+        discard_results(trial, ())
+        with suppress(OSError):  # The user has put something else in it.
+            trial.rmdir()
     for name in {*RESULT_FILES, REPORT}.difference(keep):
         (folder / name).unlink(missing_ok=True)
 

@@ -151,6 +151,8 @@ class Table:
             return exact
         if span := re.fullmatch(r"([0-9]{1,6})(?:-([0-9]{1,6}))?", wanted):
             first, last = int(span[1]), int(span[2] or span[1])
+            if first < last and {*map(str, range(first, last + 1))} <= {*names}:
+                return [names.index(str(number)) for number in range(first, last + 1)]
             return list(range(first - 1, last)) if first >= 1 and last <= self._width else []
         # Wildcards keep their underscores if they can, so that p_* does not take in "place".
         for fold in (lambda name: re.sub(r"\s+", "_", name).casefold(), plain_name):
@@ -185,8 +187,7 @@ class Table:
             if self._has_comments and _is_comment(cells):
                 commented += len(cells) == width
                 continue
-            if (len(cells) < width or not any(cells[1:])) and not looks_numeric(cells[0]):
-                # Notes may follow the table.
+            if self._is_note(cells, width):
                 note = note or (line, cells[0])
                 continue
             if note:
@@ -202,6 +203,14 @@ class Table:
             _log.warning("%s: %d rows that start with # were left out", self.file, commented)
         if note:
             _log.warning("%s, line %d: the text below the table was left out", self.file, note[0])
+
+    def _is_note(self, cells: list[str], width: int) -> bool:
+        """Notes may follow the table. A row that was cut short must not pass for one."""
+        if looks_numeric(cells[0]) or (len(cells) >= width and any(cells[1:])):
+            return False
+        words = [cell for cell in cells if not looks_numeric(cell)]
+        is_prose = self.separator == " " or any(" " in cell or ":" in cell for cell in words)
+        return not any(cells[1:]) or (is_prose and len(cells) - len(words) < 2)
 
     def _rows(self) -> Iterator[Row]:
         """The rows that are not blank, with their line numbers."""

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +40,7 @@ class Records:
     forecast: Callable[[int], Forecast]
     time_names: list[str]
     site_names: list[str]
-    notes: dict[str, int]
+    notes: dict[str, Any]
 
 
 def read_records(path: Path, options: Experiment) -> Records:
@@ -67,7 +68,8 @@ def read_records(path: Path, options: Experiment) -> Records:
     same_level = np.append(False, np.diff(numbers[:, 1]) == 0) if form == _LONG else True
     rows.refuse(
         follows & same_level,
-        "a second forecast for the same time and site: give --site, or pick rows with --where",
+        "a second forecast for the same time and site: pick rows with --where"
+        + ("" if site else ", or give --site"),
     )
     changed = np.append(False, np.diff(numbers[:, 0]) != 0)
     rows.refuse(
@@ -77,10 +79,11 @@ def read_records(path: Path, options: Experiment) -> Records:
 
     outcomes, cells = numbers[starts, 0] + options.offset, numbers[:, 1:]
     if form == ("probabilities",):
-        outcomes = _categories(outcomes, cells, options.edges, rows)
+        cells = _probabilities(cells, rows)
+        outcomes = _categories(outcomes, cells.shape[1], options.edges, rows)
     names = [table.name_of(index) for index in values]
     forecast = _maker(form, cells, names, np.append(starts, len(cells)), options.offset, rows)
-    notes |= {"forecasts": len(starts), "sites": len(site_names)}
+    notes |= {"forecasts": len(starts), "sites": len(site_names), "forecast_columns": names}
     return Records(times[starts], sites[starts], outcomes, forecast, time_names, site_names, notes)
 
 
@@ -140,28 +143,30 @@ def _forecast_columns(
 
 def _complete_rows(
     table: Table, options: Experiment, time: list[int], site: list[int], numeric: list[int]
-) -> tuple[dict[int, Column], dict[str, int]]:
+) -> tuple[dict[int, Column], dict[str, Any]]:
     conditions = []
     for condition in options.where:
-        if not (match := re.fullmatch(r"(.+?)(!=|==?)(.*)", condition)):
+        if not (match := re.fullmatch(r"([^=]*?[^=<>!])(!=|==?)(.*)", condition)):
             raise InputError(f"--where must be COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}")
         conditions.append((table.find_one("--where", match[1]), match[2] != "!=", match[3].strip()))
     columns = table.columns([*time, *site, *numeric, *(index for index, _, _ in conditions)])
 
     kept = np.ones(len(columns[time[0]].codes), dtype=np.bool_)
     for index, equal, value in conditions:
-        kept &= columns[index].test(_equals(value)) == equal
+        column = columns[index]
+        matches = column.test(_equals(value))
+        kept &= matches == equal
+        if not (equal or matches.any()):
+            _log.warning("%s: column %s has no %r to leave out", table.file, column.name, value)
         if not kept.any():
-            column = columns[index]
             raise InputError(
                 f"{table.file}: no row is left by --where on {column.name}, "
                 f"whose values include {column.cells[:8]!r:.300}"
             )
     # NA is a fine name for a site: Namibia, or North America.
-    tests = [columns[index].test(lambda cell: not cell) for index in site]
+    tests = [columns[index].test(lambda c: is_missing(c) and not c.isalpha()) for index in site]
     tests += [columns[index].test(is_missing) for index in (*time, *numeric)]
-    if options.missing:
-        tests += [columns[index].test(_equals(options.missing)) for index in numeric]
+    tests += [columns[index].test(_equals(text)) for index in numeric for text in options.missing]
     absent = kept & np.any(tests, axis=0)
     notes = {
         "rows": len(kept),
@@ -199,11 +204,18 @@ def _sites(column: Column) -> tuple[Integers, list[str]]:
     return ranks[column.codes].astype(np.int64), names.tolist()
 
 
-def _categories(outcomes: Floats, cells: Floats, edges: str | None, rows: _Rows) -> Floats:
-    size, total = cells.shape[1], cells.sum(axis=1)
+def _probabilities(cells: Floats, rows: _Rows) -> Floats:
+    """A single column is the chance of an event, which is the upper of two categories."""
+    if cells.shape[1] == 1:
+        cells = np.hstack([(100 if (cells > 1).mean() > 0.05 else 1) - cells, cells])
+    total = cells.sum(axis=1)
     whole = 100 if np.median(total) > 10 else 1
     wrong = (cells < 0).any(axis=1) | (abs(total / whole - 1) > 0.055)
     rows.refuse(wrong, f"the probabilities must be non-negative and sum to {whole}")
+    return cells
+
+
+def _categories(outcomes: Floats, size: int, edges: str | None, rows: _Rows) -> Floats:
     if edges is None:
         cause = f"the outcome is not a category from 0 to {size - 1}: give --edges"
         rows.refuse(~np.isin(outcomes, np.arange(size)), cause)
@@ -246,9 +258,13 @@ def _maker(
 
 def _levels_in(names: list[str], file: str) -> Floats:
     """q0.1 and q10 both mean the tenth percentile."""
-    found = [
-        re.findall(r"\d*[.,]?\d+", re.sub(r"(?<!\d)0[_p](?=\d)", "0.", name)) for name in names
-    ]
+    for point in (r"(?<=0)(?<!\d0)[_p](?=\d)", r"(?<=\d)[_p](?=\d+$)"):
+        found = [re.findall(r"\d*[.,]?\d+", re.sub(point, ".", name)) for name in names]
+        # Otherwise a level such as 97_5 has been split in two.
+        if len(set(map(len, found))) == 1:
+            break
+    else:
+        found = [[] for _ in names]
     levels: Floats = np.array(
         [float(numbers[-1].replace(",", ".")) if numbers else -1 for numbers in found]
     )

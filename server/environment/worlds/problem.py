@@ -31,10 +31,12 @@ class Problem:
         """(S, K, d) features for S contexts.
 
         A function written with NumPy gets all contexts at once, which is far quicker. The result is
-        compared with a single call, and after any failure the contexts go one at a time.
+        compared with single calls at both extremes, which shows up a function that mixes contexts,
+        and after any failure the contexts go one at a time.
         """
         if self._takes_arrays:
-            last = self._one(contexts[-1].item())
+            ends = [contexts.argmin(), contexts.argmax()]
+            alone = np.array([self._one(context) for context in contexts[ends].tolist()])
             try:
                 table = np.empty((len(contexts), len(self.actions), len(self.theta)))
                 for k, action in enumerate(self.actions):
@@ -42,7 +44,7 @@ class Problem:
                     for j, column in zip(range(len(self.theta)), columns, strict=True):
                         table[:, k, j] = column
                 checks.squared_size("features", table)
-                if (abs(table[-1] - last) <= 1e-12 * abs(last)).all():
+                if (abs(table[ends] - alone) <= 1e-12 * abs(alone)).all():
                     return table
             except (ValueError, TypeError):
                 pass

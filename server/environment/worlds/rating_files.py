@@ -25,6 +25,8 @@ from banditfleet.server.environment.tables.table import (
 _log = logging.getLogger("banditfleet")
 # Each ratings file, with the demographics file that may lie beside it.
 _COMPANIONS = {"u.data": "u.user", "ratings.dat": "users.dat", "ratings.csv": None}
+# Larger than any rating, and smaller than any date written as a number.
+_TIMESTAMP = 1e7
 _NAMES = {
     "user": ("user", "userid", "uid", "customer", "customerid"),
     "item": ("item", "itemid", "iid", "movie", "movieid", "product", "productid", "bookid"),
@@ -87,6 +89,11 @@ def read_ratings(files: list[Path], encoding: str | None, decimal: str | None) -
         raise rating.error(rating.cells[rating.codes[values.argmin()]], "is negative")
 
     (users, user_ids), (items, item_ids) = _numbered(user), _numbered(item)
+    if not table.header and (len(user_ids) == len(users) > 1 or np.median(values) > _TIMESTAMP):
+        raise InputError(
+            f"{name}: the first three columns do not look like user, item and rating: "
+            "add a header that names them"
+        )
     pairs, pair_of, repeats = np.unique(
         users * len(item_ids) + items, return_inverse=True, return_counts=True
     )
