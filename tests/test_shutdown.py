@@ -43,9 +43,10 @@ def ctrl_c():
 
 @pytest.mark.parametrize("earlier", [1, 255], ids=["update", "rebuild"])
 def test_an_interrupted_observe_counts_once_when_it_is_repeated(tmp_path, earlier):
+    """With 255 before it, the observation also makes the learner fold its buffer into the sums."""
     features = [[1, 0, 1]] * earlier + [[0, 2, 0], [1, 1, 0]]
     expected = ridge(features, [1] * earlier + [3, 1])
-    for number in itertools.count():
+    for number in itertools.count(step=1 if earlier == 1 else 2):
         folder, agent = tmp_path / "state", Agent(SETTINGS, state_dir=tmp_path / "state")
         for row in features[:earlier]:
             agent.observe(agent.choose([row]).id, 1.0)

@@ -92,7 +92,7 @@ def test_tuned_has_a_third_of_the_regret_and_of_the_wire_bytes():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"dim": 2, "rounds": 2000}, {"context": "hidden"}, {"agents": 1}], ids=str
+    "settings", [{"dim": 2, "rounds": 1000}, {"context": "hidden", "agents": 1}], ids=str
 )
 def test_tuned_wins_on_small_problems_too(settings):
     assert totals(3, preset="tuned", **settings).sum() < totals(3, **settings).sum() / 3

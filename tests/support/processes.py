@@ -22,7 +22,8 @@ EXAMPLES = ROOT / "examples"
 COMMAND = [sys.executable, "-m", "banditfleet.cli"]
 
 # Below the kernel's ephemeral range, so that a port stays free while its server restarts.
-_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+# Each pytest worker has a range of its own, and so has a pytest without workers.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw11")[2:])
 _ports = itertools.cycle(range(20_000 + 1000 * (_WORKER % 12), 21_000 + 1000 * (_WORKER % 12)))
 
 
