@@ -13,7 +13,7 @@ run: install
 	$(VENV)/bin/banditfleet run --out results/run-$$(date +%Y%m%d-%H%M%S) $(ARGS)
 
 test: install $(VENV)/.dev
-	$(VENV)/bin/pytest -n 3 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -n 3 --dist worksteal $(ARGS)
 
 test-compose: install $(VENV)/.dev
 	$(VENV)/bin/pytest -m containers $(ARGS)
