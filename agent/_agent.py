@@ -335,10 +335,9 @@ class Agent:
             raise StateError(self._unusable)
 
     def _check_usable(self) -> None:
-        if self._unusable or self._interrupts_a_call():
-            raise StateError(
-                self._unusable or "a signal handler may only use close, status and theta"
-            )
+        self._check_open()
+        if self._interrupts_a_call():
+            raise StateError("a signal handler may only use close, status and theta")
 
     def _exchange(self, timeout: float, *, patient: bool) -> None:
         """Unless `patient`, give up once a fresh attempt to connect has failed."""

@@ -114,7 +114,7 @@ class Link:
     def _run(self) -> None:
         while not self.ended:
             error = self._converse()
-            final = self._closing or error is None or reason_of(error) not in _RETRIED
+            final = error is None or reason_of(error) not in _RETRIED
             # Logging stays outside the lock, because a handler may be slow.
             if error and not self._closing:
                 if final:
