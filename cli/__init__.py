@@ -4,8 +4,11 @@ import io
 import os
 import sys
 
+from banditfleet.common import stopping
+
 
 def main() -> None:
+    stopping.listen()
     # Before gRPC loads: its own log lines only repeat our errors, less clearly.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -16,3 +19,5 @@ def main() -> None:
         sys.exit(execute())
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        stopping.ignore()

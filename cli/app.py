@@ -8,6 +8,7 @@ import typer
 
 from banditfleet.cli import admin, experiments, services
 from banditfleet.cli.output import show_logs
+from banditfleet.common import stopping
 from banditfleet.common.errors import BanditfleetError, InputError, one_line
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
@@ -43,6 +44,9 @@ def _root(
     if context.invoked_subcommand is None:
         print(context.get_help())
     show_logs(as_service=context.invoked_subcommand == "coordinator")
+    # A service watches for the signal itself, and winds down in order.
+    if context.invoked_subcommand not in {service.__name__ for service in _PANELS["Services"]}:
+        context.with_resource(stopping.interruptible())
 
 
 def execute() -> int:

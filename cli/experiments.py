@@ -1,8 +1,6 @@
 """Commands that run and show experiments. They import late, so that agents stay small."""
 
-import contextlib
 import importlib.util
-import signal
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +8,7 @@ import typer
 
 from banditfleet.cli import output
 from banditfleet.cli.options import Out, Overwrite, WriteReport, option, takes_experiment
-from banditfleet.common import checks
+from banditfleet.common import checks, stopping
 from banditfleet.common.errors import RunError
 from banditfleet.server.environment.experiment import Experiment
 from banditfleet.server.environment.result import REGRETS, SUMMARY, SWEEP_TABLE, claim
@@ -23,7 +21,6 @@ def run(
     """Run an experiment as real processes that talk gRPC over loopback."""
     from banditfleet import experiments
 
-    _treat_sigterm_as_ctrl_c()
     try:
         with output.progress("rounds") as progress:
             result = experiments.run(experiment, out, overwrite=overwrite, progress=progress)
@@ -48,7 +45,6 @@ def simulate(
     from banditfleet.experiments._charts import mean_and_margin
     from banditfleet.experiments._trials import save_trials
 
-    _treat_sigterm_as_ctrl_c()
     if trials == 1:
         claim(out, overwrite)
         try:
@@ -56,7 +52,8 @@ def simulate(
         except KeyboardInterrupt:
             typer.echo("interrupted: nothing was saved", err=True)
             raise
-        result.save(out, overwrite=True)
+        with stopping.interruptible(False):
+            result.save(out, overwrite=True)
         conclude(result.summary, out, page)
         return
     with output.progress("trials") as progress:
@@ -79,7 +76,6 @@ def sweep(
     """Run a grid of settings and seeds into one table. Run it again to resume."""
     from banditfleet import experiments
 
-    _treat_sigterm_as_ctrl_c()
     out = out or Path(f"{file.stem}-results")
     with output.progress("cells") as progress:
         records = experiments.sweep(
@@ -101,7 +97,6 @@ def paper(
     from banditfleet import experiments
     from banditfleet.server.environment.worlds.rating_files import download_path
 
-    _treat_sigterm_as_ctrl_c()
     with output.progress("runs") as progress:
         tables = experiments.paper(
             out, data, trials=trials, wire=wire, overwrite=overwrite, progress=progress
@@ -146,9 +141,3 @@ def conclude(summary: dict[str, Any], out: Path, page: bool) -> None:
 
         experiments.report(out)
     print(f"Results are in {out}")
-
-
-def _treat_sigterm_as_ctrl_c() -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        with contextlib.suppress(ValueError):  # Not the main thread.
-            signal.signal(number, signal.default_int_handler)

@@ -1,7 +1,5 @@
 """Commands that run one process of a fleet."""
 
-import signal
-import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +8,7 @@ import typer
 from banditfleet.cli import options, output
 from banditfleet.cli.experiments import conclude
 from banditfleet.cli.options import option, secret, takes_experiment
+from banditfleet.common import stopping
 from banditfleet.common.address import Address
 from banditfleet.common.credentials import Credentials
 from banditfleet.common.plugins import Plugin, is_plugin
@@ -94,7 +93,8 @@ def environment(
     guard = Guard(tls_cert, tls_key, client_ca, secret(token_file, "TOKEN"), insecure)
     config = Config(Address.parse(listen), admin, out, guard, connect_timeout, join_timeout)
     claim(out, overwrite)
-    plan = Plan(experiment)
+    with stopping.interruptible():
+        plan = Plan(experiment)
     with output.progress("rounds") as progress:
         config.on_progress = lambda rounds: progress(rounds, plan.stage.rounds)
         result = serve(plan, config)
@@ -126,8 +126,5 @@ def agent(
         Plugin(sync) if is_plugin(sync) else None,
         connect_timeout,
     )
-    stopped = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stopped.set())
-    process.play(stopped.is_set)
+    process.play(stopping.requested)
     typer.echo("the run is over", err=True)

@@ -6,17 +6,13 @@ afterwards, however the run ends, so that `docker compose up` returns.
 
 import os
 import shlex
-import signal
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from banditfleet.common.address import Address
-from banditfleet.common.errors import BanditfleetError
-from banditfleet.common.transport import Endpoint
-from banditfleet.server.coordinator.client import AdminClient
+from banditfleet.common import stopping
 
 PROJECT, RESULTS = Path("/project"), Path("/results")
 IMAGE_USER = 10001
@@ -50,8 +46,11 @@ def play() -> int:
             group=group,
             extra_groups=[],
         )
-        signal.signal(signal.SIGTERM, lambda *_: child.terminate())
-        return child.wait()
+        while child.poll() is None and not stopping.requested():
+            time.sleep(0.1)
+        child.terminate()
+        status = child.wait()
+        return status if status >= 0 else 128 - status
     finally:
         for path in (out, *out.iterdir()):
             os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
@@ -61,6 +60,12 @@ def play() -> int:
 
 def stop_coordinator() -> None:
     """After a bad setting, it may not be up yet. After SIGTERM, it may be gone already."""
+    # Imported late: a container's first process loses the signals that come before it listens.
+    from banditfleet.common.address import Address
+    from banditfleet.common.errors import BanditfleetError
+    from banditfleet.common.transport import Endpoint
+    from banditfleet.server.coordinator.client import AdminClient
+
     address = Address.parse(os.environ["BANDITFLEET_COORDINATOR_ADMIN"])
     give_up = time.monotonic() + 5
     while time.monotonic() < give_up:
@@ -72,6 +77,7 @@ def stop_coordinator() -> None:
 
 
 if __name__ == "__main__":
+    stopping.listen()
     try:
         sys.exit(play())
     except (OSError, ValueError) as error:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from banditfleet.agent._process import AgentProcess
+from banditfleet.common import stopping
 from banditfleet.common.address import Address
 from banditfleet.common.errors import BanditfleetError
 from banditfleet.common.plugins import Plugin
@@ -68,10 +69,13 @@ def _agent(_report: Report) -> None:
     rule = Plugin(order["rule"]) if order["rule"] else None
     dismissed = threading.Event()
     _on_dismissal(lambda _: dismissed.set())
-    AgentProcess(ends[0], ends[1], rule, _CONNECT_TIMEOUT).play(dismissed.is_set)
+    AgentProcess(ends[0], ends[1], rule, _CONNECT_TIMEOUT).play(
+        lambda: dismissed.is_set() or stopping.requested()
+    )
 
 
 def _main(role: str) -> int:
+    stopping.listen()
     # A user's file may print. That goes to standard error, not into the reports.
     reports = os.dup(1)
     os.dup2(2, 1)
@@ -94,6 +98,8 @@ def _main(role: str) -> int:
     except BanditfleetError as error:
         report(error=str(error), kind=type(error).__name__)
         return 1
+    finally:
+        stopping.ignore()
     return 0
 
 

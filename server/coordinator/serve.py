@@ -13,6 +13,7 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from banditfleet.common import stopping
 from banditfleet.common.address import Address
 from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.transport import server_options
@@ -22,10 +23,10 @@ from banditfleet.server.coordinator.relay import Relay
 from banditfleet.server.coordinator.services import AdminService, SyncService
 from banditfleet.server.coordinator.store import Store
 from banditfleet.server.guard import Guard
-from banditfleet.server.streams import on_stop_signal
 
 _log = logging.getLogger("banditfleet.coordinator")
 _GRACE = 1.0
+_TICK = 0.1
 _ADMIN_SERVICE = admin_pb2.DESCRIPTOR.services_by_name["AdminService"].full_name
 
 
@@ -67,8 +68,7 @@ def serve(config: Config, ready: Callable[[Address, Address], None] | None = Non
 async def _serve(
     config: Config, coordinator: Coordinator, ready: Callable[[Address, Address], None] | None
 ) -> None:
-    stopping = asyncio.Event()
-    on_stop_signal(stopping.set)
+    dismissed = asyncio.Event()
     listeners = config.agent_guard.bind(config.listen, "--token-file or --client-ca")
     listen = config.listen._replace(port=listeners[0].getsockname()[1])
 
@@ -78,7 +78,7 @@ async def _serve(
     sync.relay = Relay(config.agent_guard.add_port(agents, Address("127.0.0.1", 0)))
 
     admins = grpc.aio.server(options=server_options())
-    service = AdminService(coordinator, config.admin_guard, stopping.set)
+    service = AdminService(coordinator, config.admin_guard, dismissed.set)
     admin_pb2_grpc.add_AdminServiceServicer_to_server(cast(Any, service), admins)
     checker = cast(Any, health).aio.HealthServicer()
     await checker.set(_ADMIN_SERVICE, health_pb2.HealthCheckResponse.SERVING)
@@ -101,7 +101,8 @@ async def _serve(
     if ready:
         ready(listen, admin)
 
-    await stopping.wait()
+    while not (dismissed.is_set() or stopping.requested()):
+        await asyncio.sleep(_TICK)
     await checker.enter_graceful_shutdown()
     sync.relay.close()
     sync.dismiss_all()

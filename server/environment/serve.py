@@ -11,6 +11,7 @@ from typing import Any, TextIO, TypeVar, cast
 
 import grpc
 
+from banditfleet.common import stopping
 from banditfleet.common.address import Address
 from banditfleet.common.errors import BanditfleetError, InputError, RunError, UnreachableError
 from banditfleet.common.transport import Endpoint, server_options
@@ -27,7 +28,6 @@ from banditfleet.server.environment.result import (
 )
 from banditfleet.server.environment.service import EnvironmentService
 from banditfleet.server.guard import Guard
-from banditfleet.server.streams import on_stop_signal
 
 _log = logging.getLogger("banditfleet.environment")
 _TICK = 0.1
@@ -67,7 +67,6 @@ class _Run:
 
     async def serve(self) -> Result:
         config, service = self._config, self._service
-        on_stop_signal(lambda: setattr(config, "stop_reason", "it was interrupted"))
         server = grpc.aio.server(options=server_options())
         add_EnvironmentServiceServicer_to_server(cast(Any, service), server)
         address = config.guard.listen(server, config.listen, "--token-file or --client-ca")
@@ -98,7 +97,7 @@ class _Run:
     async def _gather(self) -> None:
         config, service = self._config, self._service
         await self._until(
-            lambda: not service.not_ready() or bool(config.stop_reason), config.join_timeout
+            lambda: not service.not_ready() or bool(self._stop_reason()), config.join_timeout
         )
         self._check_stop()
         missing, agents = service.not_ready(), self._plan.stage.agents
@@ -223,9 +222,12 @@ class _Run:
             self._check_stop()
             await asyncio.sleep(2 * _TICK)
 
+    def _stop_reason(self) -> str | None:
+        return self._config.stop_reason or ("it was interrupted" if stopping.requested() else None)
+
     def _check_stop(self) -> None:
-        if self._config.stop_reason:
-            raise RunError(f"the run was stopped: {self._config.stop_reason}")
+        if reason := self._stop_reason():
+            raise RunError(f"the run was stopped: {reason}")
 
     async def _pause(self) -> None:
         with contextlib.suppress(TimeoutError):
