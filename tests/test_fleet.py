@@ -67,9 +67,12 @@ def test_an_exchange_is_rare_and_involves_nobody_else(coordinator, chosen):
     ):
         quiet.sync(30)
         before = coordinator.agents()["quiet"]
-        history.feed(busy, 2000)
-        wait_for(lambda: coordinator.observations() > 600)
-        assert 2 < wait_for(lambda: busy.status().unsent < 1400 and busy.status()).exchanges < 30
+        # In stages, because a slow coordinator would merge several exchanges into one.
+        for total in (20, 200, 2000):
+            history.feed(busy, total - len(history.rewards))
+            wait_for(lambda total=total: busy.status().unsent < 0.8 * total)
+        assert coordinator.observations() > 400
+        assert 2 < busy.status().exchanges < 30
         assert coordinator.agents()["quiet"] == before
     with Agent.connect(coordinator.address, chosen, timeout=30) as newcomer:
         np.testing.assert_allclose(newcomer.theta, busy.theta, atol=0.01)
