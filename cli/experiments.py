@@ -81,8 +81,10 @@ def sweep(
         records = experiments.sweep(
             file, out, scheduler=scheduler, workers=workers, overwrite=overwrite, progress=progress
         )
-    print(f"{len(records)} cells are in {out / SWEEP_TABLE}")
-    if errors := [record["error"] for record in records if record["error"]]:
+    errors = [record["error"] for record in records if record["error"]]
+    if len(errors) < len(records):
+        print(f"{len(records)} cells are in {out / SWEEP_TABLE}")
+    if errors:
         raise RunError(f"{len(errors)} cells failed; the first: {errors[0]}")
 
 

@@ -20,36 +20,41 @@ from banditfleet.server.environment.result import (
 )
 
 
-def report(
-    folders: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
-    out: str | os.PathLike[str] | None = None,
-) -> Path:
-    """Write a page for the runs, trials or sweeps in `folders`, and return its path.
+Source = Result | str | os.PathLike[str]
 
-    By default it is report.html in the folder if there is one, else comparison.html here.
+
+def report(runs: Source | Iterable[Source], out: str | os.PathLike[str] | None = None) -> Path:
+    """Write a page for Results, or for folders of runs, trials or sweeps, and return its path.
+
+    By default it is report.html in the folder, if just one is given; else comparison.html here,
+    or report.html for one Result.
     """
     charts.require_plotting()
-    several = (
-        folders if isinstance(folders, Iterable) and not isinstance(folders, str) else [folders]
-    )
-    paths = [checks.path("a result folder", folder) for folder in several]
-    if not paths:
-        raise InputError("give at least one result folder")
+    several = runs if isinstance(runs, Iterable) and not isinstance(runs, str) else [runs]
+    sources = [s if isinstance(s, Result) else checks.path("a result folder", s) for s in several]
+    if not sources:
+        raise InputError("give at least one result")
+    only = sources[0] if len(sources) == 1 else None
+    default = only / REPORT if isinstance(only, Path) else REPORT if only else "comparison.html"
+    target = checks.path("out", out or default)
     try:
-        if len(paths) == 1 and (paths[0] / SUMMARY).exists():
-            text = run_page(Result.load(paths[0]))
+        if isinstance(only, Path) and (only / SUMMARY).exists():
+            only = Result.load(only)
+        if isinstance(only, Result):
+            text = run_page(only)
         else:
-            text = comparison_page([summary for path in paths for summary in _summaries(path)])
+            text = comparison_page([summary for each in sources for summary in _summaries(each)])
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(f"a summary is damaged: {type(error).__name__}: {error}") from error
-    target = Path(out) if out else paths[0] / REPORT if len(paths) == 1 else Path("comparison.html")
     with replacing(target) as file:
         file.write(text)
     return target
 
 
-def _summaries(folder: Path) -> list[Summary]:
-    files = list(folder.glob(SUMMARY)) or sorted(folder.glob(f"*/{SUMMARY}"))
-    if summaries := cell_summaries(folder) or [read_summary(file) for file in files]:
+def _summaries(source: Result | Path) -> list[Summary]:
+    if isinstance(source, Result):
+        return [source.summary]
+    files = list(source.glob(SUMMARY)) or sorted(source.glob(f"*/{SUMMARY}"))
+    if summaries := cell_summaries(source) or [read_summary(file) for file in files]:
         return summaries
-    raise InputError(f"{folder} holds no {SUMMARY}, and no trials or sweep")
+    raise InputError(f"{source} holds no {SUMMARY}, and no trials or sweep")

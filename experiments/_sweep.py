@@ -71,7 +71,8 @@ def sweep(
                 progress(len(found), len(cells))
     finally:
         records = [_record(cells[number], found[number]) for number in sorted(found)]
-        if records:
+        # While `overwrite` is still set, no cell has worked, and an old table is worth more.
+        if records and not (overwrite and (folder / SWEEP_TABLE).exists()):
             write_records(folder / SWEEP_TABLE, records)
     return records
 

@@ -49,6 +49,15 @@ def compare(folder, *experiments):
     return report(folder).read_text()
 
 
+def test_results_are_reported_without_being_saved(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first, second = (simulate(Experiment(rounds=10, sync=rule)) for rule in ("never", "always"))
+    second.save("saved")
+    assert "3 agents, 10 rounds" in (tmp_path / report(first)).read_text()
+    assert "2 runs of 2 variants" in (tmp_path / report([first, "saved"])).read_text()
+    assert {path.name for path in tmp_path.iterdir()} == {"saved", "report.html", "comparison.html"}
+
+
 def test_a_comparison_names_every_setting_that_differs(tmp_path):
     page = compare(tmp_path, Experiment(rounds=10, sync="never"), Experiment(rounds=20, agents=2))
     assert "agents 3, rounds 10, sync never" in page
@@ -82,7 +91,7 @@ def test_interrupted_trials_mix_with_no_older_ones(spawn, tmp_path):
     assert "cannot read" in refusal(*flags, "--sync", "absent.py")
     assert len(rows_of(out / "trials.csv")) == 40
     second = spawn(*flags, "--rounds", 2000, "--seed", 30, start_new_session=True)
-    wait_for(lambda: not (out / "trials.csv").exists() and len(list(out.glob("*/*.json"))) == 2)
+    wait_for(lambda: not (out / "trials.csv").exists() and len(list(out.glob("*/*.json"))) >= 2)
     os.killpg(second.pid, signal.SIGINT)
     second.finish(130)
     for row in rows_of(out / "trials.csv"):
@@ -98,6 +107,7 @@ def test_overwrite_runs_a_sweep_afresh_unless_it_cannot_run(tmp_path):
     assert sweep(grid, out)[0]["syncs"] == 4
     answer.unlink()
     assert "FileNotFoundError" in sweep(grid, out, overwrite=True)[0]["error"]
+    assert rows_of(out / "sweep.csv")[0]["syncs"] == "4"
     answer.write_text("")
     assert [sweep(grid, out, overwrite=fresh)[0]["syncs"] for fresh in (False, True)] == [4, 0]
 
