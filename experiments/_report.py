@@ -19,7 +19,6 @@ from banditfleet.server.environment.result import (
     replacing,
 )
 
-
 Source = Result | str | os.PathLike[str]
 
 
