@@ -1,5 +1,6 @@
 """Internal: the banditfleet command. It parses and prints; the other packages do the work."""
 
+import gc
 import io
 import os
 import sys
@@ -9,6 +10,7 @@ from banditfleet.common import stopping
 
 def main() -> None:
     stopping.listen()
+    gc.disable()  # Until a command starts: see `app._root`.
     # Before gRPC loads: its own log lines only repeat our errors, less clearly.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     if isinstance(sys.stdout, io.TextIOWrapper):

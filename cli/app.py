@@ -1,5 +1,6 @@
 """The table of commands, and the one place where errors become a line and an exit status."""
 
+import gc
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -36,6 +37,9 @@ def _root(
     show_version: Annotated[bool, typer.Option("--version", help="Print the version")] = False,
 ) -> None:
     """Many sites decide on forecasts and learn together over a thin network."""
+    # What has been imported stays for good. Searching it for garbage only slows start and exit.
+    gc.freeze()
+    gc.enable()
     if show_version:
         from importlib.metadata import version
 

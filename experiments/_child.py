@@ -1,8 +1,10 @@
 """One process of `run`. Orders come as JSON lines on standard input; reports leave the same way.
 
-When the input closes, the launcher has finished or died, and the child stops.
+When the input closes, the launcher has finished or died, and the child stops. Each role imports
+only what it needs, because starting takes most of a short run.
 """
 
+import gc
 import json
 import logging
 import os
@@ -13,20 +15,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from banditfleet.agent._process import AgentProcess
 from banditfleet.common import stopping
 from banditfleet.common.address import Address
 from banditfleet.common.errors import BanditfleetError
-from banditfleet.common.plugins import Plugin
-from banditfleet.common.transport import Endpoint
-from banditfleet.server.environment.experiment import Experiment
-from banditfleet.server.environment.plan import Plan
 
 _ANY_PORT = Address("127.0.0.1", 0)
 # Each process only starts once the one it needs is listening.
 _CONNECT_TIMEOUT = 60.0
 
 Report = Callable[..., None]
+
+
+def _imported() -> None:
+    """Spare the collector all that is loaded so far, which stays for good."""
+    gc.freeze()
+    gc.enable()
 
 
 def _order() -> Any:
@@ -44,14 +47,19 @@ def _on_dismissal(callback: Callable[[str], None]) -> None:
 def _coordinator(report: Report) -> None:
     from banditfleet.server.coordinator.serve import Config, serve
 
+    _imported()
     logging.getLogger("banditfleet.coordinator").setLevel(logging.ERROR)
     _on_dismissal(lambda _: os.kill(os.getpid(), signal.SIGTERM))
     serve(Config(_ANY_PORT, _ANY_PORT), lambda *ports: report(ready=[str(port) for port in ports]))
 
 
 def _environment(report: Report) -> None:
+    from banditfleet.common.transport import Endpoint
+    from banditfleet.server.environment.experiment import Experiment
+    from banditfleet.server.environment.plan import Plan
     from banditfleet.server.environment.serve import Config, serve
 
+    _imported()
     order = _order()
     plan = Plan(Experiment(**order["experiment"]))
     report(planned=plan.resolved())
@@ -64,6 +72,11 @@ def _environment(report: Report) -> None:
 
 
 def _agent(_report: Report) -> None:
+    from banditfleet.agent._process import AgentProcess
+    from banditfleet.common.plugins import Plugin
+    from banditfleet.common.transport import Endpoint
+
+    _imported()
     order = _order()
     ends = [Endpoint(role, Address.parse(order[role])) for role in ("coordinator", "environment")]
     rule = Plugin(order["rule"]) if order["rule"] else None
@@ -76,6 +89,7 @@ def _agent(_report: Report) -> None:
 
 def _main(role: str) -> int:
     stopping.listen()
+    gc.disable()
     # A user's file may print. That goes to standard error, not into the reports.
     reports = os.dup(1)
     os.dup2(2, 1)

@@ -26,6 +26,8 @@ from banditfleet.server.environment.result import DECISIONS, SUMMARY, Result, cl
 _log = logging.getLogger("banditfleet")
 # Each takes about 60 MB.
 _MAX_PROCESSES = 200
+# Run as a file, so that a child does not import this whole package first.
+_CHILD = Path(__file__).with_name("_child.py")
 _GRACE = 2.0
 _TIME_TO_SAVE = 20.0
 
@@ -65,7 +67,7 @@ class _Child:
         self.reports: dict[str, Any] = {}
         # In a session of its own, so that Ctrl-C reaches the launcher alone, which keeps order.
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "banditfleet.experiments._child", role],
+            [sys.executable, "-P", _CHILD, role],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
