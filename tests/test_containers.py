@@ -152,10 +152,18 @@ def test_a_bad_setting_is_named_and_leaves_nothing_running(checkout):
 
 
 def test_a_killed_coordinator_and_a_cut_off_agent_change_no_action(checkout):
+    # The paper's rule, slowed down for as long as the run must not end.
+    (brake := checkout.folder / "brake").touch()
+    (checkout.folder / "braked.py").write_text(
+        "import os, time\n"
+        "def should_sync(now):\n"
+        "    time.sleep(0.2 if os.path.exists('/project/brake') else 0)\n"
+        "    return now.gain * (now.round - now.last_sync) >= 0.5\n"
+    )
     before = checkout.runs()
-    checkout.compose("up", "-d", ROUNDS=4000, OPTIONS="--sync-threshold 0.5")
+    checkout.compose("up", "-d", ROUNDS=500, SYNC="braked.py")
     (out,) = wait_for(lambda: checkout.runs() - before)
-    wait_for(lambda: rounds_in(out) > 20)
+    wait_for(lambda: rounds_in(out) > 5)
     users = call("docker", "top", f"{NAME}-environment-1", "-o", "pid,uid,args")
     assert re.search(rf"\b{OWNER} .*banditfleet environment", users)
 
@@ -164,13 +172,14 @@ def test_a_killed_coordinator_and_a_cut_off_agent_change_no_action(checkout):
     wait_for(lambda: "retrying" in call("docker", "logs", agent))
     stalled = rounds_in(out)
     call("docker", "network", "connect", network, agent)
-    wait_for(lambda: rounds_in(out) > stalled + 20)
+    wait_for(lambda: rounds_in(out) > stalled + 5)
     call("docker", "kill", f"{NAME}-coordinator-1")
-    assert rounds_in(out) < 4000
+    assert rounds_in(out) < 400
+    brake.unlink()
     call("docker", "start", f"{NAME}-coordinator-1")
     assert call("docker", "wait", f"{NAME}-environment-1", agent).split() == ["0", "0"]
     assert summary_of(out)["dropped_agents"] == []
-    assert_same_actions(out, Experiment(rounds=4000, sync_threshold=0.5))
+    assert_same_actions(out, Experiment(rounds=500, sync_threshold=0.5))
 
 
 def test_stopping_saves_the_rounds_so_far(checkout):

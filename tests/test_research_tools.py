@@ -20,7 +20,7 @@ from support.processes import (
 )
 
 from banditfleet.agent import InputError
-from banditfleet.experiments import Experiment, Result, paper, report, simulate, sweep
+from banditfleet.experiments import Experiment, Result, _paper, paper, report, simulate, sweep
 
 
 def rows_of(path):
@@ -163,28 +163,30 @@ def test_damaged_results_are_named(tmp_path):
 
 
 def test_a_sweep_resumes_without_redoing_work(spawn, tmp_path):
-    grid, out = tmp_path / "grid.toml", tmp_path / "out"
-    grid.write_bytes(
-        'seeds = 8\nrounds = 1000\n[grid]\nsync = ["paper", "never"]\n'.encode("utf-16")
+    grid, out, gate = tmp_path / "grid.toml", tmp_path / "out", tmp_path / "gate"
+    text = 'seeds = 3\nrounds = 50\n[grid]\nsync = ["paper", "gated.py"]\n'
+    grid.write_bytes(text.encode("utf-16"))
+    (tmp_path / "gated.py").write_text(
+        f"import os, time\nwhile not os.path.exists({str(gate)!r}):\n    time.sleep(0.1)\n"
+        "def should_sync(progress): return False\n"
     )
     first = spawn("sweep", grid, "--out", out, start_new_session=True)
-    wait_for(lambda: len(list(out.glob("cells/*.json"))) >= 2)
+    wait_for(lambda: len(list(out.glob("cells/*.json"))) == 3)
     os.killpg(first.pid, signal.SIGINT)
     assert "Traceback" not in first.finish(130)
     done = {path: path.stat().st_mtime_ns for path in out.glob("cells/*.json")}
-    assert 2 <= len(rows_of(out / "sweep.csv")) < 16
+    assert len(rows_of(out / "sweep.csv")) == 3
 
+    gate.touch()
     succeed("sweep", grid, "--out", out)
     assert {path: path.stat().st_mtime_ns for path in done} == done
     rows = rows_of(out / "sweep.csv")
     assert [(row["sync"], int(row["seed"])) for row in rows] == [
-        (s, n) for s in ("paper", "never") for n in range(8)
+        (s, n) for s in ("paper", "gated.py") for n in range(3)
     ]
-    assert (
-        float(rows[11]["regret"])
-        == simulate(Experiment(rounds=1000, sync="never", seed=3)).summary["regret"]
-    )
-    assert "16 runs of 2 variants" in report(out).read_text()
+    expected = simulate(Experiment(rounds=50, sync="never", seed=1))
+    assert float(rows[4]["regret"]) == expected.summary["regret"]
+    assert "6 runs of 2 variants" in report(out).read_text()
     grid.write_text("rounds = 5\n")
     assert "--overwrite" in refusal("sweep", grid, "--out", out)
 
@@ -277,9 +279,9 @@ def test_a_dask_cluster_whose_workers_cannot_see_the_data(spawn, tmp_path):
 
 
 def test_the_paper_in_one_command(tmp_path):
-    output = succeed("paper", "--out", tmp_path, "--trials", 2)
+    output = succeed("paper", "--out", tmp_path, "--trials", 2, "--no-wire")
     assert "banditfleet download ml-100k" in output
-    for name in ("figure1_contexts", "figure2_agents", "regret_bound", "wire_bytes"):
+    for name in ("figure1_contexts", "figure2_agents", "regret_bound"):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
     finals = [simulate(Experiment(agents=5, seed=seed)).summary["regret"] / 5 for seed in range(2)]
@@ -287,13 +289,23 @@ def test_the_paper_in_one_command(tmp_path):
     assert (last["measure"], last["series"], last["round"]) == ("per agent", "M = 5", "500")
     assert float(last["mean"]) == pytest.approx(np.mean(finals))
     assert float(last["high"]) == pytest.approx(np.mean(finals) + 12.706 * np.ptp(finals) / 2)
-    wire = rows_of(tmp_path / "wire_bytes.csv")
-    assert len(wire) == 18
-    assert all(int(row["wire_bytes"]) > int(row["payload_bytes"]) for row in wire)
     assert "--overwrite" in refusal("paper", "--out", tmp_path)
 
 
-def test_the_papers_third_figure(tmp_path):
+def test_the_papers_wire_figure(tmp_path, monkeypatch):
+    """On a smaller grid: each point is a networked run, which is slow to start."""
+    monkeypatch.setattr(_paper, "_SYNTHETIC", Experiment(agents=3, rounds=20))
+    monkeypatch.setattr(_paper, "_WIRE_AXES", {"rounds": (25, 100), "agents": (2,), "dim": (3,)})
+    rows = paper(tmp_path, trials=1)["wire_bytes"]
+    assert (tmp_path / "wire_bytes.png").read_bytes().startswith(b"\x89PNG")
+    assert len(rows) == len(rows_of(tmp_path / "wire_bytes.csv")) == 8
+    assert all(row["wire_bytes"] > row["payload_bytes"] for row in rows)
+    always = {row["rounds"]: row["wire_bytes"] for row in rows if row["sync"] == "always"}
+    assert always[100] > 3 * always[25]
+
+
+def test_the_papers_third_figure(tmp_path, monkeypatch):
+    monkeypatch.setattr(_paper, "_SYNTHETIC", Experiment(agents=3, rounds=20))
     tables = paper(tmp_path, shared_data("ml-latest-small/ratings.csv"), trials=1, wire=False)
     assert [row["series"] for row in tables["figure3_ratings"] if row["round"] == 1000] == [
         "exact",

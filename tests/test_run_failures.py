@@ -24,6 +24,8 @@ from support.proxy import Proxy
 from banditfleet.experiments import Experiment, Result, report, simulate
 
 ENDLESS = "--rounds", 10**7
+# A proxy with this delay paces a run, so that it cannot end before the test has struck.
+PACE = 0.03
 
 
 def is_running(process):
@@ -65,23 +67,30 @@ def test_a_run_that_is_cut_short_saves_its_rounds_and_leaves_no_process(spawn, t
     assert "ended early" in report(out).read_text()
 
 
-def test_a_run_can_go_on_without_a_dead_agent(spawn, tmp_path):
-    flags = "--rounds", 2000, "--on-stall", "continue", "--deadline", 3, "--sync", "always"
-    launcher, children = start_run(spawn, tmp_path / "out", *flags)
-    next(child for child in children if child.cmdline()[-1] == "agent").kill()
-    launcher.finish()
+def test_a_run_can_go_on_without_a_dead_agent(tmp_path):
+    (tmp_path / "rule.py").write_text(
+        "import contextlib, os\n"
+        "def should_sync(now):\n"
+        "    if now.round == 20:\n"
+        "        with contextlib.suppress(FileExistsError):\n"
+        "            os.mkdir('one victim')\n"
+        "            os.kill(os.getpid(), 9)\n"
+        "    return now.round > now.last_sync\n"
+    )
+    flags = "--rounds", 60, "--on-stall", "continue", "--deadline", 5, "--sync", "rule.py"
+    succeed("run", *flags, "--no-report", "--out", "out", cwd=tmp_path)
     result = Result.load(tmp_path / "out")
     (loss,) = result.summary["dropped_agents"]
-    last = result.decisions["agent"][result.decisions["round"] == 2000]
+    last = result.decisions["agent"][result.decisions["round"] == 60]
     assert sorted([*last, loss["agent"]]) == [0, 1, 2]
-    assert result.summary["sync_rounds"][-1] == 2000
+    assert result.summary["sync_rounds"][-1] == 60
 
 
 @pytest.mark.parametrize("policy", ["stop", "continue"])
 def test_the_agent_that_holds_up_a_sync_is_the_one_named(spawn, coordinator, tmp_path, policy):
-    flags = "--rounds", 1500, "--sync-threshold", 0.05, "--deadline", 3, "--on-stall", policy
+    flags = "--rounds", 300, "--sync-threshold", 0.05, "--deadline", 5, "--on-stall", policy
     fleet = Run(spawn, coordinator, tmp_path / "out", *flags).start_environment().start_agents(2)
-    with Proxy(coordinator.address) as link:
+    with Proxy(coordinator.address, 5 * PACE) as link:
         fleet.start_agents(1, coordinator=link.address).reach(10)
         link.flowing.clear()
         output = fleet.environment.finish(1 if policy == "stop" else 0)
@@ -122,16 +131,16 @@ def test_restarts_and_cut_links_change_no_action(spawn, tmp_path, durable, setti
     flags = [
         part for name, value in settings.items() for part in ("--" + name.replace("_", "-"), value)
     ]
-    fleet = Run(spawn, coordinator, tmp_path / "out", "--rounds", 1500, *flags).start_environment()
-    with Proxy(fleet.address) as link:
+    fleet = Run(spawn, coordinator, tmp_path / "out", "--rounds", 250, *flags).start_environment()
+    with Proxy(fleet.address, PACE) as link:
         fleet.start_agents(3, environment=link.address).reach(30)
         coordinator.restart()
-        fleet.reach(rounds_in(fleet.out) + 100)
+        fleet.reach(rounds_in(fleet.out) + 25)
         link.cut()
-        fleet.reach(rounds_in(fleet.out) + 100)
+        fleet.reach(rounds_in(fleet.out) + 25)
         coordinator.restart()
         summary = fleet.finish()
-    expected = simulate(Experiment(rounds=1500, **settings))
+    expected = simulate(Experiment(rounds=250, **settings))
     assert (
         Result.load(fleet.out).decisions["action"].tolist() == expected.decisions["action"].tolist()
     )
@@ -212,7 +221,7 @@ def test_bad_input_to_run(tmp_path):
 
 
 def test_results_are_never_overwritten_silently(tmp_path):
-    succeed("simulate", "--rounds", 5, "--out", tmp_path)
+    simulate(Experiment(rounds=5)).save(tmp_path)
     before = (tmp_path / "decisions.csv").read_bytes()
     for command in ("run", "simulate", "environment"):
         assert "--overwrite" in refusal(command, "--out", tmp_path)

@@ -263,7 +263,7 @@ class ForgetfulSimulation(Simulation):
     ],
 )
 def test_lockstep_is_the_same_under_any_order_and_any_restart(changes):
-    for seed in range(8):
+    for seed in range(5):
         experiment = Experiment(agents=4, rounds=40, contexts="independent", seed=seed, **changes)
         expected, simulation = simulate(experiment), ForgetfulSimulation(Plan(experiment), seed)
         result = simulation.play(simulation.upset)

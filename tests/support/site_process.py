@@ -36,5 +36,5 @@ with Agent.connect(address, settings, agent_id=name, state_dir=folder / name) as
             entry = {"id": decision.id, "features": features, "reward": reward}
             journal.write(json.dumps(entry).encode() + b"\n")
             agent.observe(decision.id, reward)
-            time.sleep(0.002)  # The pace of the work, which leaves a core for the restarts.
+            time.sleep(0.005)  # The pace of the work, which leaves a core for the restarts.
     agent.sync(timeout=60)
