@@ -6,7 +6,10 @@ PACKAGES := agent cli common experiments proto server
 # The editable install links each file, so it is made again when one is added or removed.
 FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
 PIP := PYTHONWARNINGS='ignore:Editable installation' $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
-EDITABLE := --config-settings editable_mode=strict --editable
+EDITABLE := --no-compile --config-settings editable_mode=strict --editable
+# Quicker than pip's own pass, which takes one core and includes the libraries' tests. Like that
+# one, it may fail on a file that is not meant for this Python.
+COMPILE := -$(VENV)/bin/python -m compileall -qq -j0 -x 'site-packages/.*/tests/' build $(VENV)/lib
 
 .PHONY: run test test-compose lint proto bench install
 run: install
@@ -43,11 +46,11 @@ $(VENV)/.pip:
 
 $(VENV)/.files-$(FILES): pyproject.toml $(VENV)/.pip
 	$(PIP) install $(EDITABLE) '.[plot]'
-	$(VENV)/bin/python -m compileall -q build
+	$(COMPILE)
 	rm -f $(VENV)/.files-*
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | install
 	$(PIP) install --group $* $(EDITABLE) '.[all]'
-	$(VENV)/bin/python -m compileall -q build
+	$(COMPILE)
 	touch $@

@@ -40,7 +40,8 @@ def test_a_plain_install_from_a_git_url_runs_anywhere(spawn, tmp_path):
     assert not any((installed / name).exists() for name in ("agent", "common", "proto", "tests"))
 
     def command(*arguments):
-        return spawn(*arguments, program=[home / "bin" / "banditfleet"], cwd=tmp_path)
+        program, cached = [home / "bin" / "banditfleet"], {"PYTHONDONTWRITEBYTECODE": ""}
+        return spawn(*arguments, program=program, cwd=tmp_path, env=cached)
 
     command("run", "--rounds", 20, "--out", "out").finish()
     assert rounds_in(tmp_path / "out") == 20

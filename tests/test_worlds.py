@@ -137,19 +137,8 @@ def test_settings_that_would_be_ignored_are_refused():
 
 def test_real_ratings_over_the_network(tmp_path):
     data = shared_data("ml-latest-small/ratings.csv")
-    succeed(
-        "run",
-        "--world",
-        "ratings",
-        "--data",
-        data,
-        "--agents",
-        3,
-        "--rounds",
-        1000,
-        "--out",
-        tmp_path,
-    )
+    flags = "--world", "ratings", "--data", data, "--agents", 3, "--rounds", 1000
+    succeed("run", *flags, "--out", tmp_path)
     summary = summary_of(tmp_path)
     assert (summary["data"]["rows"], summary["data"]["users"]) == (100_836, 610)
     assert summary["regret"] == simulate(Experiment(world="ratings", data=data)).summary["regret"]
