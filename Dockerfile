@@ -8,7 +8,7 @@ RUN python -m venv --without-pip /opt/banditfleet \
     && python -m pip --python /opt/banditfleet/bin/python install \
         --no-cache-dir --no-compile --find-links /source/docker/wheels "/source[${EXTRAS}]" \
     && find /opt/banditfleet -type d -name tests -prune -exec rm -r {} + \
-    && python -m compileall -q -j0 /opt/banditfleet/lib \
+    && (python -m compileall -q -j0 /opt/banditfleet/lib || true) \
     && cp /source/docker/experiment.py /opt/banditfleet/ \
     && chmod -R a+rX /opt/banditfleet \
     && mkdir -p /empty/state
