@@ -69,5 +69,5 @@ def execute() -> int:
 
 
 def _fail(cause: object, status: int) -> int:
-    print(f"error: {one_line(cause)}", file=sys.stderr)
+    sys.stderr.write(f"error: {one_line(cause)}\n")
     return status

@@ -17,9 +17,10 @@ _SECONDS_BETWEEN_LINES = 2.0
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        # Looked up each time, because a progress bar stands in for it.
+        # Looked up each time, because a progress bar stands in for it. One write, so that lines
+        # from two threads cannot mix.
         with contextlib.suppress(OSError):
-            print(one_line(self.format(record)), file=sys.stderr, flush=True)
+            print(one_line(self.format(record)) + "\n", end="", file=sys.stderr, flush=True)
 
 
 def show_logs(*, as_service: bool) -> None:

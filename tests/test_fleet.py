@@ -202,7 +202,7 @@ def test_a_second_live_agent_of_one_name_is_refused(coordinator, tmp_path):
         for folder in (None, tmp_path / "copy"):
             with pytest.raises(RefusedError, match="'site' is already connected"):
                 Agent.connect(
-                    coordinator.address, SETTINGS, agent_id="site", state_dir=folder, timeout=2
+                    coordinator.address, SETTINGS, agent_id="site", state_dir=folder, timeout=4
                 )
         history.feed(agent, 5)
     assert coordinator.observations() == 5

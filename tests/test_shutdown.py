@@ -89,7 +89,7 @@ def test_a_signal_handler_may_close_the_agent(coordinator):
 @pytest.mark.parametrize("handler", ["agent.close(); sys.exit()", "sys.exit()"])
 def test_sigterm_loses_nothing_even_without_close(spawn, coordinator, handler):
     script = f"""
-import signal, sys
+import os, signal, sys
 from banditfleet.agent import *
 agent = Agent.connect({coordinator.address!r}, Settings(3, sync="never"), timeout=30)
 def stop(*_):
@@ -97,7 +97,7 @@ def stop(*_):
     {handler}
 signal.signal(signal.SIGTERM, stop)
 agent.observe(agent.choose([[1, 1, 1]]).id, 1)
-print("running", flush=True)
+os.write(1, b"running ")  # In one piece, which the handler's line cannot split.
 while True:
     agent.observe(agent.choose([[1, 1, 1]]).id, 1)
 """
