@@ -1,9 +1,9 @@
 """The agent that a service embeds. The names in `__all__` are the whole public interface."""
 
-from banditfleet.agent._agent import Agent, Status
+from banditfleet.agent._agent import Agent
 from banditfleet.agent._inputs import ScaleWarning
-from banditfleet.agent._site import Decision
-from banditfleet.common.credentials import Credentials
+from banditfleet.agent._memory import Decision
+from banditfleet.agent._runtime import Status
 from banditfleet.common.errors import (
     BanditfleetError,
     InputError,
@@ -12,8 +12,9 @@ from banditfleet.common.errors import (
     UnknownDecisionError,
     UnreachableError,
 )
-from banditfleet.common.forecast import Forecast
-from banditfleet.common.settings import Settings
+from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.model.settings import Settings
+from banditfleet.common.wire.credentials import Credentials
 
 __all__ = [
     "Agent",

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_ACTIONS, MAX_SCENARIOS
-from banditfleet.common.statistics import Floats, Statistics
+from banditfleet.common.model.statistics import Floats, Statistics
 
 # Bounds on the mean squared norm of a feature vector, and on the ratio of two columns' squares.
 _SMALLEST, _LARGEST = 1e-6, 1e6

@@ -1,54 +1,46 @@
 """An agent's state folder: a snapshot of the sums, a log of later observations, open decisions."""
 
 import json
+import sqlite3
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from banditfleet.common.calibration import Calibrator, Common, SiteRecord
-from banditfleet.common.database import Database, Format, Statement, seal, unseal
-from banditfleet.common.statistics import Floats, Statistics
+from banditfleet.agent.learning.learner import Sums
+from banditfleet.agent.sync.client import Membership
+from banditfleet.common.forecasts.calibration import Calibrator, PooledRecord, SiteRecord
+from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.storage.database import Database, Statement, checksummed, verified
+from banditfleet.common.storage.formats import Format, redefine
 
-FORMAT = Format(
-    file_name="agent.sqlite",
-    application_id=0x42464147,
-    version=1,
-    schema="""
-    CREATE TABLE facts (name TEXT PRIMARY KEY, json BLOB NOT NULL) STRICT;
-    CREATE TABLE sums (name TEXT PRIMARY KEY, count INTEGER NOT NULL, totals BLOB NOT NULL) STRICT;
-    CREATE TABLE log (position INTEGER PRIMARY KEY, features_and_reward BLOB NOT NULL) STRICT;
-    CREATE TABLE pending (id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL)
-        STRICT, WITHOUT ROWID;
-    """,
-)
+_TABLES_2 = {
+    "facts": "(name TEXT NOT NULL PRIMARY KEY, json BLOB NOT NULL)",
+    "sums": "(name TEXT NOT NULL PRIMARY KEY, count INTEGER NOT NULL, totals BLOB NOT NULL)",
+    "log": "(position INTEGER PRIMARY KEY, features_and_reward BLOB NOT NULL)",
+    "pending": "(id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL) WITHOUT ROWID",
+}
+_SITE = "site:"
+
+
+def _to_version_2(connection: sqlite3.Connection) -> None:
+    """The tables are no longer STRICT, which SQLite before 3.37 cannot read."""
+    for table, body in _TABLES_2.items():
+        redefine(connection, table, body)
+
+
+FORMAT = Format("agent.sqlite", 0x42464147, _TABLES_2, [_to_version_2])
 
 # When a decision was made, and its features if they were known then.
 Pending = tuple[float, Floats | None]
 
 
-@dataclass(frozen=True)
-class Identity:
-    dim: int
-    model: str
-    agent: str
-    incarnation: int
-    sent_count: int
-
-
-@dataclass(frozen=True)
-class Sums:
-    shared: Statistics
-    own: Statistics
-    unconfirmed: Statistics
-    fresh: Statistics
-
-
 @dataclass
 class Saved:
-    identity: Identity
+    dim: int
+    membership: Membership
     sums: Sums
     pending: dict[str, Pending] = field(default_factory=dict)
     expired: int = 0
@@ -68,40 +60,48 @@ class Store:
 
     def load(self) -> Saved | None:
         read = self._database.rows
-        facts = {name: json.loads(unseal(data, name)) for name, data in read("SELECT * FROM facts")}
+        facts = {
+            name: json.loads(verified(data, name)) for name, data in read("SELECT * FROM facts")
+        }
         rows = list(read("SELECT * FROM sums"))
         if not facts and not rows:
             return None
-        identity = Identity(**facts.pop("identity"))
+        identity = facts.pop("identity")
+        dim = identity.pop("dim")
         sums = {
-            name: Statistics.from_bytes(identity.dim, count, unseal(data, name, count))
+            name: Statistics.from_bytes(dim, count, verified(data, name, count))
             for name, count, data in rows
         }
-        log = b"".join(unseal(data) for _, data in read("SELECT * FROM log ORDER BY position"))
-        later = np.frombuffer(log, "<f8").reshape(-1, identity.dim + 1)
+        log = b"".join(verified(data) for _, data in read("SELECT * FROM log ORDER BY position"))
+        later = np.frombuffer(log, "<f8").reshape(-1, dim + 1)
         sums["fresh"] += Statistics.from_rows(later[:, :-1], later[:, -1])
 
-        saved = Saved(identity, Sums(**sums), expired=facts.pop("expired", 0))
+        saved = Saved(dim, Membership(**identity), Sums(**sums), expired=facts.pop("expired", 0))
         for key, made, data in read("SELECT * FROM pending ORDER BY made"):
-            features = np.frombuffer(unseal(data, key, made), "<f8")
+            features = np.frombuffer(verified(data, key, made), "<f8")
             saved.pending[key] = made, features if features.size else None
         if "calibration" in facts:
-            common = Common.from_json(facts.pop("calibration"))
-            sites = {name.removeprefix("site:"): SiteRecord(*bias) for name, bias in facts.items()}
-            saved.calibrator = Calibrator(common, sites)
+            pooled = PooledRecord.from_json(facts.pop("calibration"))
+            sites = {
+                name.removeprefix(_SITE): SiteRecord(*bias)
+                for name, bias in facts.items()
+                if name.startswith(_SITE)
+            }
+            saved.calibrator = Calibrator(pooled, sites)
         return saved
 
-    def snapshot(self, identity: Identity, sums: Sums, *, durable: bool) -> None:
-        statements = [_fact("identity", asdict(identity)), ("DELETE FROM log", ())]
+    def snapshot(self, membership: Membership, sums: Sums, *, durable: bool) -> None:
+        identity = {"dim": sums.own.dim, **vars(membership)}
+        statements = [_fact("identity", identity), ("DELETE FROM log", ())]
         for name, totals in vars(sums).items():
-            row = name, totals.count, seal(totals.to_bytes(), name, totals.count)
+            row = name, totals.count, checksummed(totals.to_bytes(), name, totals.count)
             statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
         self._database.write(statements, durable=durable)
         self.logged = 0
 
     def add_decision(self, key: str, made: float, features: Floats | None) -> None:
         data = b"" if features is None else features.astype("<f8", copy=False).tobytes()
-        row = key, made, seal(data, key, made)
+        row = key, made, checksummed(data, key, made)
         self._database.write([("INSERT INTO pending VALUES (?, ?, ?)", row)])
 
     def expire(self, keys: Iterable[str], total: int) -> None:
@@ -109,13 +109,13 @@ class Store:
 
     def add_observation(self, key: str, features: Floats, reward: float) -> None:
         """A repeat does nothing."""
-        data = seal(np.append(features, reward).astype("<f8", copy=False).tobytes())
+        data = checksummed(np.append(features, reward).astype("<f8", copy=False).tobytes())
         once = "INSERT INTO log SELECT NULL, ? FROM pending WHERE id = ?"
         self._database.write([(once, (data, key)), _settle(key)])
         self.logged += 1
 
-    def add_lesson(self, common: Common, bias: SiteRecord, site: str) -> None:
-        self._database.write([_fact("calibration", common.to_json()), _fact(f"site:{site}", bias)])
+    def add_lesson(self, pooled: PooledRecord, bias: SiteRecord, site: str) -> None:
+        self._database.write([_fact("calibration", pooled.to_json()), _fact(_SITE + site, bias)])
 
     def close(self) -> None:
         self._database.close()
@@ -126,4 +126,4 @@ def _settle(key: str) -> Statement:
 
 
 def _fact(name: str, value: Any) -> Statement:
-    return "REPLACE INTO facts VALUES (?, ?)", (name, seal(json.dumps(value).encode(), name))
+    return "REPLACE INTO facts VALUES (?, ?)", (name, checksummed(json.dumps(value).encode(), name))

@@ -17,7 +17,9 @@ import numpy as np
 import psutil
 
 from banditfleet.agent import Settings
-from banditfleet.agent._replica import Replica
+from banditfleet.agent.learning.learner import Learner
+from banditfleet.agent.sync.background import BackgroundSchedule
+from banditfleet.agent.sync.client import Membership, State, SyncClient
 from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 
 DIM, EXCHANGES, IN_FLIGHT = 32, 8000, 4
@@ -29,21 +31,27 @@ OPTIONS = [
 
 
 async def connect(address, number):
-    channel, replica = grpc.aio.insecure_channel(address, OPTIONS), Replica(Settings(DIM), 1)
+    channel, learner = (
+        grpc.aio.insecure_channel(address, OPTIONS),
+        Learner(Settings(DIM, sync="always")),
+    )
+    schedule = BackgroundSchedule(learner, lambda durable: None, time.monotonic)
+    client = SyncClient(learner, Membership("default", f"site-{number}", 1), schedule)
     call = SyncServiceStub(channel).Sync()
-    await call.write(replica.join("default", f"site-{number}", 1))
-    replica.welcome((await call.read()).welcome)
-    return channel, call, replica
+    await call.write(client.connected())
+    client.receive(await call.read())
+    return channel, call, learner, client
 
 
 async def exchange(clients, turns):
     rng, latencies = np.random.default_rng(), []
     for turn in range(turns):
-        _, call, replica = clients[turn % len(clients)]
-        replica.learner.update(rng.normal(size=DIM), rng.normal())
+        _, call, learner, client = clients[turn % len(clients)]
+        learner.update(rng.normal(size=DIM), rng.normal())
         start = time.perf_counter()
-        await call.write(replica.upload(compact=False))
-        assert replica.answer((await call.read()).model)
+        await call.write(client.poll())
+        client.receive(await call.read())
+        assert client.state is State.READY
         latencies.append(time.perf_counter() - start)
     return latencies
 
@@ -73,7 +81,7 @@ async def measure(count, durable):
             "coordinator CPU per exchange (ms)": 1000 * busy / EXCHANGES,
             "coordinator memory (MB)": server.memory_info().rss / 1e6,
         }
-        for channel, _, _ in clients:
+        for channel, *_ in clients:
             await channel.close()
     return row
 

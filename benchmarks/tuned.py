@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from banditfleet.experiments import Experiment, run, simulate, trials
-from banditfleet.experiments import _charts as charts
-from banditfleet.experiments._workers import results
+from banditfleet.experiments.reports import charts
+from banditfleet.experiments.runners.workers import results
 
 FIRST_SEED, SEEDS = 100, 10
 TRAP = Experiment(world=ROOT / "examples" / "greedy_trap.py", agents=3, rounds=2000)

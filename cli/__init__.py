@@ -5,7 +5,7 @@ import io
 import os
 import sys
 
-from banditfleet.common import stopping
+from banditfleet.common.runtime import stopping
 
 
 def main() -> None:

@@ -12,8 +12,8 @@ import typer
 from banditfleet.cli import options, output
 from banditfleet.cli.services import ADMIN_PORT
 from banditfleet.common.errors import InputError
+from banditfleet.common.storage.results import claim, write_json
 from banditfleet.server.coordinator.client import AdminClient, exported, plain_status
-from banditfleet.server.environment.result import claim, write_json
 
 Model = Annotated[str, typer.Argument(help="The model's name")]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask")]

@@ -9,8 +9,8 @@ import typer
 
 from banditfleet.cli import admin, experiments, services
 from banditfleet.cli.output import show_logs
-from banditfleet.common import stopping
 from banditfleet.common.errors import BanditfleetError, InputError, one_line
+from banditfleet.common.runtime import stopping
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 

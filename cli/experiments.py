@@ -8,10 +8,11 @@ import typer
 
 from banditfleet.cli import output
 from banditfleet.cli.options import Out, Overwrite, WriteReport, option, takes_experiment
-from banditfleet.common import checks, stopping
+from banditfleet.common import checks
 from banditfleet.common.errors import RunError
-from banditfleet.server.environment.experiment import Experiment
-from banditfleet.server.environment.result import REGRETS, SUMMARY, SWEEP_TABLE, claim
+from banditfleet.common.runtime import stopping
+from banditfleet.common.storage.results import REGRETS, SUMMARY, SWEEP_TABLE, claim
+from banditfleet.worlds.experiment import Experiment
 
 
 @takes_experiment
@@ -42,8 +43,8 @@ def simulate(
 ) -> None:
     """Run the same agents, coordinator and environment in one process."""
     from banditfleet import experiments
-    from banditfleet.experiments._charts import mean_and_margin
-    from banditfleet.experiments._trials import save_trials
+    from banditfleet.experiments.reports.charts import mean_and_margin
+    from banditfleet.experiments.runners.trials import save_trials
 
     if trials == 1:
         claim(out, overwrite)
@@ -97,7 +98,7 @@ def paper(
 ) -> None:
     """Draw the paper's figures, its regret bound and its communication cost."""
     from banditfleet import experiments
-    from banditfleet.server.environment.worlds.rating_files import download_path
+    from banditfleet.worlds.rating_files import download_path
 
     with output.progress("runs") as progress:
         tables = experiments.paper(

@@ -10,12 +10,12 @@ from typing import Annotated, Any
 
 import typer
 
-from banditfleet.common.address import Address
-from banditfleet.common.credentials import Credentials, check_token
 from banditfleet.common.errors import InputError
-from banditfleet.common.text import decode, read_bytes
-from banditfleet.common.transport import Endpoint
-from banditfleet.server.environment.experiment import COLUMN_LISTS, Experiment
+from banditfleet.common.tables.text import decode, read_bytes
+from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.credentials import Credentials, check_token
+from banditfleet.common.wire.transport import Endpoint
+from banditfleet.worlds.experiment import COLUMN_LISTS, Experiment
 
 _PREFIX = "BANDITFLEET_"
 _METAVARS = {int: "N", float: "X"}

@@ -10,7 +10,7 @@ from typing import Any
 
 from banditfleet.common import checks
 from banditfleet.common.errors import one_line
-from banditfleet.server.environment.result import headline
+from banditfleet.common.storage.results import headline
 
 _SECONDS_BETWEEN_LINES = 2.0
 

@@ -1,5 +1,6 @@
 """Commands that run one process of a fleet."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,15 +9,15 @@ import typer
 from banditfleet.cli import options, output
 from banditfleet.cli.experiments import conclude
 from banditfleet.cli.options import option, secret, takes_experiment
-from banditfleet.common import stopping
-from banditfleet.common.address import Address
-from banditfleet.common.credentials import Credentials
-from banditfleet.common.plugins import Plugin, is_plugin
-from banditfleet.common.transport import Endpoint
+from banditfleet.common.runtime import stopping
+from banditfleet.common.runtime.plugins import Plugin, is_plugin
+from banditfleet.common.storage.results import claim
+from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.credentials import Credentials
+from banditfleet.common.wire.transport import Endpoint
 from banditfleet.server.coordinator.core import Limits
-from banditfleet.server.environment.experiment import Experiment
-from banditfleet.server.environment.result import claim
 from banditfleet.server.guard import Guard
+from banditfleet.worlds.experiment import Experiment
 
 AGENT_PORT, ADMIN_PORT, ENVIRONMENT_PORT = "127.0.0.1:7600", "127.0.0.1:7601", "127.0.0.1:7602"
 _ADDRESS = "HOST:PORT"
@@ -86,18 +87,18 @@ def environment(
     use_proxy: options.UseProxy = False,
 ) -> None:
     """Be the clock and referee of one experiment, and write its results."""
-    from banditfleet.server.environment.plan import Plan
     from banditfleet.server.environment.serve import Config, serve
+    from banditfleet.worlds.resolved import ResolvedExperiment
 
     admin = options.admin_endpoint(coordinator_admin, tls_ca, admin_token_file, use_proxy)
     guard = Guard(tls_cert, tls_key, client_ca, secret(token_file, "TOKEN"), insecure)
     config = Config(Address.parse(listen), admin, out, guard, connect_timeout, join_timeout)
     claim(out, overwrite)
     with stopping.interruptible():
-        plan = Plan(experiment)
+        resolved = ResolvedExperiment(experiment)
     with output.progress("rounds") as progress:
-        config.on_progress = lambda rounds: progress(rounds, plan.stage.rounds)
-        result = serve(plan, config)
+        total = resolved.world.rounds
+        result = serve(resolved, replace(config, on_progress=lambda done: progress(done, total)))
     conclude(result.summary, out, page)
 
 
@@ -115,7 +116,7 @@ def agent(
     use_proxy: options.UseProxy = False,
 ) -> None:
     """Play one experiment. The environment supplies the index and the problem."""
-    from banditfleet.agent._process import AgentProcess
+    from banditfleet.agent.play.process import AgentProcess
 
     credentials = Credentials(
         ca=tls_ca, cert=tls_cert, key=tls_key, token=secret(token_file, "TOKEN")

@@ -12,7 +12,7 @@ import numpy as np
 
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_NAME_LENGTH, MAX_VALUE
-from banditfleet.common.statistics import Floats
+from banditfleet.common.model.statistics import Floats
 
 T = TypeVar("T")
 _FLOAT = np.dtype(np.float64)

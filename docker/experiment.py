@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from banditfleet.common import stopping
+from banditfleet.common.runtime import stopping
 
 PROJECT, RESULTS = Path("/project"), Path("/results")
 IMAGE_USER = 10001
@@ -61,9 +61,9 @@ def play() -> int:
 def stop_coordinator() -> None:
     """After a bad setting, it may not be up yet. After SIGTERM, it may be gone already."""
     # Imported late: a container's first process loses the signals that come before it listens.
-    from banditfleet.common.address import Address
     from banditfleet.common.errors import BanditfleetError
-    from banditfleet.common.transport import Endpoint
+    from banditfleet.common.wire.address import Address
+    from banditfleet.common.wire.transport import Endpoint
     from banditfleet.server.coordinator.client import AdminClient
 
     address = Address.parse(os.environ["BANDITFLEET_COORDINATOR_ADMIN"])

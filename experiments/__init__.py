@@ -2,15 +2,15 @@
 
 from banditfleet.common.errors import BanditfleetError, InputError, RunError
 from banditfleet.common.rules import Progress
-from banditfleet.experiments._launcher import run
-from banditfleet.experiments._paper import paper
-from banditfleet.experiments._report import report
-from banditfleet.experiments._simulator import simulate
-from banditfleet.experiments._sweep import sweep
-from banditfleet.experiments._trials import trials
-from banditfleet.server.environment.experiment import Experiment
-from banditfleet.server.environment.result import Result
-from banditfleet.server.environment.worlds.drawn import World
+from banditfleet.common.storage.results import Result
+from banditfleet.experiments.reports.paper import paper
+from banditfleet.experiments.reports.report import report
+from banditfleet.experiments.runners.launcher import run
+from banditfleet.experiments.runners.simulator import simulate
+from banditfleet.experiments.runners.sweep import sweep
+from banditfleet.experiments.runners.trials import trials
+from banditfleet.worlds.drawn import World
+from banditfleet.worlds.experiment import Experiment
 
 __all__ = [
     "BanditfleetError",

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from banditfleet.common.errors import InputError, UnreachableError, one_line
-from banditfleet.server.environment.worlds.rating_files import download_path
+from banditfleet.worlds.rating_files import download_path
 
 URL = "https://files.grouplens.org/datasets/movielens/ml-100k.zip"
 MD5 = "0e33842e24a9c977be4e0107933c0723"

@@ -9,9 +9,9 @@ from typing import Any
 
 import grpc
 
-from banditfleet.common import credentials
-from banditfleet.common.address import Address
 from banditfleet.common.errors import InputError, Reason, RefusedError
+from banditfleet.common.wire import credentials
+from banditfleet.common.wire.address import Address
 
 _log = logging.getLogger("banditfleet")
 

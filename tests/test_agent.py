@@ -23,7 +23,7 @@ from banditfleet.agent import (
     StateError,
     UnknownDecisionError,
 )
-from banditfleet.agent._learner import Learner
+from banditfleet.agent.learning.learner import Learner
 
 EYE = np.eye(3)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from banditfleet.agent import InputError, Settings
-from banditfleet.common import golomb
-from banditfleet.common.compact import Mirror
-from banditfleet.common.statistics import RunningSum, Statistics
+from banditfleet.common.model.statistics import RunningSum, Statistics
+from banditfleet.common.wire import golomb
+from banditfleet.common.wire.compact import CompactCodec
 
 SECTIONS = st.lists(
     st.lists(st.integers(1 - golomb.MAX_MAGNITUDE, golomb.MAX_MAGNITUDE - 1), max_size=20),
@@ -25,7 +25,7 @@ def test_integers_survive_packing(sections):
     assert [s.tolist() for s in golomb.unpack(data, list(map(len, sections)))] == sections
 
 
-@pytest.mark.parametrize("make", [Mirror.for_uploads, Mirror.for_models])
+@pytest.mark.parametrize("make", [CompactCodec.for_uploads, CompactCodec.for_models])
 @pytest.mark.parametrize("dim", [1, 3, 10, 32])
 @pytest.mark.parametrize("kind", ["plain", "collinear", "unused feature", "mixed scales"])
 def test_errors_stay_small_and_do_not_pile_up(make, dim, kind):
@@ -49,14 +49,14 @@ def test_errors_stay_small_and_do_not_pile_up(make, dim, kind):
         stretch = np.linalg.svd(np.linalg.solve(factor, rounded_factor), compute_uv=False) ** 2
         assert 0.7 < stretch.min() <= stretch.max() < 1.4
         assert np.linalg.norm((rounded - exact) @ factor) < 0.25 * 0.01 * dim**0.5
-        if make == Mirror.for_uploads:
+        if make == CompactCodec.for_uploads:
             assert decoded.is_positive_semidefinite(1e-9 * ridge)
     assert dim < 10 or len(data) < len(totals.to_bytes()) / 16
 
 
 def test_totals_beyond_the_code_fall_back_to_the_exact_form():
     totals = Statistics.from_rows(np.ones((1, 2)), np.array([1e25]))
-    assert Mirror.for_uploads(Settings.tuned(2)).send(totals) == (None, totals)
+    assert CompactCodec.for_uploads(Settings.tuned(2)).send(totals) == (None, totals)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -65,7 +65,7 @@ def test_any_message_is_refused_or_gives_sound_totals(message):
     if isinstance(message, list):
         message = golomb.pack(np.split(np.array(message), [2, 3]))
     with contextlib.suppress(InputError):
-        totals = Mirror.for_uploads(Settings(2)).unpack(message, 1)
+        totals = CompactCodec.for_uploads(Settings(2)).unpack(message, 1)
         assert np.isfinite(totals.values).all()
         assert totals.is_positive_semidefinite(1e-9)
 

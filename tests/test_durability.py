@@ -147,7 +147,7 @@ def flip_a_stored_bit(path):
 
 def make_newer(path):
     with closing(sqlite3.connect(path)) as sql:
-        sql.execute("PRAGMA user_version = 2")
+        sql.execute("PRAGMA user_version = 99")
 
 
 @pytest.mark.parametrize("kind", ["agent", "coordinator"])

@@ -9,7 +9,7 @@ from support.agents import SETTINGS
 from support.processes import EXAMPLES, cli, shared_data, succeed, summary_of
 
 from banditfleet.agent import Agent, Forecast, InputError
-from banditfleet.common.forecast import crps
+from banditfleet.common.forecasts.forecast import crps
 from banditfleet.experiments import Experiment, Result, run, simulate
 
 FROST = EXAMPLES / "frost" / "problem.py"

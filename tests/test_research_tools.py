@@ -20,7 +20,8 @@ from support.processes import (
 )
 
 from banditfleet.agent import InputError
-from banditfleet.experiments import Experiment, Result, _paper, paper, report, simulate, sweep
+from banditfleet.experiments import Experiment, Result, paper, report, simulate, sweep
+from banditfleet.experiments.reports import paper as _paper
 
 
 def rows_of(path):

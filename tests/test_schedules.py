@@ -1,5 +1,6 @@
 """The real protocol objects and stores, in memory, under seeded schedules of faults."""
 
+import itertools
 import random
 import sqlite3
 
@@ -7,19 +8,22 @@ import numpy as np
 import pytest
 
 from banditfleet.agent import Settings, _store
-from banditfleet.agent._courier import Courier
-from banditfleet.agent._site import Site
-from banditfleet.common.database import Database
+from banditfleet.agent._memory import Memory
+from banditfleet.agent._options import Keeping
+from banditfleet.agent.sync.background import BackgroundSchedule
+from banditfleet.agent.sync.client import SyncClient
 from banditfleet.common.errors import BanditfleetError, StateError
-from banditfleet.common.statistics import Statistics
+from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.storage.database import Database
 from banditfleet.experiments import Experiment, simulate
-from banditfleet.experiments._simulator import Simulation
+from banditfleet.experiments.runners.simulator import Simulation
 from banditfleet.proto.v1.sync_pb2 import SyncResponse
 from banditfleet.server.coordinator import state, store
 from banditfleet.server.coordinator.core import Coordinator, Limits
-from banditfleet.server.environment.plan import Plan
+from banditfleet.worlds.resolved import ResolvedExperiment
 
 DIM = 2
+PROCESSES = itertools.count(1)
 
 
 def new_disk(kind):
@@ -56,7 +60,7 @@ class Wire:
 
     def deliver_down(self, message):
         if self.node.wire is self:
-            self.node.attempt(self.node.courier.receive, message)
+            self.node.attempt(self.node.client.receive, message)
 
 
 class Node:
@@ -68,15 +72,16 @@ class Node:
     def restart(self):
         self.disk.execute("PRAGMA query_only = 0")
         folder = _store.Store(Database(self.disk, self.name))
-        self.site = Site(
-            self.settings, folder, model="m", agent=self.name, max_pending=99, max_age=1, seed=0
-        )
-        self.site.save(durable=True)
-        self.courier = Courier(self.site, None, lambda: 0.0)
+        keeping = Keeping(max_pending=99, max_age=1, seed=0)
+        self.memory = memory = Memory(self.settings, keeping, folder, "m", self.name)
+        memory.save(durable=True)
+        self.schedule = BackgroundSchedule(memory.learner, memory.save, lambda: 0.0)
+        process = next(PROCESSES)
+        self.client = SyncClient(memory.learner, memory.membership, self.schedule, process=process)
         self.wire = None
 
     def disconnect(self):
-        self.courier.disconnected()
+        self.client.disconnected()
         self.wire = None
 
     def attempt(self, call, *arguments):
@@ -87,7 +92,7 @@ class Node:
             return self.disconnect()
 
     def poll(self):
-        if self.wire and (request := self.attempt(self.courier.poll)):
+        if self.wire and (request := self.attempt(self.client.poll)):
             self.wire.up.append(request)
 
 
@@ -125,7 +130,7 @@ class Schedule:
     def decide(self, node):
         # Whole numbers, so that the sums can be compared exactly.
         features = np.array([[self.random.randint(-9, 9) for _ in range(DIM)]], dtype=float)
-        if decision := node.attempt(node.site.choose, features, True, 0.0):
+        if decision := node.attempt(node.memory.choose, features, True, 0.0):
             node.open_decisions.append((decision.id, features[0]))
 
     def observe(self, node):
@@ -133,7 +138,7 @@ class Schedule:
             self.random.shuffle(node.open_decisions)
             (key, features), reward = node.open_decisions[-1], self.random.randint(-9, 9)
             try:
-                node.site.observe(key, reward, None, 0.0)
+                node.memory.observe(key, reward, None, 0.0)
             except StateError:
                 return
             node.open_decisions.pop()
@@ -142,7 +147,7 @@ class Schedule:
     def connect(self, node):
         if not node.wire or node.wire.dead:
             node.wire = Wire(node, self.coordinator)
-            node.wire.up.append(node.courier.connected())
+            node.wire.up.append(node.client.connected())
             self.wires.append(node.wire)
 
     def partition(self, _node):
@@ -169,7 +174,7 @@ class Schedule:
             self.decide: 14,
             self.observe: 14,
             self.connect: 12,
-            lambda node: node.courier.request_exact(): 2,
+            lambda node: node.schedule.request_exact(): 2,
             Node.disconnect: 2,
             Node.restart: 1.5,
             self.partition: 2,
@@ -232,8 +237,8 @@ def test_the_schedules_notice_observations_that_are_not_saved(monkeypatch):
 class ForgetfulSimulation(Simulation):
     """The coordinator restarts with nothing, and agents find it again one by one."""
 
-    def __init__(self, plan, seed):
-        super().__init__(plan, shuffle=True)
+    def __init__(self, resolved, seed):
+        super().__init__(resolved, shuffle=True)
         self._faults, self._away, self._restarts = random.Random(seed), [], 0
 
     def upset(self):
@@ -242,7 +247,7 @@ class ForgetfulSimulation(Simulation):
             self.coordinator, self._away = Coordinator(), self._faults.sample(self.nodes, 4)
             self._mail.clear()
             for index, node in enumerate(self.nodes):
-                node.player.disconnected()
+                node.player.client.disconnected()
                 kept = [message for message in node.inbox if not isinstance(message, SyncResponse)]
                 node.inbox.clear()
                 node.inbox.extend(kept)
@@ -265,7 +270,10 @@ class ForgetfulSimulation(Simulation):
 def test_lockstep_is_the_same_under_any_order_and_any_restart(changes):
     for seed in range(5):
         experiment = Experiment(agents=4, rounds=40, contexts="independent", seed=seed, **changes)
-        expected, simulation = simulate(experiment), ForgetfulSimulation(Plan(experiment), seed)
+        expected, simulation = (
+            simulate(experiment),
+            ForgetfulSimulation(ResolvedExperiment(experiment), seed),
+        )
         result = simulation.play(simulation.upset)
         assert result.decisions["action"].tolist() == expected.decisions["action"].tolist()
         for key in ("sync_rounds", "theta"):

@@ -15,8 +15,8 @@ from support.processes import Coordinator, Run, error_line, free_address, refusa
 from support.proxy import Proxy
 
 from banditfleet.agent import Agent, Credentials, InputError, RefusedError
-from banditfleet.common.address import Address
-from banditfleet.common.transport import Endpoint
+from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.transport import Endpoint
 from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 
 TOKEN, ADMIN_TOKEN = "agents-s3cret", "admins-s3cret"

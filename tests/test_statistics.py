@@ -6,7 +6,7 @@ from support.processes import EXAMPLES, shared_data
 
 from banditfleet.agent import Agent, Settings
 from banditfleet.experiments import Experiment, run, simulate, trials
-from banditfleet.experiments._paper import theorem_bound
+from banditfleet.experiments.reports.paper import theorem_bound
 
 TRAP = {"world": EXAMPLES / "greedy_trap.py", "agents": 2, "rounds": 1600}
 

@@ -13,9 +13,9 @@ from support.processes import refusal, shared_data, succeed, summary_of
 
 from banditfleet.agent import InputError
 from banditfleet.experiments import Experiment, simulate
-from banditfleet.server.environment.plan import Plan
-from banditfleet.server.environment.worlds.rating_files import rating_files, read_ratings
-from banditfleet.server.environment.worlds.synthetic import synthetic_world
+from banditfleet.worlds.rating_files import rating_files, read_ratings
+from banditfleet.worlds.resolved import ResolvedExperiment
+from banditfleet.worlds.synthetic import synthetic_world
 
 _rng = np.random.default_rng(0)
 RATINGS = [
@@ -142,7 +142,7 @@ def test_real_ratings_over_the_network(tmp_path):
     summary = summary_of(tmp_path)
     assert (summary["data"]["rows"], summary["data"]["users"]) == (100_836, 610)
     assert summary["regret"] == simulate(Experiment(world="ratings", data=data)).summary["regret"]
-    table = Plan(Experiment(world="ratings", data=data)).stage.table
+    table = ResolvedExperiment(Experiment(world="ratings", data=data)).world.table
     assert (table.shape, table.min(), table.sum(axis=2).max()) == (
         (610, 100, 6),
         0,

@@ -5,9 +5,9 @@ from typing import Any, cast
 
 import grpc
 
-from banditfleet.common.settings import model_fields
-from banditfleet.common.statistics import Statistics
-from banditfleet.common.transport import Endpoint
+from banditfleet.common.model.settings import model_fields
+from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.wire.transport import Endpoint
 from banditfleet.proto.v1 import admin_pb2 as pb
 from banditfleet.proto.v1.admin_pb2_grpc import AdminServiceStub
 

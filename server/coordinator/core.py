@@ -8,8 +8,13 @@ from dataclasses import dataclass
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, Reason, RefusedError
 from banditfleet.common.limits import MAX_EXPERIMENT_AGENTS
-from banditfleet.common.settings import Settings, model_fields, model_settings, require_same_model
-from banditfleet.common.statistics import Statistics
+from banditfleet.common.model.settings import (
+    Settings,
+    model_fields,
+    model_settings,
+    require_same_model,
+)
+from banditfleet.common.model.statistics import Statistics
 from banditfleet.proto.v1 import admin_pb2
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator.barrier import Barrier

@@ -4,8 +4,8 @@ import asyncio
 import socket
 from typing import cast
 
-from banditfleet.common.address import Address
-from banditfleet.common.transport import PING_TIMEOUT
+from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.transport import PING_TIMEOUT
 from banditfleet.server.coordinator.state import Counters, Member
 
 

@@ -13,10 +13,10 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from banditfleet.common import stopping
-from banditfleet.common.address import Address
 from banditfleet.common.errors import InputError, StateError
-from banditfleet.common.transport import server_options
+from banditfleet.common.runtime import stopping
+from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.transport import server_options
 from banditfleet.proto.v1 import admin_pb2, admin_pb2_grpc, sync_pb2_grpc
 from banditfleet.server.coordinator.core import Coordinator, Limits
 from banditfleet.server.coordinator.relay import Relay

@@ -2,10 +2,10 @@
 
 from typing import Protocol
 
-from banditfleet.common.compact import Mirror
 from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError
 from banditfleet.common.limits import MAX_COUNT
-from banditfleet.common.statistics import Statistics
+from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.wire.compact import CompactCodec
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator.state import Member, Model
 
@@ -30,8 +30,8 @@ class Session:
         self._sequence = 0
         self._unanswered = False
         self._compact = False
-        self._uploads = Mirror.for_uploads(model.settings)
-        self._models = Mirror.for_models(model.settings)
+        self._uploads = CompactCodec.for_uploads(model.settings)
+        self._models = CompactCodec.for_models(model.settings)
         # The time at which the uploads so far would have been sent at the permitted rate.
         self._paid_until = 0.0
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from banditfleet.common.settings import Settings
-from banditfleet.common.statistics import RunningSum, Statistics
+from banditfleet.common.model.settings import Settings
+from banditfleet.common.model.statistics import RunningSum, Statistics
 
 
 @dataclass
@@ -41,6 +41,7 @@ class Model:
 
     def replace(self, member: Member, incarnation: int, totals: Statistics) -> None:
         """Swap in newer totals, at a cost that does not depend on the number of agents."""
+        # Algorithm 1, step 6: the coordinator adds what the agents uploaded.
         if old := member.contributions.get(incarnation):
             self.total.add(old, sign=-1)
         self.total.add(totals)

@@ -1,31 +1,37 @@
 """The coordinator's state folder."""
 
 import json
+import sqlite3
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
-from banditfleet.common.database import Database, Format, Statement, seal, unseal
-from banditfleet.common.settings import Settings, model_fields
-from banditfleet.common.statistics import Statistics
+from banditfleet.common.model.settings import Settings, model_fields
+from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.storage.database import Database, Statement, checksummed, verified
+from banditfleet.common.storage.formats import Format, redefine
 from banditfleet.server.coordinator.state import Counters, Member, Model
 
-FORMAT = Format(
-    file_name="coordinator.sqlite",
-    application_id=0x4246434F,
-    version=1,
-    schema="""
-    CREATE TABLE models (model TEXT PRIMARY KEY, settings BLOB NOT NULL) STRICT;
-    CREATE TABLE agents (
-        model TEXT, agent TEXT, counters BLOB NOT NULL, PRIMARY KEY (model, agent)
-    ) STRICT;
-    CREATE TABLE contributions (
-        model TEXT, agent TEXT, incarnation TEXT, count INTEGER NOT NULL, totals BLOB NOT NULL,
-        PRIMARY KEY (model, agent, incarnation)
-    ) STRICT;
-    CREATE TABLE removed (model TEXT, agent TEXT, PRIMARY KEY (model, agent)) STRICT;
-    """,
-)
+_TABLES_2 = {
+    "models": "(model TEXT NOT NULL PRIMARY KEY, settings BLOB NOT NULL)",
+    "agents": """(
+        model TEXT NOT NULL, agent TEXT NOT NULL, counters BLOB NOT NULL, PRIMARY KEY (model, agent)
+    )""",
+    "contributions": """(
+        model TEXT NOT NULL, agent TEXT NOT NULL, incarnation TEXT NOT NULL,
+        count INTEGER NOT NULL, totals BLOB NOT NULL, PRIMARY KEY (model, agent, incarnation)
+    )""",
+    "removed": "(model TEXT NOT NULL, agent TEXT NOT NULL, PRIMARY KEY (model, agent))",
+}
+
+
+def _to_version_2(connection: sqlite3.Connection) -> None:
+    """The tables are no longer STRICT, which SQLite before 3.37 cannot read."""
+    for table in ("models", "agents", "contributions", "removed"):
+        redefine(connection, table, _TABLES_2[table])
+
+
+FORMAT = Format("coordinator.sqlite", 0x4246434F, _TABLES_2, [_to_version_2])
 
 
 class Store:
@@ -41,14 +47,14 @@ class Store:
     def load(self) -> dict[str, Model]:
         read = self._database.rows
         models = {
-            name: Model(name, Settings(**json.loads(unseal(data, name))))
+            name: Model(name, Settings(**json.loads(verified(data, name))))
             for name, data in read("SELECT * FROM models")
         }
         for name, agent, data in read("SELECT * FROM agents"):
-            counters = Counters(**json.loads(unseal(data, name, agent)))
+            counters = Counters(**json.loads(verified(data, name, agent)))
             models[name].members[agent] = Member(agent, counters)
         for name, agent, incarnation, count, data in read("SELECT * FROM contributions"):
-            model, values = models[name], unseal(data, name, agent, incarnation, count)
+            model, values = models[name], verified(data, name, agent, incarnation, count)
             totals = Statistics.from_bytes(model.settings.dim, count, values)
             model.replace(model.members[agent], int(incarnation, 16), totals)
         for name, agent in read("SELECT * FROM removed"):
@@ -56,7 +62,7 @@ class Store:
         return models
 
     def add_member(self, model: Model, member: Member) -> None:
-        settings = seal(json.dumps(model_fields(model.settings)).encode(), model.name)
+        settings = checksummed(json.dumps(model_fields(model.settings)).encode(), model.name)
         create = "INSERT OR IGNORE INTO models VALUES (?, ?)", (model.name, settings)
         self._database.write([create, _counters(model, member)], durable=not model.members)
 
@@ -64,7 +70,7 @@ class Store:
         self, model: Model, member: Member, incarnation: int, totals: Statistics
     ) -> None:
         key = model.name, member.name, f"{incarnation:x}", totals.count
-        row = *key, seal(totals.to_bytes(), *key)
+        row = *key, checksummed(totals.to_bytes(), *key)
         put = "REPLACE INTO contributions VALUES (?, ?, ?, ?, ?)", row
         self._database.write([put, _counters(model, member)], durable=True)
 
@@ -89,5 +95,5 @@ class Store:
 
 
 def _counters(model: Model, member: Member) -> Statement:
-    data = seal(json.dumps(vars(member.counters)).encode(), model.name, member.name)
+    data = checksummed(json.dumps(vars(member.counters)).encode(), model.name, member.name)
     return "REPLACE INTO agents VALUES (?, ?, ?)", (model.name, member.name, data)

@@ -8,11 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from banditfleet.common.statistics import Statistics
-from banditfleet.proto.v1.admin_pb2 import AgentStatus, ExportModelResponse
-from banditfleet.proto.v1.environment_pb2 import Traffic
-from banditfleet.server.environment.plan import Plan, default_name
-from banditfleet.server.environment.result import (
+from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.storage.results import (
     DECISIONS,
     FORMAT_VERSION,
     MEASURES,
@@ -20,7 +17,10 @@ from banditfleet.server.environment.result import (
     Result,
     read_decisions,
 )
-from banditfleet.server.environment.worlds.stage import Case
+from banditfleet.proto.v1.admin_pb2 import AgentStatus, ExportModelResponse
+from banditfleet.proto.v1.environment_pb2 import Traffic
+from banditfleet.worlds.instance import Case
+from banditfleet.worlds.resolved import ResolvedExperiment, default_name
 
 _WHOLE = ("round", "agent", "action")
 _COLUMNS = (*_WHOLE, "reward", *REGRETS)
@@ -28,19 +28,26 @@ _DIRECTIONS = ("up", "down")
 
 
 class Ledger:
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._exact = plan.experiment.context == "exact"
+    def __init__(self, resolved: ResolvedExperiment) -> None:
+        self._resolved = resolved
+        self._exact = resolved.experiment.context == "exact"
         self._numbers = array("d")
         self._labels: list[tuple[str, ...]] = []
-        self._traffic = [Traffic() for _ in range(plan.stage.agents)]
+        self._traffic = [Traffic() for _ in range(resolved.world.agents)]
         self._payload_by_round: Counter[int] = Counter()
         self._sync_rounds: set[int] = set()
-        self.names = [default_name(index) for index in range(plan.stage.agents)]
+        self.names = [default_name(index) for index in range(resolved.world.agents)]
         self.dropped: list[dict[str, Any]] = []
 
     def __len__(self) -> int:
         return len(self._numbers) // len(_COLUMNS)
+
+    def name(self, agent: int, name: str) -> None:
+        self.names[agent] = name
+
+    def lose(self, agent: int, round_: int, cause: str) -> None:
+        loss = {"agent": agent, "name": self.names[agent], "round": round_, "cause": cause}
+        self.dropped.append(loss)
 
     def decide(self, round_: int, agent: int, case: Case, action: int, reward: float) -> None:
         actual, expected = case.actual.item, case.expected.item
@@ -68,7 +75,7 @@ class Ledger:
             name: table[:, i].astype(np.int64 if name in _WHOLE else np.float64)
             for i, name in enumerate(_COLUMNS)
         }
-        for i, name in enumerate(self._plan.stage.label_names):
+        for i, name in enumerate(self._resolved.world.label_names):
             columns[name] = np.array([labels[i] for labels in self._labels[start:]], dtype=object)
         return columns
 
@@ -86,13 +93,13 @@ class Ledger:
         if model:
             totals = Statistics.from_bytes(model.settings.dim, model.count, model.totals)
             theta = totals.fit(model.settings.regularization)[1].tolist()
-        summary = _summary(decisions, self._plan.resolved(), rounds_played, error) | {
-            "code": self._plan.code,
+        summary = _summary(decisions, self._resolved.as_dict(), rounds_played, error) | {
+            "code": self._resolved.code,
             "dropped_agents": self.dropped,
             "sync_rounds": sorted(self._sync_rounds),
             "theta": theta,
             "communication": self._communication(wire),
-            **self._plan.stage.report(),
+            **self._resolved.world.report(),
         }
         return Result(decisions, summary)
 

@@ -9,8 +9,8 @@ import numpy as np
 from banditfleet.common.errors import InputError
 from banditfleet.proto.v1 import environment_pb2 as pb
 from banditfleet.server.environment.ledger import Ledger
-from banditfleet.server.environment.plan import Plan
-from banditfleet.server.environment.worlds.stage import Case, doubles
+from banditfleet.worlds.instance import Case, doubles
+from banditfleet.worlds.resolved import ResolvedExperiment
 
 _CERTAIN = doubles(np.ones(1))
 
@@ -28,13 +28,15 @@ class _Seat:
 class Referee:
     """Round T + 1 has no tasks. It delivers the last outcomes, so round T can end in a sync."""
 
-    def __init__(self, plan: Plan, send: Callable[[int, pb.PlayResponse], None]) -> None:
-        self.ledger = Ledger(plan)
-        self._stage = plan.stage
-        self._experiment = plan.experiment
-        self._collective = plan.rule.collective
+    def __init__(
+        self, resolved: ResolvedExperiment, send: Callable[[int, pb.PlayResponse], None]
+    ) -> None:
+        self.ledger = Ledger(resolved)
+        self._world = resolved.world
+        self._experiment = resolved.experiment
+        self._collective = resolved.rule.collective
         self._send = send
-        self._seats = {agent: _Seat() for agent in range(plan.stage.agents)}
+        self._seats = {agent: _Seat() for agent in range(resolved.world.agents)}
         self._moves: dict[int, Sequence[int]] = {}
         self._synced_round = 0
         self._want_turn: set[int] = set()
@@ -62,7 +64,7 @@ class Referee:
             return
         actions = move.actions[:]
         if not move.wants_turn and (
-            len(actions) != len(seat.cases) or max(actions, default=0) >= self._stage.table.shape[1]
+            len(actions) != len(seat.cases) or max(actions, default=0) >= self._world.table.shape[1]
         ):
             raise InputError(f"agent {agent} played {actions!r:.60} in round {move.round}")
         self.ledger.communicate(agent, move.traffic, move.synced_round, move.round - 1)
@@ -106,8 +108,7 @@ class Referee:
             self._advance()
 
     def note_loss(self, agent: int, cause: str) -> None:
-        name, round_ = self.ledger.names[agent], self._seats[agent].round
-        self.ledger.dropped.append({"agent": agent, "name": name, "round": round_, "cause": cause})
+        self.ledger.lose(agent, self._seats[agent].round, cause)
 
     def _advance(self) -> None:
         if len(self._moves) + len(self._want_turn) < len(self._seats):
@@ -131,12 +132,12 @@ class Referee:
 
     def _settle(self, agent: int, actions: Sequence[int]) -> None:
         seat, experiment = self._seats[agent], self._experiment
-        if seat.round > self._stage.rounds:
+        if seat.round > self._world.rounds:
             del self._seats[agent]
             return
         self._furthest = max(self._furthest, seat.round)
         for case, action in zip(seat.cases, actions, strict=True):
-            reward = case.actual.item(action) + self._stage.noise(seat.round, agent)
+            reward = case.actual.item(action) + self._world.noise(seat.round, agent)
             self.ledger.decide(seat.round, agent, case, action, reward)
             shown = b"" if experiment.context == "hidden" else doubles(case.realised[action])
             seat.owed.append((seat.round + 1 + experiment.delay, action, reward, shown))
@@ -146,7 +147,7 @@ class Referee:
         seat = self._seats[agent]
         seat.round += 1
         seat.cases = (
-            self._stage.cases(seat.round, agent) if seat.round <= self._stage.rounds else ()
+            self._world.cases(seat.round, agent) if seat.round <= self._world.rounds else ()
         )
         seat.step = pb.PlayResponse()
         step = seat.step.step

@@ -11,23 +11,23 @@ from typing import Any, TextIO, TypeVar, cast
 
 import grpc
 
-from banditfleet.common import stopping
-from banditfleet.common.address import Address
 from banditfleet.common.errors import BanditfleetError, InputError, RunError, UnreachableError
-from banditfleet.common.transport import Endpoint, server_options
-from banditfleet.proto.v1.admin_pb2 import AgentStatus, ExportModelResponse
-from banditfleet.proto.v1.environment_pb2_grpc import add_EnvironmentServiceServicer_to_server
-from banditfleet.server.coordinator.client import AdminClient
-from banditfleet.server.environment.plan import Plan
-from banditfleet.server.environment.result import (
+from banditfleet.common.runtime import stopping
+from banditfleet.common.storage.results import (
     DECISIONS,
     Result,
     discard_results,
     rows_of,
     write_rows,
 )
+from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.transport import Endpoint, server_options
+from banditfleet.proto.v1.admin_pb2 import AgentStatus, ExportModelResponse
+from banditfleet.proto.v1.environment_pb2_grpc import add_EnvironmentServiceServicer_to_server
+from banditfleet.server.coordinator.client import AdminClient
 from banditfleet.server.environment.service import EnvironmentService
 from banditfleet.server.guard import Guard
+from banditfleet.worlds.resolved import ResolvedExperiment
 
 _log = logging.getLogger("banditfleet.environment")
 _TICK = 0.1
@@ -36,7 +36,7 @@ _HURRIED = 1.0
 T = TypeVar("T")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Config:
     listen: Address
     coordinator: Endpoint
@@ -46,21 +46,21 @@ class Config:
     join_timeout: float = 300.0
     on_ready: Callable[[Address], None] = lambda address: None
     on_progress: Callable[[int], None] = lambda rounds: None
-    # Set from any thread to end the run early, with this as the reason.
-    stop_reason: str | None = None
+    # Asked now and then. A reason ends the run early.
+    stop_reason: Callable[[], str | None] = lambda: None
 
 
-def serve(plan: Plan, config: Config) -> Result:
+def serve(resolved: ResolvedExperiment, config: Config) -> Result:
     """Play the run and write its folder. If it ends early, raise after saving the rounds so far."""
-    return asyncio.run(_Run(plan, config).serve())
+    return asyncio.run(_Run(resolved, config).serve())
 
 
 class _Run:
-    def __init__(self, plan: Plan, config: Config) -> None:
-        self._plan = plan
+    def __init__(self, resolved: ResolvedExperiment, config: Config) -> None:
+        self._resolved = resolved
         self._config = config
         self._admin = AdminClient(config.coordinator, timeout=3)
-        self._service = EnvironmentService(plan, config.guard)
+        self._service = EnvironmentService(resolved, config.guard)
         self._referee = self._service.referee
         self._written = 0
         self._excuse_at = 0.0
@@ -73,11 +73,11 @@ class _Run:
         await server.start()
         config.guard.warn_if_expired()
         config.on_ready(address)
-        _log.info("waiting on %s for %d agents", address, self._plan.stage.agents)
+        _log.info("waiting on %s for %d agents", address, self._resolved.world.agents)
         error = None
         try:
             self._first = await self._ask(
-                config.connect_timeout, self._admin.status, self._plan.model
+                config.connect_timeout, self._admin.status, self._resolved.model
             )
             await self._gather()
             await self._play()
@@ -100,16 +100,15 @@ class _Run:
             lambda: not service.not_ready() or bool(self._stop_reason()), config.join_timeout
         )
         self._check_stop()
-        missing, agents = service.not_ready(), self._plan.stage.agents
-        if missing and (self._plan.experiment.on_stall == "stop" or len(missing) == agents):
+        missing, agents = service.not_ready(), self._resolved.world.agents
+        if missing and (self._resolved.experiment.on_stall == "stop" or len(missing) == agents):
             joined = agents - len(missing)
             raise RunError(f"only {joined} of {agents} agents joined in {config.join_timeout:g} s")
         self._lose(dict.fromkeys(missing, "it never joined"))
 
     async def _play(self) -> None:
         out = self._config.out
-        self._referee.start()
-        self._service.started = True
+        self._service.start()
         try:
             out.mkdir(parents=True, exist_ok=True)
             discard_results(out, keep=())
@@ -141,20 +140,20 @@ class _Run:
         self._check_stop()
         self._lose(service.quitters)
         if referee.overdue():
-            cause = f"it was silent for {self._plan.experiment.deadline:g} s"
+            cause = f"it was silent for {self._resolved.experiment.deadline:g} s"
             self._lose(dict.fromkeys(await self._culprits(), cause))
         # Repeated, because a restarted coordinator has forgotten.
         if referee.ledger.dropped and time.monotonic() >= self._excuse_at:
             self._excuse_at = time.monotonic() + 1
             indices = [loss["agent"] for loss in referee.ledger.dropped]
             with contextlib.suppress(UnreachableError):
-                await asyncio.to_thread(self._admin.excuse, self._plan.model, indices)
+                await asyncio.to_thread(self._admin.excuse, self._resolved.model, indices)
 
     async def _culprits(self) -> list[int]:
         """An agent may be silent only because it waits for another one's upload."""
         awaited: list[int] = []
-        if not self._plan.experiment.free_running:
-            status = await asyncio.to_thread(self._admin.status, self._plan.model)
+        if not self._resolved.experiment.free_running:
+            status = await asyncio.to_thread(self._admin.status, self._resolved.model)
             awaited = [i for m in status.models for i in m.awaited if self._referee.is_playing(i)]
         overdue = self._referee.overdue()
         return awaited if awaited and overdue else overdue
@@ -168,7 +167,7 @@ class _Run:
             f"agent {a} ({names[a]}) was lost: {cause}" for a, cause in causes.items()
         )
         nobody_left = len(referee.ledger.dropped) + len(causes) == len(names)
-        if self._plan.experiment.on_stall == "stop" or nobody_left:
+        if self._resolved.experiment.on_stall == "stop" or nobody_left:
             for agent, cause in causes.items():
                 referee.note_loss(agent, cause)
             raise RunError(story)
@@ -180,11 +179,11 @@ class _Run:
                 self._service.dismiss(agent, f"this agent was dropped: {cause}")
 
     async def _conclude(self, error: str | None) -> Result:
-        plan, model = self._plan, None
+        resolved, model = self._resolved, None
         wire: dict[str, AgentStatus] | None = None
         complete = False
         try:
-            patience = 0.0 if error else plan.experiment.deadline
+            patience = 0.0 if error else resolved.experiment.deadline
             wire, complete, model = await self._ask(patience, self._final_counts)
         except BanditfleetError as caught:
             error = error or f"the final model and byte counts are missing: {caught}"
@@ -192,7 +191,7 @@ class _Run:
         result = self._referee.ledger.result(played, model, wire, error)
         result.summary["communication"]["wire_bytes_complete"] = complete
         result.summary["environment_traffic"] = {"payload_bytes": self._service.payload_bytes}
-        result.summary["model"] = plan.model
+        result.summary["model"] = resolved.model
         result.save(self._config.out, overwrite=True)
         if error:
             raise RunError(f"{error}; {played} rounds are saved in {self._config.out}")
@@ -202,12 +201,12 @@ class _Run:
         """Wire counts are final once the agents' connections have closed."""
         give_up = time.monotonic() + _HURRIED
         while True:
-            status = self._admin.status(self._plan.model)
+            status = self._admin.status(self._resolved.model)
             agents = {agent.name: agent for model in status.models for agent in model.agents}
             closed = not any(agent.open_connections for agent in agents.values())
             if closed or time.monotonic() > give_up:
                 complete = closed and status.started == self._first.started
-                return agents, complete, self._admin.export(self._plan.model)
+                return agents, complete, self._admin.export(self._resolved.model)
             time.sleep(0.01)
 
     async def _ask(self, patience: float, call: Callable[..., T], *arguments: Any) -> T:
@@ -223,7 +222,9 @@ class _Run:
             await asyncio.sleep(2 * _TICK)
 
     def _stop_reason(self) -> str | None:
-        return self._config.stop_reason or ("it was interrupted" if stopping.requested() else None)
+        return self._config.stop_reason() or (
+            "it was interrupted" if stopping.requested() else None
+        )
 
     def _check_stop(self) -> None:
         if reason := self._stop_reason():

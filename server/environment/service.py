@@ -8,11 +8,11 @@ from typing import Any
 from banditfleet.common import checks
 from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError, one_line
 from banditfleet.proto.v1 import environment_pb2 as pb
-from banditfleet.server.environment.plan import Plan, default_name
 from banditfleet.server.environment.referee import Referee
-from banditfleet.server.environment.worlds.stage import doubles
 from banditfleet.server.guard import Guard
 from banditfleet.server.streams import Stream, abort
+from banditfleet.worlds.instance import doubles
+from banditfleet.worlds.resolved import ResolvedExperiment, default_name
 
 _log = logging.getLogger("banditfleet.environment")
 _CHUNK_BYTES = 2**20
@@ -27,17 +27,17 @@ class _Guest:
 
 
 class EnvironmentService:
-    def __init__(self, plan: Plan, guard: Guard) -> None:
-        self._plan = plan
+    def __init__(self, resolved: ResolvedExperiment, guard: Guard) -> None:
+        self._resolved = resolved
         self._guard = guard
         self._guests: dict[int, _Guest] = {}
         self._finish: pb.PlayResponse | None = None
-        table = doubles(plan.stage.table)
+        table = doubles(resolved.world.table)
         self._chunks = [
             pb.PlayResponse(table_chunk=table[start : start + _CHUNK_BYTES])
             for start in range(0, len(table), _CHUNK_BYTES)
         ]
-        self.referee = Referee(plan, self._send)
+        self.referee = Referee(resolved, self._send)
         self.started = False
         self.payload_bytes = 0
         # For the loop that runs the experiment: agents that quit, a failure of the world itself,
@@ -46,9 +46,13 @@ class EnvironmentService:
         self.failure: BanditfleetError | None = None
         self.news = asyncio.Event()
 
+    def start(self) -> None:
+        self.referee.start()
+        self.started = True
+
     def not_ready(self) -> list[int]:
         ready = {index for index, guest in self._guests.items() if guest.ready}
-        return [index for index in range(self._plan.stage.agents) if index not in ready]
+        return [index for index in range(self._resolved.world.agents) if index not in ready]
 
     def all_left(self) -> bool:
         return all(guest.left or not guest.stream for guest in self._guests.values())
@@ -99,7 +103,7 @@ class EnvironmentService:
         index = next((i for i, g in self._guests.items() if g.ticket == hello.ticket), None)
         if index is None:
             index = self._free_seat(hello)
-            names[index] = hello.name or default_name(index)
+            self.referee.ledger.name(index, hello.name or default_name(index))
             self._guests[index] = _Guest(hello.ticket)
             _log.info("%r is agent %d of %d", names[index], index, len(names))
         elif any(loss["agent"] == index for loss in self.referee.ledger.dropped):
@@ -109,7 +113,7 @@ class EnvironmentService:
         if guest.stream:
             guest.stream.close(RefusedError("the agent has reconnected", Reason.RETRY))
         guest.stream = stream
-        self._send(index, pb.PlayResponse(setup=self._plan.setup(index, names[index])))
+        self._send(index, pb.PlayResponse(setup=self._resolved.setup(index, names[index])))
         for chunk in () if hello.resuming else self._chunks:
             self._send(index, chunk)
         if self._finish:

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from banditfleet.common.address import Address
 from banditfleet.common.errors import RefusedError, UnreachableError
-from banditfleet.common.transport import Endpoint
+from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.transport import Endpoint
 from banditfleet.server.coordinator.client import AdminClient
 
 ROOT = Path(__file__).resolve().parents[2]

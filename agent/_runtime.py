@@ -1,0 +1,259 @@
+"""What makes an agent safe to embed: a lock, a background link, and an orderly end."""
+
+import atexit
+import logging
+import math
+import os
+import secrets
+import threading
+import time
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from banditfleet.agent._memory import Memory
+from banditfleet.agent._options import MAX_WAIT, Connection
+from banditfleet.agent.sync.background import BackgroundSchedule
+from banditfleet.agent.sync.client import State, SyncClient
+from banditfleet.agent.sync.link import Link
+from banditfleet.common import checks
+from banditfleet.common.errors import (
+    BanditfleetError,
+    Reason,
+    StateError,
+    UnreachableError,
+    reason_of,
+)
+from banditfleet.proto.v1.environment_pb2 import Traffic
+from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
+
+_log = logging.getLogger("banditfleet")
+CLOSE_TIMEOUT = 5.0
+# Those that hold a connection or a folder, neither of which survives a fork.
+_attached: "weakref.WeakSet[Runtime]" = weakref.WeakSet()
+# Those with an open connection. They are closed at exit, so that their last data is sent.
+_connected: "set[Runtime]" = set()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    """A snapshot of an agent, for health checks and metrics."""
+
+    agent_id: str
+    observations: int  # made by this agent, warm start included
+    model_observations: int  # behind `theta`: the fleet's and this agent's
+    unsent: int  # not yet acknowledged by the coordinator
+    pending: int  # decisions that await a reward
+    expired: int  # decisions that were dropped without one
+    connected: bool
+    exchanges: int  # by this process
+    payload_bytes: int  # protobuf bytes both ways, by this process
+    staleness: float | None  # seconds since the last exchange
+    error: str | None  # why the agent is not connected
+    refused: bool  # it has stopped trying, and only a new Agent will try again
+
+
+@dataclass(frozen=True)
+class _Fleet:
+    schedule: BackgroundSchedule
+    client: SyncClient
+    link: Link
+
+
+class Runtime:
+    """Call `check_usable`, then use `memory` with `lock` held."""
+
+    def __init__(self, memory: Memory, connection: Connection | None) -> None:
+        self.memory = memory
+        self.lock = threading.RLock()
+        self._changed = threading.Condition(self.lock)
+        self._released = threading.Event()
+        self._forked = False
+        # Why calls are refused, or empty.
+        self._unusable = ""
+        self._fleet: _Fleet | None = None
+        if connection or memory.store:
+            _attached.add(self)
+        try:
+            if connection:
+                self._join(connection)
+            # Only now, so that a refused agent leaves its folder as it was.
+            with self.lock:
+                memory.save(durable=True)
+        except BaseException:
+            self._unusable = "the agent is closed"
+            self._release()
+            raise
+
+    def check_readable(self) -> None:
+        if self._forked:
+            self.check_open()
+
+    def check_open(self) -> None:
+        if self._unusable:
+            raise StateError(self._unusable)
+
+    def check_usable(self) -> None:
+        self.check_open()
+        if self._interrupts_a_call():
+            raise StateError("a signal handler may only use close, status and theta")
+
+    def learned(self) -> None:
+        """Call this, with the lock held, when the memory has new data."""
+        fleet = self._fleet
+        if fleet and fleet.client.state is State.READY and fleet.schedule.rule_is_due():
+            fleet.link.wake()
+
+    def sync(self, timeout: float) -> None:
+        self.check_usable()
+        self._exchange(checks.number("timeout", timeout, 0, MAX_WAIT), patient=True)
+
+    def status(self) -> Status:
+        self.check_readable()
+        read_only = self._unusable or self._interrupts_a_call()
+        with self.lock:
+            memory, learner, fleet = self.memory, self.memory.learner, self._fleet
+            if not read_only:
+                memory.expire(time.time())
+            link, traffic = (fleet.link, fleet.client.traffic) if fleet else (None, Traffic())
+            unsent = learner.unsent + learner.unconfirmed.count
+            last = fleet.schedule.last_exchange if fleet else None
+            return Status(
+                agent_id=memory.membership.agent,
+                observations=memory.observations,
+                model_observations=learner.shared.count + unsent,
+                unsent=unsent,
+                pending=len(memory.pending),
+                expired=memory.expired,
+                connected=bool(link and link.connected),
+                exchanges=traffic.exchanges,
+                payload_bytes=traffic.payload_bytes_up + traffic.payload_bytes_down,
+                staleness=None if last is None else time.monotonic() - last,
+                error=str(link.error) if link and link.error else None,
+                refused=bool(link and link.ended and link.error and not self._unusable),
+            )
+
+    def close(self, timeout: float) -> None:
+        timeout = checks.number("timeout", timeout, 0, MAX_WAIT)
+        if self._forked:
+            return
+        interrupting = self._interrupts_a_call()
+        with self.lock:
+            first, self._unusable = not self._unusable, "the agent is closed"
+        if interrupting:
+            # That call must end first, and it cannot until this one returns.
+            if first:
+                threading.Thread(target=self._finish, args=(timeout,), daemon=False).start()
+        elif first:
+            self._finish(timeout)
+        else:
+            self._released.wait(timeout + 1)
+
+    def disown(self) -> None:
+        self._forked = True
+        self._unusable = (
+            "this Agent was made before a fork, which its connection and state folder do not "
+            "survive: make one in each process, and start processes with 'spawn'"
+        )
+
+    def _interrupts_a_call(self) -> bool:
+        """True only in a signal handler or a finaliser that runs in the middle of another call."""
+        try:
+            self._changed.notify(0)  # It raises unless this thread holds the lock.
+        except RuntimeError:
+            return False
+        return True
+
+    @contextmanager
+    def _unlocked(self) -> Iterator[None]:
+        self.lock.release()
+        try:
+            yield
+        finally:
+            self.lock.acquire()
+
+    def _join(self, connection: Connection) -> None:
+        """Start the link, and wait for the fleet's model or for a refusal."""
+        memory, staleness = self.memory, connection.max_staleness
+        schedule = BackgroundSchedule(memory.learner, memory.save, time.monotonic, staleness)
+        client = SyncClient(
+            memory.learner,
+            memory.membership,
+            schedule,
+            process=secrets.randbits(31) + 1,
+            unlocked=self._unlocked,
+        )
+        tick = min(max(0.01, (staleness or math.inf) / 4), 1.0)
+        link = Link(
+            connection.endpoint, lambda c: SyncServiceStub(c).Sync, client, self._changed, tick=tick
+        )
+        self._fleet = _Fleet(schedule, client, link)
+        _connected.add(self)
+        link.start()
+        with self._changed:
+            # A duplicate may be this agent's last process, which has only just died.
+            self._changed.wait_for(
+                lambda: (
+                    client.traffic.exchanges
+                    or (link.error and reason_of(link.error) is not Reason.DUPLICATE)
+                ),
+                connection.timeout,
+            )
+            if link.error and reason_of(link.error) not in (None, Reason.RETRY):
+                raise link.error
+
+    def _exchange(self, timeout: float, *, patient: bool) -> None:
+        """Unless `patient`, give up once a fresh attempt to connect has failed."""
+        if not self._fleet:
+            return
+        schedule, link = self._fleet.schedule, self._fleet.link
+        with self._changed:
+            ticket = schedule.request_exact()
+            last_try = math.inf if patient else link.failures + 2
+            link.hurry()
+            self._changed.wait_for(
+                lambda: schedule.completed >= ticket or link.ended or link.failures >= last_try,
+                timeout,
+            )
+            if schedule.completed >= ticket:
+                return
+            error = link.error or UnreachableError(
+                f"{link.endpoint} gave no answer in {timeout:g} s"
+            )
+        # A new instance, so that tracebacks do not pile up on the link's.
+        raise (UnreachableError if reason_of(error) is Reason.RETRY else type(error))(str(error))
+
+    def _finish(self, timeout: float) -> None:
+        try:
+            self._exchange(timeout, patient=False)
+        except BanditfleetError as error:
+            if unsent := self.status().unsent:
+                fate = "stay in the state folder" if self.memory.store else "are lost"
+                _log.warning("%s; %d unsent observations %s", error, unsent, fate)
+        finally:
+            self._release()
+
+    def _release(self) -> None:
+        if self._fleet:
+            self._fleet.link.close()
+        with self.lock:
+            self.memory.close()
+        _connected.discard(self)
+        self._released.set()
+
+
+@atexit.register
+def _close_at_exit() -> None:
+    give_up = time.monotonic() + CLOSE_TIMEOUT
+    for runtime in list(_connected):
+        runtime.close(max(give_up - time.monotonic(), 0))
+
+
+def _disown_after_fork() -> None:
+    for runtime in _attached:
+        runtime.disown()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_after_fork)

@@ -1,0 +1,1 @@
+"""Internal: estimating rewards from totals."""

@@ -1,0 +1,1 @@
+"""Internal: an agent in an experiment."""

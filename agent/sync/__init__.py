@@ -1,0 +1,1 @@
+"""Internal: the agent's side of the sync protocol."""

@@ -1,0 +1,181 @@
+"""The agent's side of the sync protocol, with no I/O. The library and experiments both use it."""
+
+import enum
+import logging
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Protocol
+
+from banditfleet.agent.learning.learner import Learner, Unlocked
+from banditfleet.agent.sync.encoding import Encoding, Exchange
+from banditfleet.common.model.settings import model_settings
+from banditfleet.common.model.statistics import Statistics, packed_size
+from banditfleet.proto.v1 import sync_pb2 as pb
+from banditfleet.proto.v1.environment_pb2 import Traffic
+
+_log = logging.getLogger("banditfleet")
+
+
+class State(enum.Enum):
+    OFFLINE = enum.auto()
+    JOINING = enum.auto()
+    READY = enum.auto()
+    ENCODING = enum.auto()
+    # At most one upload is unanswered, so the model that answers it includes exactly `own`.
+    WAITING = enum.auto()
+    ADOPTING = enum.auto()
+
+
+_TRANSITIONS = {
+    (State.OFFLINE, "join"): State.JOINING,
+    (State.JOINING, "welcome"): State.READY,
+    (State.READY, "due"): State.ENCODING,
+    (State.ENCODING, "send"): State.WAITING,
+    (State.WAITING, "answer"): State.ADOPTING,
+    (State.ADOPTING, "adopt"): State.READY,
+    **{(state, "disconnect"): State.OFFLINE for state in State},
+}
+
+
+@dataclass
+class Membership:
+    """Who an agent is to the coordinator. An incarnation is one history of observations."""
+
+    model: str
+    agent: str
+    incarnation: int
+    # The highest count that this incarnation has sent.
+    sent_count: int = 0
+
+    def record_sent(self, count: int) -> None:
+        self.sent_count = count
+
+
+class Schedule(Protocol):
+    """Says when to exchange, and hears how the stream goes. It never touches a message."""
+
+    def joining(self) -> None: ...
+
+    def welcomed(self) -> None: ...
+
+    def collected(self, round_: int, /) -> None:
+        """The coordinator asks for an upload."""
+
+    def due(self) -> Exchange | None:
+        """Asked only when the client is ready. The exchange that it returns begins at once."""
+
+    def sending(self) -> None:
+        """The totals are marked for upload. If this raises, they do not leave."""
+
+    def answered(self) -> None: ...
+
+
+class SyncClient:
+    """A link's Party. Slow work happens inside `unlocked`.
+
+    The thread that receives is the one that ends a stream. So the stream may end, and another may
+    begin, while an upload is encoded, but not while a message is received.
+    """
+
+    def __init__(
+        self,
+        learner: Learner,
+        membership: Membership,
+        schedule: Schedule,
+        *,
+        process: int = 0,
+        encoding: Encoding | None = None,
+        unlocked: Unlocked = nullcontext,
+    ) -> None:
+        self.state = State.OFFLINE
+        self.traffic = Traffic()
+        self._learner = learner
+        self._membership = membership
+        self._schedule = schedule
+        self._process = process
+        self._encoding = encoding or Encoding(learner.settings)
+        self._unlocked = unlocked
+        self._scalars = packed_size(learner.settings.dim)
+        self._sequence = 0
+        self._streams_ended = 0
+
+    def connected(self) -> pb.SyncRequest:
+        self.disconnected()
+        self._advance("join")
+        self._schedule.joining()
+        join = pb.Join(
+            **vars(self._membership),
+            process=self._process,
+            settings=model_settings(self._learner.settings),
+        )
+        self._encoding = self._encoding.for_new_stream(join)
+        return self._counted(pb.SyncRequest(join=join), join.lockstep.refill)
+
+    def disconnected(self) -> None:
+        self._advance("disconnect")
+        self._sequence = 0
+        self._streams_ended += 1
+
+    def poll(self) -> pb.SyncRequest | None:
+        if self.state is not State.READY or not (exchange := self._schedule.due()):
+            return None
+        self._advance("due")
+        self._learner.mark_for_upload()
+        own, encoding, stream = self._learner.own, self._encoding, self._streams_ended
+        self._membership.record_sent(own.count)
+        self._schedule.sending()
+        with self._unlocked():
+            upload = encoding.upload(own, exchange)
+        if stream != self._streams_ended:
+            return None
+        self._advance("send")
+        upload.sequence = self._sequence = self._sequence + 1
+        return self._counted(pb.SyncRequest(upload=upload), upload)
+
+    def receive(self, message: pb.SyncResponse) -> None:
+        """A message that comes again, or too late, changes nothing."""
+        self.traffic.payload_bytes_down += message.ByteSize()
+        if message.HasField("collect"):
+            self._schedule.collected(message.collect.round)
+        elif message.HasField("welcome"):
+            if self.state is State.JOINING:
+                self._take_welcome(message.welcome)
+        elif self.state is State.WAITING and message.model.sequence == self._sequence:
+            self._take_model(message.model)
+
+    def _take_welcome(self, welcome: pb.Welcome) -> None:
+        learner = self._learner
+        if welcome.held_count > self._membership.sent_count:
+            # The folder is an old backup. All that it held went into those later totals.
+            replaced, dim = learner.own.count, learner.settings.dim
+            learner.replace_own(Statistics.from_bytes(dim, welcome.held_count, welcome.held))
+            self._membership.record_sent(welcome.held_count)
+            with self._unlocked():
+                _log.warning(
+                    "the state folder is an old backup: its %d observations give way to the %d "
+                    "that the coordinator holds",
+                    replaced,
+                    welcome.held_count,
+                )
+        self._advance("welcome")
+        self._schedule.welcomed()
+
+    def _take_model(self, model: pb.Model) -> None:
+        self._advance("answer")
+        with self._unlocked():
+            shared = self._encoding.model(model)
+        self._learner.adopt(shared, self._unlocked)
+        self._advance("adopt")
+        self.traffic.exchanges += 1
+        self.traffic.scalars_down += self._scalars * bool(model.count)
+        self._schedule.answered()
+
+    def _advance(self, event: str) -> None:
+        if (self.state, event) not in _TRANSITIONS:
+            raise AssertionError(f"the sync client cannot {event} while {self.state.name}")
+        self.state = _TRANSITIONS[self.state, event]
+
+    def _counted(self, request: pb.SyncRequest, upload: pb.Upload) -> pb.SyncRequest:
+        self.traffic.payload_bytes_up += request.ByteSize()
+        self.traffic.scalars_up += self._scalars * bool(upload.exact or upload.compact)
+        return request

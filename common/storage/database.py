@@ -1,0 +1,148 @@
+"""SQLite files in state folders: locking, versions, checksums and transactions."""
+
+import os
+import sqlite3
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from banditfleet.common.errors import StateError
+from banditfleet.common.storage.formats import Format
+
+# SQL and its parameters.
+Statement = tuple[str, tuple[object, ...]]
+
+
+def checksummed(data: bytes, *key: object) -> bytes:
+    """Append a checksum of `data` and its row's other fields. SQLite keeps none of its own."""
+    crc = zlib.crc32(data, zlib.crc32("\0".join(map(str, key)).encode()))
+    return data + crc.to_bytes(4, "little")
+
+
+def verified(stored: bytes, *key: object) -> bytes:
+    if checksummed(stored[:-4], *key) != stored:
+        raise ValueError("a checksum does not match")
+    return stored[:-4]
+
+
+class Database:
+    """An open state file. Every failure comes out as a StateError."""
+
+    def __init__(self, connection: sqlite3.Connection, name: str, log: int | None = None) -> None:
+        """`log` is a descriptor of the write-ahead log."""
+        self._connection = connection
+        self._name = name
+        self._log = log
+        self._was_durable = False
+        self._resources = ExitStack()
+
+    @classmethod
+    def open(cls, folder: Path, kind: Format, verify: Callable[["Database"], object]) -> Self:
+        """Lock `folder` and open its file.
+
+        It is not written to until `verify` has read it. An older file is migrated first on a
+        temporary copy, for `verify` to read, so that a damaged one is left as it was.
+        """
+        path = folder / kind.file_name
+        with ExitStack() as resources:
+            try:
+                resources.enter_context(_locked(folder))
+                if path.exists():
+                    cls._inspect(path, kind, verify)
+                else:
+                    _create(path, kind)
+                connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+                resources.callback(connection.close)
+                connection.execute("PRAGMA journal_mode = WAL")
+                connection.execute("PRAGMA synchronous = NORMAL")
+                kind.migrate(connection)  # It reads the file, which creates the log.
+                log = resources.enter_context(open(f"{path.resolve()}-wal", "rb", 0)).fileno()
+            except (OSError, sqlite3.Error) as error:
+                raise StateError(f"cannot use the state folder {folder}: {error}") from error
+            database = cls(connection, str(path), log)
+            database._resources = resources.pop_all()
+            return database
+
+    @classmethod
+    def _inspect(cls, path: Path, kind: Format, verify: Callable[["Database"], object]) -> None:
+        # A read-only connection never checkpoints; an immutable one creates no side files either.
+        mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+        try:
+            with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as reader:
+                if reader.execute("PRAGMA application_id").fetchone()[0] != kind.application_id:
+                    raise ValueError("it is not a banditfleet state file of this kind")
+                version = reader.execute("PRAGMA user_version").fetchone()[0]
+                if version > kind.version:
+                    raise StateError(
+                        f"{path} has format {version}, newer than this release's {kind.version}: "
+                        "upgrade banditfleet. The file was left untouched"
+                    )
+                if reader.execute("PRAGMA integrity_check").fetchone()[0] != "ok":
+                    raise ValueError("SQLite's integrity check failed")
+                if version == kind.version:
+                    verify(cls(reader, str(path)))
+                    return
+                with closing(sqlite3.connect("", isolation_level=None)) as rehearsal:
+                    reader.backup(rehearsal)
+                    kind.migrate(rehearsal)
+                    verify(cls(rehearsal, str(path)))
+        except (sqlite3.Error, ValueError, TypeError, LookupError) as error:
+            raise StateError(f"{path} is damaged ({error}). It was left untouched") from error
+
+    def rows(self, query: str) -> Iterator[Any]:
+        return self._connection.execute(query)
+
+    def write(self, statements: Iterable[Statement], *, durable: bool = False) -> None:
+        """One transaction. It survives a killed process; a durable one, a power cut too."""
+        connection = self._connection
+        try:
+            # SQLite would go on acknowledging writes to a file that no longer has a name.
+            if self._log is not None and not os.fstat(self._log).st_nlink:
+                raise OSError("its log was deleted while in use")
+            if durable or self._was_durable:
+                connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+                self._was_durable = durable
+            with connection:
+                connection.execute("BEGIN IMMEDIATE")
+                for statement in statements:
+                    connection.execute(*statement)
+        except (OSError, sqlite3.Error) as error:
+            raise StateError(f"cannot write {self._name}: {error}") from error
+
+    def close(self) -> None:
+        self._resources.close()
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    import fcntl  # Here, so that everything but state folders imports on any system.
+
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StateError(
+                f"the state folder {folder} is in use, by this process or another"
+            ) from None
+        yield
+        # Forked children share the descriptor, so closing it would not be enough.
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+    finally:
+        os.close(descriptor)
+
+
+def _create(path: Path, kind: Format) -> None:
+    """Build the file under another name, so that an empty or partial one always means damage."""
+    draft = path.with_suffix(".new")
+    for leftover in (draft, Path(f"{draft}-journal")):
+        leftover.unlink(missing_ok=True)
+    with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+        kind.create(connection)
+    # A log whose database was deleted would be replayed into the new one.
+    for suffix in ("-wal", "-shm"):
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+    draft.replace(path)

@@ -1,0 +1,266 @@
+"""Finds the separator, the header and the rows of a text table."""
+
+import csv
+import fnmatch
+import itertools
+import logging
+import re
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from banditfleet.common import checks
+from banditfleet.common.errors import InputError
+from banditfleet.common.model.statistics import Integers
+
+_log = logging.getLogger("banditfleet")
+# In order of preference: a semicolon file is full of commas too, and dates hold spaces.
+_SEPARATORS = ("::", "\t", ";", ",", "|", " ")
+_SAMPLE = 200
+_MISSING = frozenset(
+    {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "–", "—", "?", "."}
+)
+_DIGIT = re.compile(r"[-+−(]?[.,]?\d")
+
+Row = tuple[int, list[str]]
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(_DIGIT.match(cell))
+
+
+def plain_name(name: str) -> str:
+    """A column name without the case, spaces and underscores that people vary."""
+    return re.sub(r"[\s_]+", "", name).casefold()
+
+
+@dataclass(frozen=True)
+class Column:
+    """Each distinct cell is stored, and later parsed, once."""
+
+    file: str
+    name: str
+    cells: list[str]
+    codes: Integers
+    lines: Integers
+
+    def take(self, rows: NDArray[np.bool_]) -> "Column":
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        cells = [self.cells[code] for code in used.tolist()]
+        return Column(self.file, self.name, cells, codes, self.lines[rows])
+
+    def test(self, predicate: Callable[[str], bool]) -> NDArray[np.bool_]:
+        return np.array([predicate(cell) for cell in self.cells], dtype=np.bool_)[self.codes]
+
+    def error(self, cell: str, cause: str) -> InputError:
+        line = self.lines[np.argmax(self.codes == self.cells.index(cell))]
+        return InputError(f"{self.file}, line {line}, column {self.name}: {cell!r:.60} {cause}")
+
+
+class Table:
+    """`is_header` recognises the header row. With none, `is_data` finds the first row of data."""
+
+    def __init__(
+        self,
+        file: str,
+        text: str,
+        is_header: Callable[[list[str]], bool],
+        is_data: Callable[[list[str]], bool],
+    ) -> None:
+        self.file = file
+        self._text = text
+        self.separator = _find_separator(text)
+        sample = list(itertools.islice(self._rows(), _SAMPLE))
+        if not sample:
+            raise InputError(f"{file} is empty")
+        # Unless most rows start with #, those that do are comments. One may still be the header.
+        comments = [row for row in sample if _is_comment(row[1])]
+        self._has_comments = len(comments) <= len(sample) / 2 or not any(
+            is_data(c) for _, c in comments[-1:]
+        )
+        sample = [
+            row for row in sample if not (self._has_comments and _is_comment(row[1]))
+        ] or sample
+        self._width = Counter(len(_trimmed(cells)) for _, cells in sample).most_common(1)[0][0]
+        self.header: list[str] | None = None
+        # A row that is shaped like a header but has other names than expected.
+        self.unknown_header: Row | None = None
+        disguised = [(n, [c[0].lstrip("# "), *c[1:]]) for n, c in comments if n < sample[0][0]]
+        for line, cells in (*sample, *reversed(disguised)):
+            if is_header(cells):
+                self.header, self._width, self._start = cells, len(_trimmed(cells)), line + 1
+                return
+        self._start = next((line for line, cells in sample if is_data(cells)), 2**62)
+        above = [row for row in sample if row[0] < self._start and len(row[1]) > 1]
+        if above:
+            self.unknown_header = max(above, key=lambda row: len(_trimmed(row[1])))
+
+    def find(self, option: str, wanted: str) -> list[int]:
+        """Columns by comma-separated names, wildcards, numbers from 1, or ranges such as 3-13."""
+        whole = self._match(wanted)
+        found = []
+        for part in [] if whole else wanted.split(","):
+            if not (matches := self._match(part.strip())):
+                raise self._no_column(option, part.strip())
+            found += matches
+        return list(dict.fromkeys(whole or found))
+
+    def find_one(self, option: str, wanted: str) -> int:
+        found = self.find(option, wanted)
+        if len(found) > 1:
+            raise InputError(f"{self.file}: {option} {wanted!r} matches {len(found)} columns")
+        return found[0]
+
+    def name_of(self, index: int) -> str:
+        return self.header[index] if self.header else str(index + 1)
+
+    def columns(self, indices: Iterable[int]) -> dict[int, Column]:
+        readers: list[tuple[int, dict[str, int], array[int]]]
+        readers = [(index, {}, array("q")) for index in dict.fromkeys(indices)]
+        lines = array("q")
+        for line, cells in self._data(max(index for index, _, _ in readers) + 1):
+            lines.append(line)
+            for index, seen, codes in readers:
+                codes.append(seen.setdefault(cells[index], len(seen)))
+        if not lines:
+            raise InputError(f"{self.file} has no rows of data")
+        return {
+            index: Column(
+                self.file, self.name_of(index), list(seen), np.asarray(codes), np.asarray(lines)
+            )
+            for index, seen, codes in readers
+        }
+
+    def _match(self, pattern: str) -> list[int]:
+        names = [plain_name(name) for name in self.header or ()]
+        wanted = plain_name(pattern)
+        exact = [i for i, name in enumerate(names) if name == wanted]
+        if len(exact) > 1:
+            exact = [i for i in exact if self.name_of(i) == pattern]
+            if len(exact) != 1:
+                raise InputError(f"{self.file} has more than one column named {pattern!r}")
+        if exact:
+            return exact
+        if span := re.fullmatch(r"([0-9]{1,6})(?:-([0-9]{1,6}))?", wanted):
+            first, last = int(span[1]), int(span[2] or span[1])
+            if first < last and {*map(str, range(first, last + 1))} <= {*names}:
+                return [names.index(str(number)) for number in range(first, last + 1)]
+            return list(range(first - 1, last)) if first >= 1 and last <= self._width else []
+        # Wildcards keep their underscores if they can, so that p_* does not take in "place".
+        for fold in (lambda name: re.sub(r"\s+", "_", name).casefold(), plain_name):
+            for glob in dict.fromkeys([fold(pattern), fold(pattern).replace(".*", "*")]):
+                header = enumerate(self.header or ())
+                if found := [i for i, name in header if fnmatch.fnmatchcase(fold(name), glob)]:
+                    return found
+        return []
+
+    def _no_column(self, option: str, name: str) -> InputError:
+        line, names = (
+            (self._start - 1, self.header) if self.header else self.unknown_header or (1, [])
+        )
+        if (
+            all(looks_numeric(cell) for cell in names)
+            or sum(map(looks_numeric, names)) > len(names) / 2
+        ):
+            return InputError(
+                f"{self.file}, line {line}: there is no header, so {option} {name!r} was not "
+                f"found: give columns by number, from 1 to {self._width}"
+            )
+        return InputError(
+            f"{self.file}, line {line}: {option} {name!r} matches no column"
+            f"{checks.suggestion(name, names) or f' of {names!r:.300}'}"
+        )
+
+    def _data(self, needed: int) -> Iterator[Row]:
+        width, note, commented = max(self._width, needed), None, 0
+        for line, cells in self._rows():
+            if line < self._start or cells == self.header:
+                continue
+            if self._has_comments and _is_comment(cells):
+                commented += len(cells) == width
+                continue
+            if self._is_note(cells, width):
+                note = note or (line, cells[0])
+                continue
+            if note:
+                raise InputError(
+                    f"{self.file}, line {note[0]}: {note[1]!r:.60} is not a row of {width} fields"
+                )
+            if len(cells) < width or any(cells[width:]):
+                raise InputError(
+                    f"{self.file}, line {line}: expected {width} fields, found {len(cells)}"
+                )
+            yield line, cells
+        if commented:
+            _log.warning("%s: %d rows that start with # were left out", self.file, commented)
+        if note:
+            _log.warning("%s, line %d: the text below the table was left out", self.file, note[0])
+
+    def _is_note(self, cells: list[str], width: int) -> bool:
+        """Notes may follow the table. A row that was cut short must not pass for one."""
+        if looks_numeric(cells[0]) or (len(cells) >= width and any(cells[1:])):
+            return False
+        words = [cell for cell in cells if not looks_numeric(cell)]
+        is_prose = self.separator == " " or any(" " in cell or ":" in cell for cell in words)
+        return not any(cells[1:]) or (is_prose and len(cells) - len(words) < 2)
+
+    def _rows(self) -> Iterator[Row]:
+        """The rows that are not blank, with their line numbers."""
+        reader = _split(_lines(self._text), self.separator)
+        line = 1
+        try:
+            for row in reader:
+                cells = [cell.strip() for cell in row]
+                if any(cells):
+                    yield line, cells
+                line = getattr(reader, "line_num", line) + 1
+        except csv.Error as error:
+            raise InputError(f"{self.file}, line {line}: unbalanced quotes ({error})") from None
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+
+
+def _split(lines: Iterable[str], separator: str) -> Iterator[Sequence[str]]:
+    if separator == "::":
+        return (line.split("::") for line in lines)
+    # Spaces round quotes are harmless, so they go; other stray quotes could swallow whole rows.
+    padding = re.compile(rf'(?<=")[ \xa0]+(?={re.escape(separator)}|\n|$)')
+    lines = (padding.sub("", line) if '"' in line and separator != " " else line for line in lines)
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not is_missing(cells[0])
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max(i for i, cell in enumerate(cells) if cell) + 1]
+
+
+def _find_separator(text: str) -> str:
+    sample = list(itertools.islice(filter(str.strip, _lines(text)), _SAMPLE))
+    scores = {}
+    for separator in _SEPARATORS:
+        widths: Counter[int] = Counter()
+        for line in sample:
+            try:
+                widths[len(next(_split([line], separator), ()))] += 1
+            except csv.Error:
+                continue
+        scores[separator] = max((n for width, n in widths.items() if width > 1), default=0)
+    best = max(scores[separator] for separator in _SEPARATORS[:-1])
+    if scores[" "] > 2 * best:
+        return " "
+    return next(separator for separator in _SEPARATORS if scores[separator] >= 0.8 * best)

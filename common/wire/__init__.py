@@ -1,0 +1,1 @@
+"""What crosses the network: encodings, channels and credentials."""

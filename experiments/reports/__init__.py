@@ -1,0 +1,1 @@
+"""Internal: pages and figures."""

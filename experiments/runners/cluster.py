@@ -1,0 +1,53 @@
+"""Runs a sweep's cells on a Dask cluster, whose workers need not share any files."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from banditfleet.common.errors import InputError, UnreachableError, import_extra, one_line
+from banditfleet.common.storage.results import Summary
+from banditfleet.common.tables.text import read_bytes
+from banditfleet.experiments.runners.cells import Cell, play
+
+_CONNECT_TIMEOUT = 10
+
+
+def on_cluster(cells: list[Cell], scheduler: str) -> Iterator[tuple[int, Summary | BaseException]]:
+    distributed = import_extra("distributed", "dask")
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise UnreachableError(f"cannot reach the Dask scheduler: {one_line(error)}") from None
+    with client:
+        # A task, not a scatter, so that the scheduler can make the bytes again if a worker dies.
+        ship = cache(lambda file: client.submit(bytes, read_bytes(file), pure=False))
+        futures = {}
+        for number, cell in enumerate(cells):
+            try:
+                contents = {name: list(map(ship, files)) for name, files in cell.files.items()}
+            except InputError as error:
+                yield number, error
+                continue
+            futures[client.submit(_play_shipped, cell, contents, pure=False)] = number
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = error
+            yield futures[future], outcome
+
+
+def _play_shipped(cell: Cell, contents: dict[str, list[bytes]]) -> Summary:
+    with tempfile.TemporaryDirectory() as scratch:
+        local: dict[str, Any] = {}
+        for name, files in cell.files.items():
+            Path(scratch, name).mkdir()
+            for file, data in zip(files, contents[name], strict=True):
+                Path(scratch, name, file.name).write_bytes(data)
+            local[name] = Path(scratch, name, files[0].name)
+        summary = play(replace(cell, experiment=replace(cell.experiment, **local)))
+    summary["settings"] |= {name: getattr(cell.experiment, name) for name in local}
+    return summary

@@ -1,1 +1,0 @@
-"""Worlds: where forecasts, contexts and rewards come from."""

@@ -1,0 +1,185 @@
+"""The settings of an experiment. Flags, variables and TOML keys are all made from these fields."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from banditfleet.common import checks
+from banditfleet.common.errors import InputError
+from banditfleet.common.limits import MAX_ACTIONS, MAX_DIM, MAX_EXPERIMENT_AGENTS, MAX_VALUE
+from banditfleet.common.model.settings import Settings
+from banditfleet.common.options import checked, option
+from banditfleet.common.rules import RULES
+from banditfleet.common.runtime.plugins import is_plugin
+from banditfleet.common.tables.dates import DATE_ORDERS
+from banditfleet.common.tables.text import read_toml
+from banditfleet.worlds.registry import WORLDS
+
+TOML_FORMAT_VERSION = 1
+_TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_PATHS = ("data", "problem")
+# Lists of columns. Repeating one of these flags adds to its list.
+COLUMN_LISTS = ("time", "members", "probabilities", "quantiles")
+_PLUGINS = ("world", "sync")
+_MAIN, _TUNING, _TIMING, _TABLE = "Experiment", "Algorithm", "Timing and faults", "Forecast tables"
+T = TypeVar("T")
+
+
+def _option(group: str, kind: type, text: str, default: Any = None, **rules: Any) -> Any:
+    return option(kind, text, default, group=group, **rules)
+
+
+def _with_agent_settings(cls: type[T]) -> type[T]:
+    """Add each field of Settings that the class does not declare itself, with None as default."""
+    declared = list(cls.__annotations__.items())
+    added = [setting for setting in fields(Settings) if setting.name not in cls.__annotations__]
+    for setting in added:
+        setattr(
+            cls, setting.name, field(default=None, metadata={**setting.metadata, "group": _TUNING})
+        )
+    # After the main settings, which is the order of --help.
+    main = sum(getattr(cls, name).metadata["group"] == _MAIN for name, _ in declared)
+    declared[main:main] = [(setting.name, setting.metadata["kind"] | None) for setting in added]
+    cls.__annotations__ = dict(declared)
+    return cls
+
+
+@dataclass(frozen=True, kw_only=True)
+@_with_agent_settings
+class Experiment:
+    """One seeded experiment. None leaves a value to the world or the preset.
+
+    docs/experiments.md describes every field.
+    """
+
+    world: str = _option(_MAIN, str, "The world, or your own FILE.py", "synthetic", choices=WORLDS)
+    data: str | None = _option(_MAIN, str, "The world's data: ratings, a script or a table")
+    agents: int | None = _option(
+        _MAIN, int, "Number of agents, M (3, or what the data has)", high=MAX_EXPERIMENT_AGENTS
+    )
+    rounds: int | None = _option(_MAIN, int, "Number of rounds, T (500, or 1000 on ratings)")
+    context: str = _option(
+        _MAIN, str, "When agents see the context", "delayed", choices=("delayed", "exact", "hidden")
+    )
+    contexts: str = _option(
+        _MAIN, str, "One context for all, or one each", "shared", choices=("shared", "independent")
+    )
+    preset: str = _option(_MAIN, str, "The algorithm", "paper", choices=("paper", "tuned"))
+    sync: str | None = _option(_MAIN, str, "The sync rule, or your own FILE.py", choices=(*RULES,))
+    seed: int = _option(_MAIN, int, "Fixes the world and all its draws", 0, low=0)
+    actions: int | None = _option(_MAIN, int, "Number of actions, K", high=MAX_ACTIONS)
+    dim: int | None = _option(_MAIN, int, "Number of features, d", high=MAX_DIM)
+    world_noise: float | None = _option(_MAIN, float, "The world's true noise scale", low=0)
+
+    delay: int = _option(_TIMING, int, "Rounds until context and reward arrive", 0, low=0)
+    free_running: bool = _option(_TIMING, bool, "No barrier between rounds", False)
+    deadline: float = _option(_TIMING, float, "Seconds to wait for a silent agent", 60.0, high=1e6)
+    on_stall: str = _option(_TIMING, str, "What to do then", "stop", choices=("stop", "continue"))
+
+    problem: str | None = _option(_TABLE, str, "FILE.py with the actions, features and true θ")
+    time: str | None = _option(_TABLE, str, "Time column, or year,month,day columns")
+    site: str | None = _option(_TABLE, str, "Site column")
+    outcome: str | None = _option(_TABLE, str, "Outcome column")
+    members: str | None = _option(_TABLE, str, "Ensemble columns: names, wildcards or numbers")
+    probabilities: str | None = _option(_TABLE, str, "Category probability columns")
+    edges: str | None = _option(_TABLE, str, "Upper edges of all categories but the last")
+    quantiles: str | None = _option(_TABLE, str, "Quantile columns, with the level in each name")
+    quantile_level: str | None = _option(_TABLE, str, "Level column of long-form quantiles")
+    quantile_value: str | None = _option(_TABLE, str, "Value column of long-form quantiles")
+    mean: str | None = _option(_TABLE, str, "Column of the forecast's mean")
+    sd: str | None = _option(_TABLE, str, "Column of its standard deviation")
+    point: str | None = _option(_TABLE, str, "Column of a point forecast")
+    where: tuple[str, ...] = _option(_TABLE, tuple, "Keep rows with COLUMN=VALUE; repeatable", ())
+    offset: float = _option(_TABLE, float, "Added to forecasts and outcomes", 0.0, low=-MAX_VALUE)
+    calibrate: bool = _option(_TABLE, bool, "Correct bias and spread from past outcomes", False)
+    missing: tuple[str, ...] = _option(_TABLE, tuple, "A missing value, as -999; repeatable", ())
+    decimal: str | None = _option(_TABLE, str, "Decimal mark, if unclear", choices=(".", ","))
+    date_order: str | None = _option(_TABLE, str, "Order in dates, if unclear", choices=DATE_ORDERS)
+    encoding: str | None = _option(_TABLE, str, "Text encoding, if not Unicode or Windows-1252")
+
+    if TYPE_CHECKING:  # A type checker cannot see the added fields.
+
+        def __init__(self, **settings: Any) -> None: ...
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            object.__setattr__(self, setting.name, _clean(setting, getattr(self, setting.name)))
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
+        """Read a TOML file, then apply `changes`. Its paths are relative to its own folder."""
+        return cls(**(settings_from(versioned_toml(Path(path)), Path(path)) | changes))
+
+
+def versioned_toml(path: Path) -> dict[str, Any]:
+    table = read_toml(path)
+    if (version := table.pop("format_version", 1)) != TOML_FORMAT_VERSION:
+        raise InputError(f"{path} has format {version!r}, which this release cannot read")
+    return table
+
+
+def settings_from(table: Mapping[str, Any], file: Path) -> dict[str, Any]:
+    """Checked keyword arguments of Experiment, from keys as people write them."""
+    options = {setting.name: setting for setting in fields(Experiment)}
+    result = {}
+    for key, given in table.items():
+        name = key.strip().lower().replace("-", "_")
+        if name not in options:
+            raise InputError(f"{file}: unknown key {key!r}{checks.suggestion(name, options)}")
+        if name in result:
+            raise InputError(f"{file}: {name} is set twice")
+        try:
+            result[name] = value = _clean(options[name], given)
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
+        if names_file(name, value):
+            result[name] = str(file.parent / value)
+    return result
+
+
+def names_file(name: str, value: Any) -> bool:
+    return isinstance(value, str) and (name in _PATHS or (name in _PLUGINS and is_plugin(value)))
+
+
+def _clean(setting: Field[Any], value: Any) -> Any:
+    name, rules = setting.name, setting.metadata
+    kind = rules["kind"]
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if isinstance(value, str):
+        value = _from_text(kind, value.strip())
+    if value is None:
+        return setting.default
+    if kind is int or (kind is float and not isinstance(value, bool)):
+        return checked(name, rules, value)
+    if isinstance(value, list | tuple) and kind in (str, tuple):
+        parts = tuple(map(str, value))
+        value = parts if kind is tuple else ",".join(parts)
+    if kind in (str, tuple) and rules["group"] == _TABLE and type(value) in (int, float):
+        value = _from_text(kind, str(value))
+    if not isinstance(value, kind):
+        wanted = {bool: "true or false", float: "a number"}.get(kind, "text")
+        raise InputError(f"{name} must be {wanted}, not {value!r:.60}")
+    if names_file(name, value):
+        return os.path.expanduser(value)
+    if "choices" in rules:
+        return checks.one_of(name, value.lower(), rules["choices"])
+    return value
+
+
+def _from_text(kind: type, text: str) -> Any:
+    """Text that does not convert is passed on, for the check to name."""
+    if not text:
+        return None
+    if kind is bool:
+        return _TRUTH.get(text.lower(), text)
+    if kind is tuple:
+        return text.split(";")
+    try:
+        return kind(text)
+    except ValueError:
+        return text

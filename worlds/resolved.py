@@ -1,0 +1,125 @@
+"""Turns an experiment into a world and the numbers that its agents will use."""
+
+import hashlib
+import math
+import secrets
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+from banditfleet.common import checks
+from banditfleet.common.errors import InputError
+from banditfleet.common.model.settings import Settings, carried_by, model_settings
+from banditfleet.common.policies import POLICIES
+from banditfleet.common.rules import RULES, rule_from
+from banditfleet.common.runtime.plugins import Plugin, is_plugin
+from banditfleet.common.tables.text import read_bytes
+from banditfleet.proto.v1.environment_pb2 import Setup
+from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.instance import WorldInstance
+from banditfleet.worlds.registry import kind_of, options_refused_by
+
+# The paper spends δ on one, two or three events, depending on what agents see.
+_DELTA_SHARES = {"exact": 1, "hidden": 2, "delayed": 3}
+# The agents' settings that the preset supplies. The world and the rule give the others.
+_FROM_PRESET = [
+    setting.name
+    for setting in fields(Settings)
+    if setting.name not in ("dim", "noise_scale", "theta_bound", "sync", "sync_threshold")
+]
+
+
+class ResolvedExperiment:
+    """An experiment with nothing left open: its world is built, and every setting has a value."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        tuned = checks.instance("experiment", experiment, Experiment).preset == "tuned"
+        sync = experiment.sync or (
+            "growth" if tuned else "async" if experiment.free_running else "paper"
+        )
+        self.rule_file = Plugin(sync) if is_plugin(sync) else None
+        self.rule = rule_from(self.rule_file) if self.rule_file else RULES[sync]
+        if self.rule.needs_lockstep and experiment.free_running:
+            raise InputError(f"the {sync} sync rule needs lockstep: drop --free-running or --sync")
+        self.world = world = _build_world(experiment)
+        # What the user's files said at the time, so that a report can tell two edits apart.
+        self.code = {
+            name: hashlib.sha256(read_bytes(Path(file))).hexdigest()[:12]
+            for name in ("world", "sync", "problem")
+            if is_plugin(file := getattr(experiment, name) or "")
+        }
+        self.model = f"run-{secrets.token_hex(4)}"
+
+        agents, rounds, (_, actions, dim) = world.agents, world.rounds, world.table.shape
+        shape = {"agents": agents, "rounds": rounds, "actions": actions, "dim": dim}
+        for name, value in shape.items():
+            if (asked := getattr(experiment, name)) not in (None, value):
+                raise InputError(f"this world has {name} = {value}, not {asked}")
+        assumed = _fill(experiment, noise_scale=world.noise_scale, theta_bound=world.theta_bound)
+        noise, bound = assumed["noise_scale"], assumed["theta_bound"]
+        measures_noise = (
+            tuned and POLICIES[experiment.policy or Settings.tuned(dim).policy].measures_noise
+        )
+        if experiment.context == "hidden" and not measures_noise:
+            # The unseen context acts as noise on rewards in [0, 1].
+            noise = math.sqrt(4 + noise**2)
+        preset = Settings.tuned(dim, noise, bound) if tuned else Settings(dim, noise, bound)
+        defaults = {name: getattr(preset, name) for name in _FROM_PRESET}
+        if not tuned:
+            defaults["delta"] = 1 / (agents**2 * rounds)
+        chosen = _fill(experiment, **defaults)
+        threshold = self.rule.threshold_for(agents, rounds, dim)
+        rule = _fill(experiment, sync=sync, sync_threshold=threshold)
+        self.experiment = replace(experiment, **shape, **assumed, **chosen, **rule)
+        share = 1 if tuned else _DELTA_SHARES[experiment.context]
+        self.settings = replace(preset, **(chosen | {"delta": chosen["delta"] / share}))
+
+    def setup(self, index: int, name: str) -> Setup:
+        experiment, settings = self.experiment, self.settings
+        carried: dict[str, Any] = carried_by(Setup, settings) | {
+            "sync": self.rule_file.path.name if self.rule_file else experiment.sync,
+            "sync_threshold": experiment.sync_threshold,
+        }
+        return Setup(
+            **carried,
+            index=index,
+            agents=self.world.agents,
+            name=name,
+            model=self.model,
+            settings=model_settings(settings),
+            sync_digest=self.rule_file.digest if self.rule_file else "",
+            seed=experiment.seed,
+            free_running=experiment.free_running,
+            delay=experiment.delay,
+            contexts=self.world.table.shape[0],
+            actions=self.world.table.shape[1],
+            deadline=experiment.deadline,
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """Every setting that applies. `Experiment(**resolved)` repeats the run."""
+        unused = options_refused_by(kind_of(self.experiment.world))
+        return {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in asdict(self.experiment).items()
+            if value is not None and (value or name not in unused)
+        }
+
+
+def default_name(index: int) -> str:
+    return f"agent-{index}"
+
+
+def _fill(experiment: Experiment, **defaults: Any) -> dict[str, Any]:
+    given = {name: getattr(experiment, name) for name in defaults}
+    return {name: defaults[name] if value is None else value for name, value in given.items()}
+
+
+def _build_world(experiment: Experiment) -> WorldInstance:
+    world, kind = experiment.world, kind_of(experiment.world)
+    for name in sorted(options_refused_by(kind)):
+        if getattr(experiment, name):
+            raise InputError(f"--{name.replace('_', '-')} does not apply to --world {world}")
+    if kind.needs_data and not experiment.data:
+        raise InputError(f"the {world} world needs --data")
+    return kind.build(experiment)
