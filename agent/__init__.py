@@ -6,6 +6,7 @@ from banditfleet.agent._memory import Decision
 from banditfleet.agent._runtime import Status
 from banditfleet.common.errors import (
     BanditfleetError,
+    FolderInUseError,
     InputError,
     RefusedError,
     StateError,
@@ -21,6 +22,7 @@ __all__ = [
     "BanditfleetError",
     "Credentials",
     "Decision",
+    "FolderInUseError",
     "Forecast",
     "InputError",
     "RefusedError",

@@ -1,12 +1,13 @@
 """The public Agent, which decides on arrays of features."""
 
 import time
+from collections.abc import Sequence
 from typing import Self
 
 from numpy.typing import ArrayLike
 
 from banditfleet.agent._inputs import Inputs
-from banditfleet.agent._memory import Decision, Memory
+from banditfleet.agent._memory import Decision
 from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
 from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, Status
 from banditfleet.common import checks
@@ -26,6 +27,8 @@ class Agent:
     state_dir: a folder that keeps the model, open decisions and calibration across restarts.
     max_pending, max_age: how many decisions may await a reward, and for how many seconds.
     seed: makes tie-breaks and Thompson draws repeatable.
+    default_reward: learned for a decision that reaches `max_age` with no reward, as 0 for no click.
+    folder_timeout: seconds to wait for a state folder that another agent holds.
     """
 
     def __init__(
@@ -36,8 +39,11 @@ class Agent:
         max_pending: int = MAX_PENDING,
         max_age: float = MAX_AGE,
         seed: int | None = None,
+        default_reward: float | None = None,
+        folder_timeout: float = 0.0,
     ) -> None:
-        self._open(settings, Keeping(state_dir, max_pending, max_age, seed), None)
+        keeping = Keeping(state_dir, max_pending, max_age, seed, default_reward, folder_timeout)
+        self._open(settings, keeping, None)
 
     @classmethod
     def connect(
@@ -53,9 +59,13 @@ class Agent:
         timeout: float = 3.0,
         keepalive: float = KEEPALIVE,
         use_proxy: bool = False,
+        flush_interval: float | None = None,
+        carry_over: bool | None = None,
         max_pending: int = MAX_PENDING,
         max_age: float = MAX_AGE,
         seed: int | None = None,
+        default_reward: float | None = None,
+        folder_timeout: float = 0.0,
     ) -> Self:
         """Join `model` at the coordinator, and wait up to `timeout` seconds for the fleet's model.
 
@@ -66,12 +76,25 @@ class Agent:
         max_staleness: exchange at least this often, in seconds, even with nothing to say.
         keepalive: seconds between pings on an idle connection.
         use_proxy: obey the https_proxy variables.
+        flush_interval: send any observation within this many seconds. By default that is 10 with
+            no state folder, and left to the sync rule with one.
+        carry_over: whether the folder's data from another model comes along to this one.
         """
         connection = Connection(
-            address, agent_id, model, credentials, max_staleness, timeout, keepalive, use_proxy
+            address,
+            agent_id,
+            model,
+            credentials,
+            max_staleness,
+            timeout,
+            keepalive,
+            use_proxy,
+            flush_interval,
+            carry_over,
         )
         self = cls.__new__(cls)
-        self._open(settings, Keeping(state_dir, max_pending, max_age, seed), connection)
+        keeping = Keeping(state_dir, max_pending, max_age, seed, default_reward, folder_timeout)
+        self._open(settings, keeping, connection)
         return self
 
     def choose(self, scenarios: ArrayLike, weights: ArrayLike | None = None) -> Decision:
@@ -83,7 +106,10 @@ class Agent:
         self._runtime.check_usable()
         candidates, known = self._inputs.candidates(scenarios, weights)
         with self._runtime.lock:
-            return self._memory.choose(candidates, known, time.time())
+            decision = self._memory.choose(candidates, known, time.time())
+        if self._memory.notices:
+            self._runtime.announce()
+        return decision
 
     def observe(self, decision_id: str, reward: float, features: ArrayLike | None = None) -> None:
         """Learn from a decision's reward. It never waits for the network.
@@ -99,6 +125,7 @@ class Agent:
             self._runtime.check_open()
             self._memory.observe(decision_id, reward, realised, time.time())
             self._runtime.learned()
+        self._runtime.announce()
 
     def warm_start(self, features: ArrayLike, rewards: ArrayLike) -> None:
         """Learn from logged (N, d) features and (N,) rewards. They count as this agent's own."""
@@ -159,7 +186,12 @@ class Agent:
 
     def _open(self, settings: Settings, keeping: Keeping, connection: Connection | None) -> None:
         checks.instance("settings", settings, Settings)
-        names = (connection.model, connection.agent) if connection else ()
-        self._inputs = Inputs(settings.dim)
-        self._memory = Memory.open(settings, keeping, *names)
-        self._runtime = Runtime(self._memory, connection)
+        self._runtime = runtime = Runtime(self, settings, keeping, connection)
+        self._memory = memory = runtime.memory
+
+        def remember(names: Sequence[str]) -> None:
+            with runtime.lock:
+                runtime.check_open()
+                memory.name_features(names)
+
+        self._inputs = Inputs(settings.dim, memory.feature_names, remember)

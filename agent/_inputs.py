@@ -1,10 +1,12 @@
 """Checks on what callers pass to an agent. They run before anything changes."""
 
 import warnings
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from banditfleet.agent._labels import FeatureNames, Names
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_ACTIONS, MAX_SCENARIOS
@@ -17,12 +19,17 @@ _ROWS_TO_COMPARE = 32
 
 
 class ScaleWarning(UserWarning):
-    """The features are so large, small or uneven that the agent will explore badly."""
+    """The features or the rewards do not fit the settings, so the agent will explore badly."""
 
 
 class Inputs:
-    def __init__(self, dim: int) -> None:
+    """`remember` is told the features' names, when they are first seen."""
+
+    def __init__(self, dim: int, names: Sequence[str], remember: Callable[[Names], None]) -> None:
         self._dim = dim
+        self._names = FeatureNames(dim, names, self._labels_differ)
+        self._remember = remember
+        self._warned_of_labels = False
         self._warned = False
         # Squares of the columns over the first rows seen.
         self._squares = np.zeros(dim)
@@ -30,6 +37,9 @@ class Inputs:
 
     def candidates(self, scenarios: ArrayLike, weights: ArrayLike | None) -> tuple[Floats, bool]:
         """The (K, d) expected features ψ, and whether they were given as certain."""
+        names = None
+        if type(scenarios) is not np.ndarray:
+            scenarios, names = self._names.aligned("scenarios", scenarios)
         array = checks.floats("scenarios", scenarios)
         shape = array.shape
         if not array.size:
@@ -48,16 +58,22 @@ class Inputs:
             raise InputError(f"weights need scenarios of shape (S, K, {self._dim}), not {shape}")
         if self._rows_seen < _ROWS_TO_COMPARE or not _SMALLEST < size < _LARGEST:
             self._inspect(array, size)
+        if names:
+            self._adopt(names)
         return array, known
 
     def features(self, features: ArrayLike) -> Floats:
+        features, names = self._names.aligned("features", features)
         array = checks.floats("features", features)
         if array.shape != (self._dim,):
             raise InputError(f"features must have shape ({self._dim},), not {array.shape}")
         checks.squared_size("features", array)
+        self._adopt(names)
         return array
 
     def log(self, features: ArrayLike, rewards: ArrayLike) -> Statistics:
+        rewards = checks.in_order_of(features, rewards, "rewards", self._labels_differ)
+        features, names = self._names.aligned("features", features)
         rows, values = checks.floats("features", features), checks.floats("rewards", rewards)
         if rows.ndim != 2 or rows.shape[1] != self._dim:
             raise InputError(f"features must have shape (N, {self._dim}), not {rows.shape}")
@@ -67,7 +83,18 @@ class Inputs:
         checks.squared_size("rewards", values)
         if len(rows):
             self._inspect(rows, size / len(rows))
+        self._adopt(names)
         return Statistics.from_rows(rows, values)
+
+    def _adopt(self, names: Names) -> None:
+        if names != self._names.known:
+            self._remember(names)
+            self._names.adopt(names)
+
+    def _labels_differ(self, problem: str) -> None:
+        if not self._warned_of_labels:
+            self._warned_of_labels = True
+            warnings.warn(f"{problem}, so they are taken by position", stacklevel=5)
 
     def _inspect(self, rows: Floats, size: float) -> None:
         if self._warned or size == 0:

@@ -1,37 +1,41 @@
 """What makes an agent safe to embed: a lock, a background link, and an orderly end."""
 
-import atexit
+import gc
 import logging
 import math
 import os
 import secrets
 import threading
 import time
+import warnings
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
+from banditfleet.agent import _hosts
+from banditfleet.agent._inputs import ScaleWarning
 from banditfleet.agent._memory import Memory
-from banditfleet.agent._options import MAX_WAIT, Connection
+from banditfleet.agent._options import MAX_WAIT, Connection, Keeping
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import State, SyncClient
 from banditfleet.agent.sync.link import Link
 from banditfleet.common import checks
 from banditfleet.common.errors import (
     BanditfleetError,
+    FolderInUseError,
     Reason,
     StateError,
     UnreachableError,
     reason_of,
 )
+from banditfleet.common.model.settings import Settings
 from banditfleet.proto.v1.environment_pb2 import Traffic
 from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 
 _log = logging.getLogger("banditfleet")
 CLOSE_TIMEOUT = 5.0
-# Those that hold a connection or a folder, neither of which survives a fork.
-_attached: "weakref.WeakSet[Runtime]" = weakref.WeakSet()
+_FOLDER_POLL = 0.05
 # Those with an open connection. They are closed at exit, so that their last data is sent.
 _connected: "set[Runtime]" = set()
 
@@ -45,7 +49,7 @@ class Status:
     model_observations: int  # behind `theta`: the fleet's and this agent's
     unsent: int  # not yet acknowledged by the coordinator
     pending: int  # decisions that await a reward
-    expired: int  # decisions that were dropped without one
+    expired: int  # decisions that were closed without one, `default_reward` or not
     connected: bool
     exchanges: int  # by this process
     payload_bytes: int  # protobuf bytes both ways, by this process
@@ -64,37 +68,50 @@ class _Fleet:
 class Runtime:
     """Call `check_usable`, then use `memory` with `lock` held."""
 
-    def __init__(self, memory: Memory, connection: Connection | None) -> None:
-        self.memory = memory
+    def __init__(
+        self, owner: object, settings: Settings, keeping: Keeping, connection: Connection | None
+    ) -> None:
+        """It is closed if `owner` is dropped."""
+        joining = connection.joining if connection else None
+        self.memory = _when_free(
+            lambda: Memory.open(settings, keeping, joining), keeping.folder_timeout
+        )
         self.lock = threading.RLock()
         self._changed = threading.Condition(self.lock)
         self._released = threading.Event()
-        self._forked = False
+        # Compared at each call, since some servers fork without running Python's hooks.
+        self._pid = os.getpid()
+        self._locks_by_pid: dict[int, threading.RLock] = {}
         # Why calls are refused, or empty.
         self._unusable = ""
         self._fleet: _Fleet | None = None
-        if connection or memory.store:
-            _attached.add(self)
+        self._warned_of_bounds = False
         try:
             if connection:
                 self._join(connection)
             # Only now, so that a refused agent leaves its folder as it was.
             with self.lock:
-                memory.save(durable=True)
+                self.memory.save(durable=True)
+                self._upkeep()
         except BaseException:
             self._unusable = "the agent is closed"
             self._release()
             raise
+        if connection or self.memory.durable:
+            weakref.finalize(owner, self._abandon).atexit = False
+        self.announce()
 
     def check_readable(self) -> None:
-        if self._forked:
-            self.check_open()
+        if self._pid != os.getpid():
+            self._follow_fork()
 
     def check_open(self) -> None:
         if self._unusable:
             raise StateError(self._unusable)
 
     def check_usable(self) -> None:
+        if self._pid != os.getpid():
+            self._follow_fork()
         self.check_open()
         if self._interrupts_a_call():
             raise StateError("a signal handler may only use close, status and theta")
@@ -105,17 +122,35 @@ class Runtime:
         if fleet and fleet.client.state is State.READY and fleet.schedule.rule_is_due():
             fleet.link.wake()
 
+    def announce(self) -> None:
+        """Say what a call has found out. Not under the lock, because a handler may be slow."""
+        memory = self.memory
+        while memory.notices:
+            with suppress(IndexError):  # Another thread has said it.
+                _log.warning("%s", memory.notices.pop())
+        if not self._warned_of_bounds and memory.learner.policy.contradicted():
+            self._warned_of_bounds = True
+            settings = memory.learner.settings
+            warnings.warn(
+                f"the rewards contradict noise_scale = {settings.noise_scale:g} or theta_bound = "
+                f"{settings.theta_bound:g}, so the agent may settle on a wrong action: raise them, "
+                "or use Settings.tuned",
+                ScaleWarning,
+                stacklevel=3,
+            )
+
     def sync(self, timeout: float) -> None:
         self.check_usable()
         self._exchange(checks.number("timeout", timeout, 0, MAX_WAIT), patient=True)
 
     def status(self) -> Status:
         self.check_readable()
-        read_only = self._unusable or self._interrupts_a_call()
+        if not (self._unusable or self._interrupts_a_call()):
+            with self.lock:
+                self._upkeep()
+            self.announce()
         with self.lock:
             memory, learner, fleet = self.memory, self.memory.learner, self._fleet
-            if not read_only:
-                memory.expire(time.time())
             link, traffic = (fleet.link, fleet.client.traffic) if fleet else (None, Traffic())
             unsent = learner.unsent + learner.unconfirmed.count
             last = fleet.schedule.last_exchange if fleet else None
@@ -136,8 +171,10 @@ class Runtime:
 
     def close(self, timeout: float) -> None:
         timeout = checks.number("timeout", timeout, 0, MAX_WAIT)
-        if self._forked:
-            return
+        if self._pid != os.getpid():
+            if self._attached:
+                return
+            self._follow_fork()
         interrupting = self._interrupts_a_call()
         with self.lock:
             first, self._unusable = not self._unusable, "the agent is closed"
@@ -150,12 +187,42 @@ class Runtime:
         else:
             self._released.wait(timeout + 1)
 
-    def disown(self) -> None:
-        self._forked = True
-        self._unusable = (
-            "this Agent was made before a fork, which its connection and state folder do not "
-            "survive: make one in each process, and start processes with 'spawn'"
-        )
+    def await_release(self) -> None:
+        """If it is closing, wait until it has let go of its folder."""
+        if self._unusable and self._pid == os.getpid():
+            self._released.wait(CLOSE_TIMEOUT + 2)
+
+    @property
+    def _attached(self) -> bool:
+        return bool(self._fleet) or self.memory.durable
+
+    def _follow_fork(self) -> None:
+        if self._attached:
+            raise StateError(
+                "this agent was made before a fork, which its connection and state folder do not "
+                "survive: make one in each process, and start processes with 'spawn'"
+            )
+        # The old lock may be held by a thread that did not come along.
+        pid = os.getpid()
+        with (lock := self._locks_by_pid.setdefault(pid, threading.RLock())):
+            if self._pid != pid:
+                self.lock, self._changed = lock, threading.Condition(lock)
+                self.memory.renew()
+                self._pid = pid
+
+    def _upkeep(self) -> None:
+        if not self._released.is_set():
+            self.memory.expire(time.time())
+            self.learned()
+
+    def _abandon(self) -> None:
+        """The garbage collector calls this, on any thread, the link's too. So it cannot wait."""
+        if self._pid == os.getpid() and not self._unusable:
+            self._unusable = "the agent is closed"
+            if self._fleet:
+                threading.Thread(target=self._finish, args=(CLOSE_TIMEOUT,), daemon=False).start()
+            else:
+                self._release()
 
     def _interrupts_a_call(self) -> bool:
         """True only in a signal handler or a finaliser that runs in the middle of another call."""
@@ -175,8 +242,17 @@ class Runtime:
 
     def _join(self, connection: Connection) -> None:
         """Start the link, and wait for the fleet's model or for a refusal."""
+        _hosts.cooperate_with_gevent()
+        _hosts.call_at_exit(_close_all)
         memory, staleness = self.memory, connection.max_staleness
-        schedule = BackgroundSchedule(memory.learner, memory.save, time.monotonic, staleness)
+        schedule = BackgroundSchedule(
+            memory,
+            time.monotonic,
+            max_staleness=staleness,
+            flush_interval=connection.flush_interval,
+            upkeep=lambda: memory.expire(time.time()),
+            unlocked=self._unlocked,
+        )
         client = SyncClient(
             memory.learner,
             memory.membership,
@@ -184,7 +260,8 @@ class Runtime:
             process=secrets.randbits(31) + 1,
             unlocked=self._unlocked,
         )
-        tick = min(max(0.01, (staleness or math.inf) / 4), 1.0)
+        shortest = min(staleness or math.inf, connection.flush_interval or math.inf)
+        tick = min(max(0.01, shortest / 4), 1.0)
         link = Link(
             connection.endpoint, lambda c: SyncServiceStub(c).Sync, client, self._changed, tick=tick
         )
@@ -229,7 +306,7 @@ class Runtime:
             self._exchange(timeout, patient=False)
         except BanditfleetError as error:
             if unsent := self.status().unsent:
-                fate = "stay in the state folder" if self.memory.store else "are lost"
+                fate = "stay in the state folder" if self.memory.durable else "are lost"
                 _log.warning("%s; %d unsent observations %s", error, unsent, fate)
         finally:
             self._release()
@@ -243,17 +320,27 @@ class Runtime:
         self._released.set()
 
 
-@atexit.register
-def _close_at_exit() -> None:
+def _close_all() -> None:
     give_up = time.monotonic() + CLOSE_TIMEOUT
     for runtime in list(_connected):
         runtime.close(max(give_up - time.monotonic(), 0))
 
 
-def _disown_after_fork() -> None:
-    for runtime in _attached:
-        runtime.disown()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_disown_after_fork)
+def _when_free(open_memory: Callable[[], Memory], timeout: float) -> Memory:
+    give_up = time.monotonic() + timeout
+    with suppress(FolderInUseError):
+        return open_memory()
+    # The holder may be an agent of this process that has been dropped.
+    gc.collect()
+    for runtime in list(_connected):
+        runtime.await_release()
+    while True:
+        try:
+            return open_memory()
+        except FolderInUseError as error:
+            if time.monotonic() >= give_up:
+                advice = (
+                    f"waited {timeout:g} s" if timeout else "give folder_timeout to wait for it"
+                )
+                raise FolderInUseError(f"{error} ({advice})") from None
+        time.sleep(_FOLDER_POLL)

@@ -2,17 +2,17 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from banditfleet.agent.learning.learner import Sums
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common.forecasts.calibration import Calibrator, PooledRecord, SiteRecord
-from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.model.statistics import Floats, Statistics, packed_size
 from banditfleet.common.storage.database import Database, Statement, checksummed, verified
 from banditfleet.common.storage.formats import Format, redefine
 
@@ -20,21 +20,35 @@ _TABLES_2 = {
     "facts": "(name TEXT NOT NULL PRIMARY KEY, json BLOB NOT NULL)",
     "sums": "(name TEXT NOT NULL PRIMARY KEY, count INTEGER NOT NULL, totals BLOB NOT NULL)",
     "log": "(position INTEGER PRIMARY KEY, features_and_reward BLOB NOT NULL)",
-    "pending": "(id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL) WITHOUT ROWID",
+    "pending": """(
+        id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL, details TEXT
+    ) WITHOUT ROWID""",
 }
 _SITE = "site:"
 
 
 def _to_version_2(connection: sqlite3.Connection) -> None:
     """The tables are no longer STRICT, which SQLite before 3.37 cannot read."""
+    added = {"pending": "*, NULL"}
     for table, body in _TABLES_2.items():
-        redefine(connection, table, body)
+        redefine(connection, table, body, added.get(table, "*"))
 
 
 FORMAT = Format("agent.sqlite", 0x42464147, _TABLES_2, [_to_version_2])
 
-# When a decision was made, and its features if they were known then.
-Pending = tuple[float, Floats | None]
+
+class Pending(NamedTuple):
+    """A decision that awaits its reward."""
+
+    made: float
+    # Those of the chosen candidate. Format 1 kept none for a decision on scenarios.
+    features: Floats | None
+    # None if the features are the true ones. Otherwise they were expected, and this is plain data.
+    details: Any = None
+
+
+# A decision's id, and the features and reward to learn from it.
+Outcome = tuple[str, Floats, float]
 
 
 @dataclass
@@ -42,6 +56,11 @@ class Saved:
     dim: int
     membership: Membership
     sums: Sums
+    # Observations since the sums were saved: features, then the reward.
+    log: Sequence[Floats] = ()
+    # What the policy had seen by then.
+    record: Sequence[float] = ()
+    feature_names: Sequence[str] = ()
     pending: dict[str, Pending] = field(default_factory=dict)
     expired: int = 0
     calibrator: Calibrator = field(default_factory=Calibrator)
@@ -53,6 +72,8 @@ class Store:
     def __init__(self, database: Database) -> None:
         self._database = database
         self.logged = 0
+        # The sums in the file, so that a snapshot writes only those that have changed.
+        self._written: dict[str, Statistics] = {}
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -69,17 +90,28 @@ class Store:
         identity = facts.pop("identity")
         dim = identity.pop("dim")
         sums = {
-            name: Statistics.from_bytes(dim, count, verified(data, name, count))
+            name: Statistics.from_bytes(
+                dim, count, verified(data, name, count) or bytes(8 * packed_size(dim))
+            )
             for name, count, data in rows
         }
         log = b"".join(verified(data) for _, data in read("SELECT * FROM log ORDER BY position"))
-        later = np.frombuffer(log, "<f8").reshape(-1, dim + 1)
-        sums["fresh"] += Statistics.from_rows(later[:, :-1], later[:, -1])
-
-        saved = Saved(dim, Membership(**identity), Sums(**sums), expired=facts.pop("expired", 0))
-        for key, made, data in read("SELECT * FROM pending ORDER BY made"):
-            features = np.frombuffer(verified(data, key, made), "<f8")
-            saved.pending[key] = made, features if features.size else None
+        saved = Saved(
+            dim,
+            Membership(**identity),
+            Sums(**sums),
+            log=list(np.frombuffer(log, "<f8").reshape(-1, dim + 1)),
+            record=facts.get("record", ()),
+            feature_names=facts.get("feature_names", ()),
+            expired=facts.get("expired", 0),
+        )
+        for key, made, data, details in read("SELECT * FROM pending ORDER BY made"):
+            features = np.frombuffer(verified(data, *_decision_key(key, made, details)), "<f8")
+            saved.pending[key] = (
+                Pending(made, features, details and json.loads(details))
+                if features.size
+                else Pending(made, None, {})
+            )
         if "calibration" in facts:
             pooled = PooledRecord.from_json(facts.pop("calibration"))
             sites = {
@@ -90,29 +122,47 @@ class Store:
             saved.calibrator = Calibrator(pooled, sites)
         return saved
 
-    def snapshot(self, membership: Membership, sums: Sums, *, durable: bool) -> None:
-        identity = {"dim": sums.own.dim, **vars(membership)}
-        statements = [_fact("identity", identity), ("DELETE FROM log", ())]
-        for name, totals in vars(sums).items():
-            row = name, totals.count, checksummed(totals.to_bytes(), name, totals.count)
-            statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
+    def snapshot(self, saved: Saved, *, durable: bool) -> None:
+        """Save all but the decisions and the calibration, which are written as they change."""
+        statements = [
+            _fact("identity", {"dim": saved.dim, **vars(saved.membership)}),
+            _fact("record", saved.record),
+            _fact("feature_names", saved.feature_names),
+            ("DELETE FROM log", ()),
+        ]
+        for name, totals in vars(saved.sums).items():
+            if totals is not self._written.get(name):
+                data = checksummed(totals.to_bytes() if totals.count else b"", name, totals.count)
+                statements.append(
+                    ("REPLACE INTO sums VALUES (?, ?, ?)", (name, totals.count, data))
+                )
         self._database.write(statements, durable=durable)
-        self.logged = 0
+        self.logged, self._written = 0, vars(saved.sums)
 
-    def add_decision(self, key: str, made: float, features: Floats | None) -> None:
-        data = b"" if features is None else features.astype("<f8", copy=False).tobytes()
-        row = key, made, checksummed(data, key, made)
-        self._database.write([("INSERT INTO pending VALUES (?, ?, ?)", row)])
+    def flush(self) -> None:
+        self._database.flush()
 
-    def expire(self, keys: Iterable[str], total: int) -> None:
-        self._database.write([*map(_settle, keys), _fact("expired", total)])
+    def add_decision(self, key: str, decision: Pending) -> None:
+        made, features, details = decision
+        text = None if details is None else json.dumps(details)
+        data = np.asarray(features, "<f8").tobytes()
+        row = key, made, checksummed(data, *_decision_key(key, made, text)), text
+        self._database.write([("INSERT INTO pending VALUES (?, ?, ?, ?)", row)])
 
-    def add_observation(self, key: str, features: Floats, reward: float) -> None:
-        """A repeat does nothing."""
-        data = checksummed(np.append(features, reward).astype("<f8", copy=False).tobytes())
+    def settle(
+        self, learned: Sequence[Outcome], dropped: Iterable[str] = (), expired: int | None = None
+    ) -> None:
+        """Close decisions, with and without an observation. A repeat does nothing."""
         once = "INSERT INTO log SELECT NULL, ? FROM pending WHERE id = ?"
-        self._database.write([(once, (data, key)), _settle(key)])
-        self.logged += 1
+        statements: list[Statement] = []
+        for key, features, reward in learned:
+            data = checksummed(np.append(features, reward).astype("<f8", copy=False).tobytes())
+            statements += (once, (data, key)), _close(key)
+        statements += map(_close, dropped)
+        if expired is not None:
+            statements.append(_fact("expired", expired))
+        self._database.write(statements)
+        self.logged += len(learned)
 
     def add_lesson(self, pooled: PooledRecord, bias: SiteRecord, site: str) -> None:
         self._database.write([_fact("calibration", pooled.to_json()), _fact(_SITE + site, bias)])
@@ -121,7 +171,11 @@ class Store:
         self._database.close()
 
 
-def _settle(key: str) -> Statement:
+def _decision_key(key: str, made: float, details: str | None) -> tuple[object, ...]:
+    return (key, made) if details is None else (key, made, details)
+
+
+def _close(key: str) -> Statement:
     return "DELETE FROM pending WHERE id = ?", (key,)
 
 

@@ -17,7 +17,8 @@ import numpy as np
 import psutil
 
 from banditfleet.agent import Settings
-from banditfleet.agent.learning.learner import Learner
+from banditfleet.agent._memory import Memory
+from banditfleet.agent._options import Keeping
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import Membership, State, SyncClient
 from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
@@ -31,11 +32,9 @@ OPTIONS = [
 
 
 async def connect(address, number):
-    channel, learner = (
-        grpc.aio.insecure_channel(address, OPTIONS),
-        Learner(Settings(DIM, sync="always")),
-    )
-    schedule = BackgroundSchedule(learner, lambda durable: None, time.monotonic)
+    channel = grpc.aio.insecure_channel(address, OPTIONS)
+    memory = Memory(Settings(DIM, sync="always"), Keeping(), None)
+    learner, schedule = memory.learner, BackgroundSchedule(memory, time.monotonic)
     client = SyncClient(learner, Membership("default", f"site-{number}", 1), schedule)
     call = SyncServiceStub(channel).Sync()
     await call.write(client.connected())

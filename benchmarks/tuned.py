@@ -1,12 +1,12 @@
 """Regret against wire bytes for every sync rule and the tuned preset. Pass a ratings file.
 
 Regret comes from the simulator, whose decisions equal the network's. Wire bytes come from real
-networked runs. The preset's constants were chosen on seeds below 20; these seeds start at 100.
+networked runs. All of it takes most of an hour, so options pick out a part. The preset's constants were chosen on seeds below 20; these seeds start at 100.
 """
 
 from harness import ROOT, show  # isort: skip
 
-import sys
+import argparse
 from dataclasses import replace
 
 import numpy as np
@@ -44,13 +44,19 @@ def wire_bytes(experiment):
     return run(experiment).summary["communication"]["wire_bytes"]
 
 
-def measure(world):
+def measure(world, names, wire):
     """Each variant's mean expected regret and mean wire bytes."""
     found = {}
     for name, experiment in variants(replace(world, seed=FIRST_SEED)).items():
+        if names and name not in names:
+            continue
         regret = np.mean([r.summary["expected_regret"] for r in trials(experiment, SEEDS)])
         seeds = range(FIRST_SEED, FIRST_SEED + (3 if name in ("paper", "tuned") else 1))
-        sizes = results(wire_bytes, [replace(experiment, seed=seed) for seed in seeds])
+        sizes = (
+            results(wire_bytes, [replace(experiment, seed=seed) for seed in seeds])
+            if wire
+            else [np.nan]
+        )
         found[name] = np.array([regret, np.mean(sizes)])
     return found
 
@@ -60,7 +66,7 @@ def draw(found, path):
         first.remove()
         canvas.set_size_inches(11, 6.4)
         *panels, key = canvas.subplots(2, 3).ravel()
-        for axes, (world, points) in zip(panels, found.items(), strict=True):
+        for axes, (world, points) in zip(panels, found.items(), strict=False):
             for family, style in {
                 "paper": "o-",
                 "tuned": "*",
@@ -113,16 +119,37 @@ def trap_growth():
     return rows
 
 
-if __name__ == "__main__":
-    worlds = {
+def linear_worlds(ratings):
+    return {
         "synthetic, d = 3": Experiment(agents=3, rounds=500),
         "synthetic, d = 10": Experiment(agents=20, rounds=2000, dim=10, **MANY),
         "synthetic, d = 32": Experiment(agents=5, rounds=2000, dim=32, **MANY),
-        "ratings, d = 6": Experiment(world="ratings", data=sys.argv[1]),
+        "ratings, d = 6": Experiment(world="ratings", data=ratings),
         "greedy trap, d = 10": TRAP,
+        "noisy, d = 24": Experiment(
+            world=ROOT / "benchmarks" / "noisy_world.py",
+            agents=6,
+            rounds=1000,
+            contexts="independent",
+        ),
     }
-    found = {name: measure(world) for name, world in worlds.items()}
-    draw(found, ROOT / "docs" / "regret-against-bytes.png")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("ratings")
+    parser.add_argument("--world", default="", help="only those whose name holds this")
+    parser.add_argument("--variant", action="append", help="only this one; repeatable")
+    parser.add_argument("--wire", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--trap", action=argparse.BooleanOptionalAction, default=True)
+    given = parser.parse_args()
+    found = {
+        name: measure(world, given.variant, given.wire)
+        for name, world in linear_worlds(given.ratings).items()
+        if given.world in name
+    }
+    if given.wire and not (given.world or given.variant):
+        draw(found, ROOT / "docs" / "regret-against-bytes.png")
     for column, title in enumerate(("expected regret", "wire bytes")):
         names = next(iter(found.values()))
         show(
@@ -131,15 +158,18 @@ if __name__ == "__main__":
                 for n in names
             ]
         )
-        pairs = [(step, "paper") for step in STEPS[1:]] + [("tuned", "always")]
+        pairs = [(step, "paper") for step in STEPS[1:] if {step, "paper"} <= {*names}]
         ratios = {
             f"{a} / {b}": {w: float(p[a][column] / p[b][column]) for w, p in found.items()}
             for a, b in pairs
         }
+        if not pairs:
+            continue
         show(
             [
                 {title: n, **r, "geometric mean": float(np.exp(np.log([*r.values()]).mean()))}
                 for n, r in ratios.items()
             ]
         )
-    show(trap_growth())
+    if given.trap:
+        show(trap_growth())

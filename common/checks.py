@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -98,6 +98,22 @@ def floats(name: str, value: Any) -> Floats:
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def index_of(value: Any) -> Any:
+    """The row labels of a pandas object, or None."""
+    return value.index if hasattr(value, "iloc") else None
+
+
+def in_order_of(leader: Any, value: Any, name: str, differ: Callable[[str], None]) -> Any:
+    """`value` with its rows in the order of `leader`'s, if both are labelled alike."""
+    wanted, given = index_of(leader), index_of(value)
+    if wanted is None or given is None or len(wanted) != len(given) or wanted.equals(given):
+        return value
+    if wanted.is_unique and given.is_unique and (order := given.get_indexer(wanted)).min() >= 0:
+        return value.iloc[order]
+    differ(f"the row labels of {name} do not match one to one")
+    return value
 
 
 def squared_size(name: str, array: Floats) -> float:

@@ -21,6 +21,10 @@ class StateError(BanditfleetError):
     """A state folder is locked, damaged, too new or unwritable, or the agent is closed."""
 
 
+class FolderInUseError(StateError):
+    """Another agent or coordinator holds the state folder. Trying again may work."""
+
+
 class UnreachableError(BanditfleetError, TimeoutError):
     """A server did not answer in time. Trying again may work."""
 

@@ -10,6 +10,7 @@ import pytest
 from banditfleet.agent import Settings, _store
 from banditfleet.agent._memory import Memory
 from banditfleet.agent._options import Keeping
+from banditfleet.agent._resuming import Joining
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
 from banditfleet.common.errors import BanditfleetError, StateError
@@ -73,9 +74,9 @@ class Node:
         self.disk.execute("PRAGMA query_only = 0")
         folder = _store.Store(Database(self.disk, self.name))
         keeping = Keeping(max_pending=99, max_age=1, seed=0)
-        self.memory = memory = Memory(self.settings, keeping, folder, "m", self.name)
+        self.memory = memory = Memory(self.settings, keeping, folder, Joining("m", self.name))
         memory.save(durable=True)
-        self.schedule = BackgroundSchedule(memory.learner, memory.save, lambda: 0.0)
+        self.schedule = BackgroundSchedule(memory, lambda: 0.0)
         process = next(PROCESSES)
         self.client = SyncClient(memory.learner, memory.membership, self.schedule, process=process)
         self.wire = None
@@ -230,7 +231,7 @@ def test_the_schedules_notice_broken_deduplication(monkeypatch):
 
 
 def test_the_schedules_notice_observations_that_are_not_saved(monkeypatch):
-    monkeypatch.setattr(_store.Store, "add_observation", lambda *_: None)
+    monkeypatch.setattr(_store.Store, "settle", lambda *_: None)
     assert not all(Schedule(seed).keeps_the_promise() for seed in range(20))
 
 

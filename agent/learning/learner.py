@@ -34,9 +34,11 @@ class Sums:
 class Learner:
     """The sums are the truth. The regression is a cache of them, and the policy reads that."""
 
-    def __init__(self, settings: Settings, sums: Sums | None = None) -> None:
+    def __init__(
+        self, settings: Settings, sums: Sums | None = None, record: Sequence[float] = ()
+    ) -> None:
         self.settings = settings
-        self.policy = POLICIES[settings.policy](settings)
+        self.policy = POLICIES[settings.policy](settings, record)
         self._dim = dim = settings.dim
         self._rows, self._rewards = np.empty((_BATCH, dim)), np.empty(_BATCH)
         self._buffered = 0
@@ -54,6 +56,10 @@ class Learner:
     @property
     def unsent(self) -> int:
         return self._fresh.count + self._buffered
+
+    @property
+    def out_of_scale(self) -> bool:
+        return self.policy.out_of_scale(self._ridge)
 
     def sums(self) -> Sums:
         return Sums(self.shared, self.own, self.unconfirmed, self._fresh.value() + self._batch())
@@ -82,7 +88,7 @@ class Learner:
         error, shrink = self._ridge.update(features, reward)
         if position + 1 == _BATCH or shrink > MAX_SHRINK:
             self.refresh()
-        self.policy.observe(error, shrink)
+        self.policy.observe(reward, error, shrink)
 
     def add(self, batch: Statistics) -> None:
         self._fold(batch)

@@ -23,6 +23,7 @@ class Ridge:
         solved = solve(factor, np.column_stack([np.eye(totals.dim), totals.moment]))
         root = solved[:, :-1]
         self._cache = np.ascontiguousarray(np.vstack([root, solved[:, -1] @ root]))
+        self._penalty = penalty
         self.count = totals.count
         self.information = information(factor, penalty)
         # Made once: at small sizes, making an array costs as much as the arithmetic on it.
@@ -33,6 +34,17 @@ class Ridge:
         """Columns whose norms are the candidates' norms in V⁻¹, and the predicted rewards."""
         projected = self._cache.dot(candidates.T)
         return projected[:-1], projected[-1]
+
+    def norm(self) -> float:
+        theta = self._cache[-1]
+        return math.sqrt(theta.dot(theta))
+
+    def shrinkage(self, whitened: Floats) -> Floats:
+        # E θ̂ = θ − λV⁻¹θ, so θ ≈ θ̂ + λV⁻¹(θ̂ + λV⁻¹θ̂).
+        root, theta = self._cache[:-1], self._cache[-1]
+        better = theta + self._penalty * root.dot(theta).dot(root)
+        taken: Floats = self._penalty * root.dot(better).dot(whitened)
+        return taken
 
     def update(self, features: Floats, reward: float) -> tuple[float, float]:
         """The prediction's error, and the factor by which its variance shrinks.

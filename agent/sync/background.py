@@ -2,35 +2,65 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Protocol
 
-from banditfleet.agent.learning.learner import Learner
+from banditfleet.agent.learning.learner import Learner, Unlocked
 from banditfleet.agent.sync.encoding import Exchange
 from banditfleet.common.rules import RULES, Progress
 
 # A model that has shrunk may mean that the coordinator is still being refilled. The agent then
 # asks again after 1, 2, 4, ... seconds, until it has its old size or this wait is reached.
 _MAX_RECHECK = 64.0
+# Data that exists in memory alone is sent within this many seconds. On a link so thin that an
+# exchange takes long, the wait grows, so that such exchanges fill a tenth of its time at most.
+_FLUSH_INTERVAL, _FLUSH_SHARE = 10.0, 0.1
+
+
+class Keeper(Protocol):
+    """What holds the learner."""
+
+    learner: Learner
+
+    @property
+    def durable(self) -> bool: ...
+
+    def save(self, *, durable: bool) -> None: ...
+
+    def flush(self) -> None:
+        """Make what has been saved survive a power cut. It needs no lock."""
 
 
 class BackgroundSchedule:
-    """The sync client's Schedule. `save(durable)` stores the learner's sums."""
+    """The sync client's Schedule. `upkeep` runs whenever the client is idle."""
 
     def __init__(
         self,
-        learner: Learner,
-        save: Callable[[bool], None],
+        keeper: Keeper,
         clock: Callable[[], float],
+        *,
         max_staleness: float | None = None,
+        flush_interval: float | None = None,
+        upkeep: Callable[[], None] = lambda: None,
+        unlocked: Unlocked = nullcontext,
     ) -> None:
-        settings = learner.settings
-        self._learner = learner
-        self._save = save
+        settings = keeper.learner.settings
+        self._keeper = keeper
+        self._learner = keeper.learner
+        self._upkeep = upkeep
+        self._unlocked = unlocked
         self._clock = clock
         self._rule = RULES[settings.sync]
         given = settings.sync_threshold
         self._threshold = self._rule.threshold if given is None else given
         self._compact = settings.messages == "compact"
         self._max_staleness = max_staleness or math.inf
+        self._flush_interval = flush_interval
+        if not flush_interval and (keeper.durable or self._rule.silent):
+            self._flush_interval = math.inf
+        # When the last exchange began, how long it took, and when nothing was last unsent.
+        self._began = self._took = 0.0
+        self._all_sent_at = clock()
         self._refresh_at = math.inf
         self._recheck = 1.0
         self._expected_count = 0
@@ -66,20 +96,29 @@ class BackgroundSchedule:
         self._nudged = True
 
     def due(self) -> Exchange | None:
-        exact = self._requested > self.completed
-        if not (exact or self._nudged or self._clock() >= self._refresh_at or self.rule_is_due()):
+        self._upkeep()
+        exact, now = self._requested > self.completed, self._clock()
+        if not self._learner.unsent:
+            self._all_sent_at = now
+        wait = self._flush_interval or max(_FLUSH_INTERVAL, self._took / _FLUSH_SHARE)
+        timed = now >= min(self._refresh_at, self._all_sent_at + wait)
+        if not (exact or timed or self._nudged or self.rule_is_due()):
             return None
         self._uploading, self._nudged = self._requested, False
-        return Exchange(compact=self._compact and not exact)
+        self._began = self._all_sent_at = now
+        return Exchange(compact=self._compact and not exact and not self._learner.out_of_scale)
 
     def sending(self) -> None:
         # Were totals sent and then lost here, later ones would replace them with less.
-        self._save(True)
+        self._keeper.save(durable=False)
+        with self._unlocked():
+            self._keeper.flush()
 
     def answered(self) -> None:
-        self._save(False)
+        self._keeper.save(durable=False)
         self.completed = self._uploading
         self.last_exchange = now = self._clock()
+        self._took = now - self._began
         self._refresh_at = now + self._max_staleness
         if self._learner.shared.count < self._expected_count and self._recheck <= _MAX_RECHECK:
             self._refresh_at = min(self._refresh_at, now + self._recheck)

@@ -12,6 +12,9 @@ from banditfleet.common.model.statistics import Floats
 if TYPE_CHECKING:
     from banditfleet.common.model.settings import Settings
 
+# By how many times the squared errors may exceed what σ and S allow: at first, and later on.
+_EARLY, _EARLY_SLACK, _SLACK = 100, 25, 4
+
 
 class Fit(Protocol):
     """A ridge regression, as a policy reads it."""
@@ -19,22 +22,37 @@ class Fit(Protocol):
     count: int
     information: float  # log det V − d·log λ
 
+    def norm(self) -> float:
+        """‖θ̂‖."""
+
+    def shrinkage(self, whitened: Floats) -> Floats:
+        """What the penalty has taken off each candidate's prediction, to second order."""
+
 
 class Policy(ABC):
     """Scores candidates, by their predicted rewards and what is still unknown about them.
 
-    There is one for each learner, so it may keep a few numbers of its own.
+    Each learner has its own. `record` is what it has seen of the rewards, and survives a restart.
     """
 
     # It estimates the noise, so an unseen context need not be added to the stated scale.
     measures_noise = False
+    # Its confidence set holds if σ and S are true, so the user must hear when they are not.
+    guaranteed = False
 
-    def __init__(self, settings: "Settings") -> None:
+    def __init__(self, settings: "Settings", record: Sequence[float] = ()) -> None:
         self._settings = settings
         self._confidence = -2 * math.log(settings.delta)
         self._prior = math.sqrt(settings.regularization) * settings.theta_bound
         self._variance = settings.noise_scale**2
         self._ones = np.ones(settings.dim)
+        # Surprise sums the squared prediction errors, each divided by what the model's own
+        # uncertainty adds to it. Scatter sums the rewards' squared distances from their mean.
+        self._seen, self._surprise, self._mean, self._scatter = record or (0.0, 0.0, 0.0, 0.0)
+
+    @property
+    def record(self) -> list[float]:
+        return [self._seen, self._surprise, self._mean, self._scatter]
 
     @abstractmethod
     def radius(self, fit: Fit) -> float:
@@ -53,8 +71,26 @@ class Policy(ABC):
         scores += predicted
         return scores, squares
 
-    def observe(self, error: float, shrink: float) -> None:
+    def observe(self, reward: float, error: float, shrink: float) -> None:
         """A prediction missed by `error`, whose variance was `shrink` times that of the noise."""
+        self._seen = seen = self._seen + 1
+        self._surprise += error * error / shrink
+        step = reward - self._mean
+        self._mean += step / seen
+        self._scatter += step * (reward - self._mean)
+
+    def out_of_scale(self, fit: Fit) -> bool:
+        """The rewards are in other units than σ and S, by which compact messages are rounded."""
+        return False
+
+    def contradicted(self) -> bool:
+        """The rewards void the guarantee.
+
+        The surprise is at most the noise's sum of squares plus λ‖θ*‖², whatever the actions were.
+        """
+        allowed = self._prior * self._prior + self._variance * (self._seen + 30)
+        slack = _EARLY_SLACK if self._seen < _EARLY else _SLACK
+        return self._surprise > slack * allowed and self.guaranteed
 
     def _squared_norms(self, whitened: Floats) -> Floats:
         whitened *= whitened

@@ -3,52 +3,69 @@
 A candidate's leverage is about d/n if it is as well explored as the average one, so the bonus
 grows only for those that are passed over. Where varied candidates explore by themselves, play is
 then nearly greedy. MOSS does the same for unrelated arms.
+
+σ and S are only its first guess at the rewards' unit. It drops them when rewards say otherwise.
 """
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.policies._policy import Fit, Policy
 
-if TYPE_CHECKING:
-    from banditfleet.common.model.settings import Settings
-
 # The stated noise scale counts as this many observations in the estimate of the noise.
 _NOISE_PRIOR = 4
+# It gives way to the spread of the rewards if it is this many times that, over so many of them.
+_OVERSTATED, _EVIDENCE = 4, 8
 
 
 class Adaptive(Policy):
     measures_noise = True
 
-    def __init__(self, settings: "Settings") -> None:
-        super().__init__(settings)
-        # Squared prediction errors, each divided by what the model's own uncertainty adds to it.
-        # Their mean estimates the noise variance.
-        self._surprise = _NOISE_PRIOR * self._variance
-        self._surprises = _NOISE_PRIOR
-
     def radius(self, fit: Fit) -> float:
-        noise = self._noise_term(fit, self._estimated_variance())
+        noise = self._noise_term(fit, max(self._variance, self._estimated_variance()))
         return self._settings.radius_scale * math.hypot(noise, self._prior)
 
     def scores(
         self, fit: Fit, predicted: Floats, whitened: Floats, seed: Sequence[int]
     ) -> tuple[Floats, Floats]:
-        dim, squares = self._settings.dim, self._squared_norms(whitened)
-        # The floor keeps untried directions attractive, whatever the noise and the penalty are.
-        variance = max(self._estimated_variance(), self._prior**2 / math.sqrt(dim))
-        neglect = np.log1p(squares / (1 + squares) * ((fit.count + 1) / dim))
+        settings, unit, norm = self._settings, self._unit(), fit.norm()
+        estimate = self._estimated_variance()
+        if rescaled := self.out_of_scale(fit):
+            # The penalty now pulls predictions down by more than actions differ, and that error
+            # passes for noise. The rewards' spread bounds the noise, and ignores their offset.
+            predicted = predicted + fit.shrinkage(whitened)
+            estimate = min(estimate, self._spread())
+        squares = self._squared_norms(whitened)
+        neglect = np.log1p(squares / (1 + squares) * ((fit.count + 1) / settings.dim))
         bonus: Floats = np.sqrt(squares * neglect)
-        bonus *= self._settings.radius_scale * math.sqrt(2 * variance)
-        return predicted + bonus, squares
+        bonus *= math.sqrt(2 * max(estimate, unit * unit * self._stated_variance()))
 
-    def observe(self, error: float, shrink: float) -> None:
-        self._surprise += error * error / shrink
-        self._surprises += 1
+        # An untried direction may be as good as all that has been found, even if S denies it.
+        unexpected = norm - unit * settings.theta_bound / settings.dim**0.25
+        if unexpected > 0 and (rescaled or settings.regularization * squares.max() > 0.1):
+            bonus += unexpected * np.minimum(settings.regularization * squares, 1) ** 3 * neglect
+        return predicted + settings.radius_scale * bonus, squares
+
+    def out_of_scale(self, fit: Fit) -> bool:
+        return self._unit() < 1 or fit.norm() > 2 * self._settings.theta_bound
+
+    def _stated_variance(self) -> float:
+        # The second keeps untried directions attractive, whatever the noise and the penalty are.
+        return max(self._variance, self._prior**2 / math.sqrt(self._settings.dim))
 
     def _estimated_variance(self) -> float:
-        return max(self._variance, self._surprise / self._surprises)
+        return (self._surprise + _NOISE_PRIOR * self._variance) / (self._seen + _NOISE_PRIOR)
+
+    def _spread(self) -> float:
+        """The variance of the rewards themselves."""
+        return self._scatter / max(self._seen - 1, 1)
+
+    def _unit(self) -> float:
+        """The factor, at most 1, by which σ and S must shrink to be believable."""
+        if self._seen < _EVIDENCE or self._scatter <= 0:
+            return 1.0
+        unit = math.sqrt(self._spread() / self._stated_variance())
+        return unit if unit * _OVERSTATED < 1 else 1.0

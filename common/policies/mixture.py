@@ -6,6 +6,8 @@ from banditfleet.common.policies._policy import Fit, Policy
 
 
 class Mixture(Policy):
+    guaranteed = True
+
     def radius(self, fit: Fit) -> float:
         noise = self._noise_term(fit, self._variance)
         return self._settings.radius_scale * math.hypot(noise, self._prior)

@@ -10,6 +10,8 @@ from banditfleet.common.policies.ucb import Ucb
 
 
 class Thompson(Ucb):
+    guaranteed = False
+
     def scores(
         self, fit: Fit, predicted: Floats, whitened: Floats, seed: Sequence[int]
     ) -> tuple[Floats, Floats]:

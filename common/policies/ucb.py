@@ -7,6 +7,8 @@ from banditfleet.common.policies._policy import Fit, Policy
 
 
 class Ucb(Policy):
+    guaranteed = True
+
     def radius(self, fit: Fit) -> float:
         # Algorithm 1, step 2: β = σ·√(log det V − d·log λ − 2·log δ) + √λ·S.
         return self._settings.radius_scale * (self._noise_term(fit, self._variance) + self._prior)

@@ -4,11 +4,11 @@ import os
 import sqlite3
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
-from banditfleet.common.errors import StateError
+from banditfleet.common.errors import FolderInUseError, StateError
 from banditfleet.common.storage.formats import Format
 
 # SQL and its parameters.
@@ -111,8 +111,27 @@ class Database:
         except (OSError, sqlite3.Error) as error:
             raise StateError(f"cannot write {self._name}: {error}") from error
 
+    def flush(self) -> None:
+        """Make the transactions so far durable. Another thread may write meanwhile."""
+        try:
+            if self._log is not None:
+                _flush_to_disk(self._log)
+        except OSError as error:
+            raise StateError(f"cannot write {self._name}: {error}") from error
+
     def close(self) -> None:
         self._resources.close()
+
+
+def _flush_to_disk(descriptor: int) -> None:
+    import fcntl
+
+    # On macOS, fsync leaves the data in the drive's cache.
+    if full := getattr(fcntl, "F_FULLFSYNC", None):
+        with suppress(OSError):  # Not every file system has it.
+            fcntl.fcntl(descriptor, full)
+            return
+    os.fsync(descriptor)
 
 
 @contextmanager
@@ -125,7 +144,7 @@ def _locked(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise StateError(
+            raise FolderInUseError(
                 f"the state folder {folder} is in use, by this process or another"
             ) from None
         yield
