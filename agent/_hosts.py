@@ -15,7 +15,7 @@ def cooperate_with_gevent() -> None:
 
 @cache
 def _tell_grpc() -> None:
-    from grpc.experimental import gevent  # type: ignore[attr-defined]
+    from grpc.experimental import gevent
 
     gevent.init_gevent()
 

@@ -1,7 +1,8 @@
 """Regret against wire bytes for every sync rule and the tuned preset. Pass a ratings file.
 
 Regret comes from the simulator, whose decisions equal the network's. Wire bytes come from real
-networked runs. All of it takes most of an hour, so options pick out a part. The preset's constants were chosen on seeds below 20; these seeds start at 100.
+networked runs. All of it takes most of an hour, so options pick out a part.
+The preset's constants were chosen on seeds below 20; these seeds start at 100.
 """
 
 from harness import ROOT, show  # isort: skip
