@@ -10,13 +10,18 @@ EDITABLE := --no-compile --config-settings editable_mode=strict --editable
 # Quicker than pip's own pass, which takes one core and includes the libraries' tests. Like that
 # one, it may fail on a file that is not meant for this Python.
 COMPILE := -$(VENV)/bin/python -m compileall -qq -j0 -x 'site-packages/.*/tests/' build $(VENV)/lib
+# The tests start hundreds of processes. Without the cache, each compiles every edited file anew.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -n 3 --dist worksteal
 
-.PHONY: run test test-compose lint proto bench install
+.PHONY: run test test-slow test-compose lint proto bench install
 run: install
 	$(VENV)/bin/banditfleet run --out results/run-$$(date +%Y%m%d-%H%M%S) $(ARGS)
 
 test: install $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -n 3 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not slow and not containers' $(ARGS)
+
+test-slow: install $(VENV)/.dev
+	$(PYTEST) -m 'slow and not containers' $(ARGS)
 
 test-compose: install $(VENV)/.dev
 	$(VENV)/bin/pytest -m containers $(ARGS)

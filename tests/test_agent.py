@@ -241,6 +241,7 @@ def test_threads_lose_nothing():
     np.testing.assert_allclose(agent.theta, ridge(features, rewards), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::banditfleet.agent.ScaleWarning")
 def test_a_million_nearly_collinear_updates_at_mixed_scales():
     rng, count = np.random.default_rng(0), 10**6

@@ -31,6 +31,7 @@ from banditfleet.agent import (
 SITE = [sys.executable, Path(__file__).parent / "support" / "site_process.py"]
 
 
+@pytest.mark.slow
 def test_fifty_kills_lose_nothing_and_count_nothing_twice(spawn, durable_coordinator, tmp_path):
     coordinator, rng = durable_coordinator, random.Random(0)
 
@@ -125,6 +126,7 @@ def test_calibration_is_saved_with_the_agent(tmp_path):
         assert after.weights @ after.values == pytest.approx(6, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_folder_serves_one_process(durable_coordinator, tmp_path):
     flags = "--listen", free_address(), "--admin", free_address()
     assert "in use" in refusal("coordinator", *flags, "--state-dir", tmp_path / "coordinator")
@@ -179,6 +181,7 @@ def limit_file_size(pid, size):
     resource.prlimit(pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
 
+@pytest.mark.slow
 def test_a_full_coordinator_acknowledges_nothing(durable_coordinator):
     coordinator, history = durable_coordinator, History()
     with Agent.connect(coordinator.address, Settings(3, sync="never")) as agent:
@@ -221,6 +224,7 @@ os.kill(os.getpid(), 9)
         assert agent.theta == pytest.approx([0.5])
 
 
+@pytest.mark.slow
 def test_sigterm_stops_the_coordinator_cleanly(spawn, tmp_path):
     coordinator = Coordinator(spawn, "--state-dir", tmp_path / "state").start()
     with Agent.connect(coordinator.address, SETTINGS, agent_id="site") as agent:

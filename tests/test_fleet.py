@@ -27,6 +27,7 @@ def assert_knows(agent, history):
     assert agent.status().model_observations == len(history.rewards)
 
 
+@pytest.mark.slow
 @settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(steps=st.lists(STEPS, min_size=1, max_size=15), tuned=st.booleans())
 def test_any_order_ends_in_the_ridge_solution(coordinator, steps, tuned):
@@ -101,6 +102,7 @@ def test_deciding_goes_on_while_the_coordinator_is_frozen(coordinator):
         wait_for(lambda: coordinator.observations() == 500)
 
 
+@pytest.mark.slow
 def test_an_agent_starts_without_the_coordinator_and_catches_up(spawn):
     coordinator, history = Coordinator(spawn), History()
     with Agent.connect(coordinator.address, SETTINGS) as agent:
@@ -119,6 +121,7 @@ def test_closing_without_the_coordinator_warns_of_what_is_lost(spawn, caplog):
     assert "4 unsent observations are lost" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["deleted", "old backup"])
 def test_agents_refill_a_coordinator(durable_coordinator, tmp_path, loss):
     coordinator, history, state = durable_coordinator, History(), tmp_path / "coordinator"
@@ -165,6 +168,7 @@ def test_an_agent_restored_from_a_backup_counts_nothing_twice(coordinator, tmp_p
             assert_knows(agent, history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", ["dim", "noise_scale", "theta_bound", "regularization"])
 def test_other_settings_are_refused_by_name(coordinator, tmp_path, field):
     other = Settings(**{"dim": 3, field: 7})
@@ -194,6 +198,7 @@ def test_a_refused_agent_leaves_its_folder_as_it_was(coordinator, tmp_path, monk
         assert agent.status().model_observations == 7
 
 
+@pytest.mark.slow
 def test_a_second_live_agent_of_one_name_is_refused(coordinator, tmp_path):
     state, history = tmp_path / "state", History()
     with Agent.connect(coordinator.address, SETTINGS, agent_id="site", state_dir=state) as agent:
@@ -224,6 +229,7 @@ def test_a_folder_takes_its_own_data_to_a_new_model(coordinator, tmp_path):
     assert coordinator.observations("v2") == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("messages", ["exact", "compact"])
 def test_1024_features_work(durable_coordinator, messages):
     rng, chosen = np.random.default_rng(0), Settings(1024, messages=messages)

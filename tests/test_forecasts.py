@@ -320,6 +320,7 @@ def test_calibration_of_categories():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["normal", "ensemble", "skewed"])
 @pytest.mark.parametrize("seed", range(2))
 def test_calibration_leaves_right_forecasts_alone(tmp_path, form, seed):
@@ -335,6 +336,7 @@ def test_calibration_leaves_right_forecasts_alone(tmp_path, form, seed):
     assert gain(tmp_path / "t.csv", time=1, outcome=4, **forecast) <= 1.05
 
 
+@pytest.mark.slow
 def test_the_frost_example(tmp_path):
     flags = "--time", "time", "--outcome", "temp", "--members", "tempfc.*", "--calibrate"
     succeed(
@@ -358,11 +360,13 @@ def test_the_frost_example(tmp_path):
     assert Result.load(tmp_path).decisions["time"][0] == "2023-01-01"
 
 
+@pytest.mark.slow
 def test_innsbruck():
     data = shared_data("innsbruck-ensemble/temp.csv")
     assert gain(data, time="time", outcome="temp", members="tempfc.*") <= 0.35
 
 
+@pytest.mark.slow
 def test_pacific_northwest():
     options = {"time": "date", "site": "station", "outcome": "observation", "members": "1-8"}
     assert gain(shared_data("pnw-ensemble/srft.csv"), **options, offset=-273.15, agents=8) < 0.9

@@ -26,6 +26,7 @@ def assert_follows(result, expected):
     assert result.summary["regret"] == pytest.approx(rows[:, 4].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("agents", [1, 3, 5])
 def test_processes_follow_the_reference_under_random_delays(
@@ -62,6 +63,7 @@ def test_the_simulator_follows_the_reference(tmp_path, mode, threshold, delay):
     assert_follows(simulate(experiment), reference.play(script, mode, threshold, delay))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -98,6 +100,7 @@ def test_simulate_equals_run(tmp_path, flags):
     assert real["communication"]["wire_bytes"] > real["communication"]["payload_bytes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sync", "dim"), [("paper", 3), ("paper", 24), ("always", 3), ("never", 3)]
 )

@@ -15,6 +15,7 @@ from support.processes import EXAMPLES, ROOT, copy_checkout, error_line, rounds_
 from banditfleet.experiments import sweep
 
 
+@pytest.mark.slow
 def test_a_plain_install_from_a_git_url_runs_anywhere(spawn, tmp_path):
     source, home = copy_checkout(tmp_path / "source"), tmp_path / "venv"
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.com"]
@@ -57,6 +58,7 @@ def test_a_plain_install_from_a_git_url_runs_anywhere(spawn, tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["one_agent.py", "many_sites.py"])
 def test_the_library_examples_learn(spawn, name):
     output = spawn(EXAMPLES / name, program=[sys.executable]).finish()
@@ -64,6 +66,7 @@ def test_the_library_examples_learn(spawn, name):
     np.testing.assert_allclose(learned, true, atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_example_sweep(tmp_path):
     folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
     text = (folder / "sweep.toml").read_text()

@@ -29,6 +29,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_trials_write_a_folder_each_and_compare(tmp_path):
     for preset in ("paper", "tuned"):
         flags = "--rounds", 30, "--seed", 5, "--trials", 3, "--preset", preset
@@ -85,6 +86,7 @@ def test_an_edited_rule_is_another_variant(tmp_path):
         simulate(edited(None))
 
 
+@pytest.mark.slow
 def test_interrupted_trials_mix_with_no_older_ones(spawn, tmp_path):
     out = tmp_path / "out"
     flags = "simulate", "--trials", 40, "--overwrite", "--out", out
@@ -100,6 +102,7 @@ def test_interrupted_trials_mix_with_no_older_ones(spawn, tmp_path):
     assert {summary_of(path.parent)["rounds_played"] for path in out.glob("*/*.json")} == {2000}
 
 
+@pytest.mark.slow
 def test_overwrite_runs_a_sweep_afresh_unless_it_cannot_run(tmp_path):
     grid, out, answer = tmp_path / "grid.toml", tmp_path / "out", tmp_path / "answer"
     grid.write_text('rounds = 4\nsync = "rule.py"')
@@ -127,6 +130,7 @@ def test_a_report_is_self_contained_and_escapes_users_text(tmp_path):
         assert not re.search(r'<(img|script|link)|href="[^#]|url\([^#]', text)
 
 
+@pytest.mark.slow
 def test_overwriting_leaves_nothing_of_another_kind_of_result(tmp_path):
     out, flags = tmp_path / "out", ("--rounds", 5, "--no-report", "--overwrite")
     (tmp_path / "grid.toml").write_text("rounds = 5\nseeds = [1, 1]")
@@ -163,6 +167,7 @@ def test_damaged_results_are_named(tmp_path):
         Result.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_without_redoing_work(spawn, tmp_path):
     grid, out, gate = tmp_path / "grid.toml", tmp_path / "out", tmp_path / "gate"
     text = 'seeds = 3\nrounds = 50\n[grid]\nsync = ["paper", "gated.py"]\n'
@@ -192,6 +197,7 @@ def test_a_sweep_resumes_without_redoing_work(spawn, tmp_path):
     assert "--overwrite" in refusal("sweep", grid, "--out", out)
 
 
+@pytest.mark.slow
 def test_failed_cells_lose_no_others_and_are_tried_again(tmp_path):
     (tmp_path / "raises.py").write_text("def should_sync(progress): raise KeyError('=oops')")
     (tmp_path / "dies.py").write_text("import os\ndef should_sync(progress): os._exit(1)")
@@ -238,6 +244,7 @@ def test_a_bad_sweep_file_is_refused_before_any_work(tmp_path, text, cause):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_whose_workers_cannot_see_the_data(spawn, tmp_path):
     from distributed import Client
 
@@ -279,6 +286,7 @@ def test_a_dask_cluster_whose_workers_cannot_see_the_data(spawn, tmp_path):
     assert "too few for 999 rounds" in remote[3]["error"]
 
 
+@pytest.mark.slow
 def test_the_paper_in_one_command(tmp_path):
     output = succeed("paper", "--out", tmp_path, "--trials", 2, "--no-wire")
     assert "banditfleet download ml-100k" in output
@@ -293,6 +301,7 @@ def test_the_paper_in_one_command(tmp_path):
     assert "--overwrite" in refusal("paper", "--out", tmp_path)
 
 
+@pytest.mark.slow
 def test_the_papers_wire_figure(tmp_path, monkeypatch):
     """On a smaller grid: each point is a networked run, which is slow to start."""
     monkeypatch.setattr(_paper, "_SYNTHETIC", Experiment(agents=3, rounds=20))
@@ -305,6 +314,7 @@ def test_the_papers_wire_figure(tmp_path, monkeypatch):
     assert always[100] > 3 * always[25]
 
 
+@pytest.mark.slow
 def test_the_papers_third_figure(tmp_path, monkeypatch):
     monkeypatch.setattr(_paper, "_SYNTHETIC", Experiment(agents=3, rounds=20))
     tables = paper(tmp_path, shared_data("ml-latest-small/ratings.csv"), trials=1, wire=False)

@@ -41,6 +41,7 @@ def start_run(spawn, out, *flags):
     return launcher, psutil.Process(launcher.pid).children()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", ["ctrl-c", "launcher", "agent", "coordinator", "environment"])
 def test_a_run_that_is_cut_short_saves_its_rounds_and_leaves_no_process(spawn, tmp_path, victim):
     out = tmp_path / "out"
@@ -67,6 +68,7 @@ def test_a_run_that_is_cut_short_saves_its_rounds_and_leaves_no_process(spawn, t
     assert "ended early" in report(out).read_text()
 
 
+@pytest.mark.slow
 def test_a_run_can_go_on_without_a_dead_agent(tmp_path):
     (tmp_path / "rule.py").write_text(
         "import contextlib, os\n"
@@ -86,6 +88,7 @@ def test_a_run_can_go_on_without_a_dead_agent(tmp_path):
     assert result.summary["sync_rounds"][-1] == 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["stop", "continue"])
 def test_the_agent_that_holds_up_a_sync_is_the_one_named(spawn, coordinator, tmp_path, policy):
     flags = "--rounds", 300, "--sync-threshold", 0.05, "--deadline", 5, "--on-stall", policy
@@ -101,6 +104,7 @@ def test_the_agent_that_holds_up_a_sync_is_the_one_named(spawn, coordinator, tmp
     assert [agent.wait(60) for agent in fleet.agents[:2]] == [policy == "stop"] * 2
 
 
+@pytest.mark.slow
 def test_a_stuck_agent_stops_a_free_running_run(spawn, coordinator, tmp_path):
     flags = *ENDLESS, "--free-running", "--deadline", 2, "--agents", 2
     fleet = Run(spawn, coordinator, tmp_path / "out", *flags).start_environment().start_agents(2)
@@ -118,6 +122,7 @@ def test_a_lost_coordinator_stops_the_run(spawn, coordinator, tmp_path):
     assert summary_of(fleet.out)["dropped_agents"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("durable", "settings"),
     [
@@ -149,6 +154,7 @@ def test_restarts_and_cut_links_change_no_action(spawn, tmp_path, durable, setti
     assert not summary["communication"]["wire_bytes_complete"]
 
 
+@pytest.mark.slow
 def test_one_agent_too_many_is_refused_and_the_run_goes_on(spawn, coordinator, tmp_path):
     fleet = Run(spawn, coordinator, tmp_path / "out", "--agents", 1, *ENDLESS).start_environment()
     fleet.start_agents(1).reach(5)
@@ -156,6 +162,7 @@ def test_one_agent_too_many_is_refused_and_the_run_goes_on(spawn, coordinator, t
     fleet.reach(rounds_in(fleet.out) + 50)
 
 
+@pytest.mark.slow
 def test_an_agent_with_a_mistake_leaves_its_seat_to_the_next(spawn, coordinator, tmp_path):
     rule = EXAMPLES / "doubling_rule.py"
     fleet = Run(spawn, coordinator, tmp_path / "out", "--agents", 1, "--sync", rule, "--rounds", 20)
@@ -172,6 +179,7 @@ def test_agents_that_never_come_do_not_hang_the_environment(spawn, coordinator, 
     assert not fleet.out.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["--listen", "--admin", "--metrics", "environment"])
 def test_a_busy_port(tmp_path, flag):
     with socket.create_server(("127.0.0.1", 0), reuse_port=True) as busy:
@@ -182,6 +190,7 @@ def test_a_busy_port(tmp_path, flag):
         assert f"{address}: Address already in use" in refusal(*command, address)
 
 
+@pytest.mark.slow
 def test_unreachable_addresses(tmp_path):
     nobody, quick = free_address(), ("--connect-timeout", 0.5)
     for command in (
@@ -202,6 +211,7 @@ def test_unreachable_addresses(tmp_path):
     assert "is not HOST:PORT" in refusal("status", "--admin", "localhost")
 
 
+@pytest.mark.slow
 def test_bad_input_to_run(tmp_path):
     (tmp_path / "typo.toml").write_text("agnets = 3\n")
     (tmp_path / "ratings.csv").write_text("userId,movieId,rating\n1,2,3\n1,3,good\n")
@@ -220,6 +230,7 @@ def test_bad_input_to_run(tmp_path):
         assert cause in refusal("run", *arguments.split(), "--out", "out", cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_results_are_never_overwritten_silently(tmp_path):
     simulate(Experiment(rounds=5)).save(tmp_path)
     before = (tmp_path / "decisions.csv").read_bytes()

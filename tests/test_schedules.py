@@ -215,6 +215,7 @@ class Schedule:
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", range(4))
 def test_a_thousand_schedules_keep_the_promise(block):
     seeds = range(250 * block, 250 * (block + 1))
@@ -257,6 +258,7 @@ class ForgetfulSimulation(Simulation):
             self._away.pop().connect()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

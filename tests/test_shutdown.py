@@ -41,6 +41,7 @@ def ctrl_c():
     raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("earlier", [1, 255], ids=["update", "rebuild"])
 def test_an_interrupted_observe_counts_once_when_it_is_repeated(tmp_path, earlier):
     """With 255 before it, the observation also makes the learner fold its buffer into the sums."""
@@ -86,6 +87,7 @@ def test_a_signal_handler_may_close_the_agent(coordinator):
     assert (seen, coordinator.observations()) == ([4], 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handler", ["agent.close(); sys.exit()", "sys.exit()"])
 def test_sigterm_loses_nothing_even_without_close(spawn, coordinator, handler):
     script = f"""

@@ -23,6 +23,7 @@ def assert_lower(first, second):
     assert gaps.mean() > 2 * gaps.std(ddof=1) / len(gaps) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", ["synthetic", "ratings"])
 def test_knowing_more_of_the_context_lowers_regret(world):
     data = shared_data("ml-latest-small/ratings.csv") if world == "ratings" else None
@@ -34,6 +35,7 @@ def test_knowing_more_of_the_context_lowers_regret(world):
     assert_lower(delayed, hidden)
 
 
+@pytest.mark.slow
 def test_regret_per_agent_falls_as_the_fleet_grows():
     one, three, nine = (
         totals(12, agents=m, rounds=200, contexts="independent") / m for m in (1, 3, 9)
@@ -82,6 +84,7 @@ def test_thompson_sampling_learns():
     assert curve[-1] - curve[199] < curve[199] / 2
 
 
+@pytest.mark.slow
 def test_tuned_has_a_third_of_the_regret_and_of_the_wire_bytes():
     settings = {"agents": 3, "rounds": 600, "dim": 10, "contexts": "independent"}
     assert totals(5, preset="tuned", **settings).sum() < totals(5, **settings).sum() / 3
@@ -91,6 +94,7 @@ def test_tuned_has_a_third_of_the_regret_and_of_the_wire_bytes():
     assert tuned["wire_bytes"] < paper["wire_bytes"] / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"dim": 2, "rounds": 1000}, {"context": "hidden", "agents": 1}], ids=str
 )
@@ -110,6 +114,7 @@ def test_tuned_needs_no_horizon():
     assert short.tolist() == long[:300].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "sublinear"),
     [
@@ -128,6 +133,7 @@ def test_tuned_escapes_the_greedy_trap(changes, sublinear):
     assert (curve[-1] - curve[799] < 0.25 * curve[799]) == sublinear
 
 
+@pytest.mark.slow
 def test_a_thousand_agents():
     result = simulate(Experiment(agents=1000, rounds=5))
     assert len(result.decisions["agent"]) == 5000

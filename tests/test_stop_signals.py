@@ -34,6 +34,7 @@ def test_services_stop_cleanly_however_often_they_are_told(
     assert durable_coordinator.process.output.endswith("stopped\n")
 
 
+@pytest.mark.slow
 def test_a_signal_after_the_last_round_does_not_cost_the_report(spawn, coordinator, tmp_path):
     fleet = Run(spawn, coordinator, tmp_path / "out", "--agents", 1, "--rounds", 20, "--report")
     fleet.start_environment().start_agents(1)
@@ -42,6 +43,7 @@ def test_a_signal_after_the_last_round_does_not_cost_the_report(spawn, coordinat
     assert "20 rounds" in (fleet.out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_second_ctrl_c_does_not_cut_saving_short(spawn, tmp_path):
     launcher = spawn("run", "--out", tmp_path / "out", *ENDLESS)
     wait_for(lambda: rounds_in(tmp_path / "out") > 20)
@@ -50,6 +52,7 @@ def test_a_second_ctrl_c_does_not_cut_saving_short(spawn, tmp_path):
     assert summary_of(tmp_path / "out")["rounds_played"] > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["environment", "simulate"])
 def test_a_world_that_is_slow_to_build_can_be_interrupted(spawn, tmp_path, command):
     world = tmp_path / "world.py"
@@ -60,6 +63,7 @@ def test_a_world_that_is_slow_to_build_can_be_interrupted(spawn, tmp_path, comma
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "status"), [("coordinator", 0), ("agent", 1), ("environment", 130), ("run", 130)]
 )

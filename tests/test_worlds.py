@@ -135,6 +135,7 @@ def test_settings_that_would_be_ignored_are_refused():
             simulate(Experiment(**changes))
 
 
+@pytest.mark.slow
 def test_real_ratings_over_the_network(tmp_path):
     data = shared_data("ml-latest-small/ratings.csv")
     flags = "--world", "ratings", "--data", data, "--agents", 3, "--rounds", 1000
@@ -216,6 +217,7 @@ def test_malformed_ratings_are_named(tmp_path, text, cause):
         actions(tmp_path / "r.csv")
 
 
+@pytest.mark.slow
 def test_download_checks_and_caches(tmp_path):
     md5 = hashlib.md5(movielens_zip(tmp_path / "ml-100k.zip").read_bytes()).hexdigest()
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
