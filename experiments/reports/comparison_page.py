@@ -10,7 +10,7 @@ import numpy as np
 from banditfleet.common.errors import InputError
 from banditfleet.common.storage.results import Summary
 from banditfleet.experiments.reports import charts
-from banditfleet.experiments.reports import page as html
+from banditfleet.experiments.reports.page import render, shown
 
 _MARKERS = "osD^vP"
 _MAX_LEGEND = 20
@@ -36,25 +36,19 @@ def comparison_page(summaries: list[Summary]) -> str:
     variants, shared = _variants(whole)
     wired = all(summary["communication"]["wire_bytes"] for summary in whole)
     size = "wire bytes" if wired else "payload bytes"
-    regret, note = "expected regret", "Means over seeds. Lower left is better."
-    if "context" not in shared or any("reliability" in summary for summary in whole):
-        regret = "clairvoyant regret"
-        note += " Expected regret would judge each run by its own forecasts, however poor."
+    hindsight = "context" not in shared or any("reliability" in summary for summary in whole)
+    regret = "clairvoyant regret" if hindsight else "expected regret"
     rows = [_row(variant, regret, size) for variant in variants]
-
-    left_out = html.counted(len(summaries) - len(whole), "run")
-    own = [{"variant": variant.label} | variant.own_settings for variant in variants]
-    blocks = [
-        html.alert(f"Left out: {left_out} that ended early.")
-        if len(whole) < len(summaries)
-        else "",
-        html.section("Regret against bytes", note, _chart(rows, regret, size)),
-        html.section("Variants", "", html.table(rows)),
-        html.section("Settings that differ", "", html.table(own)) if len(own) > 1 else "",
-        html.section("Shared settings", "", html.facts(shared)),
-    ]
-    subtitle = f"{html.counted(len(whole), 'run')} of {html.counted(len(variants), 'variant')}."
-    return html.page("Comparison", subtitle, blocks)
+    return render(
+        "comparison.html",
+        runs=len(whole),
+        left_out=len(summaries) - len(whole),
+        hindsight=hindsight,
+        regret_chart=_chart(rows, regret, size),
+        variants=rows,
+        own_settings=[{"variant": variant.label} | variant.own_settings for variant in variants],
+        shared_settings=shared,
+    )
 
 
 def _row(variant: _Variant, regret: str, size: str) -> dict[str, Any]:
@@ -129,7 +123,7 @@ def _short(value: Any, others: list[Any]) -> str:
     """A file's name or a rounded number, unless another value would then look the same."""
 
     def shorten(item: Any) -> str:
-        return Path(item).name if isinstance(item, str) else html.shown(item)
+        return Path(item).name if isinstance(item, str) else shown(item)
 
     clash = any(other != value and shorten(other) == shorten(value) for other in others)
     return str(value) if clash else shorten(value)

@@ -1,14 +1,12 @@
 """The report's page for one run."""
 
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from banditfleet.common.storage.results import REGRETS, Result, Summary, headline
 from banditfleet.experiments.reports import charts
-from banditfleet.experiments.reports import page as html
+from banditfleet.experiments.reports.page import render, shown
 
 _MAX_POINTS = 1500
 _MAX_MARKS = 60
@@ -16,56 +14,18 @@ _MAX_AGENT_ROWS = 100
 
 
 def run_page(result: Result) -> str:
-    settings = result.summary["settings"]
-    title = f"The {Path(settings['world']).name} world, {settings['preset']} preset"
-    sizes = (
-        settings["agents"],
-        result.summary["rounds_played"],
-        settings["actions"],
-        settings["dim"],
+    summary = result.summary
+    reliability = summary.get("reliability")
+    return render(
+        "run.html",
+        summary=summary,
+        settings=summary["settings"],
+        totals=headline(summary),
+        regret_chart=_regret_chart(result),
+        bytes_chart=_bytes_chart(summary) if summary["communication"] else None,
+        reliability_chart=_reliability_chart(reliability) if reliability else None,
+        agents=_agent_rows(result),
     )
-    subtitle = (
-        f"{', '.join(map(html.counted, sizes, ('agent', 'round', 'action', 'feature')))}. Context: "
-        f"{settings['context']}. Sync rule: {Path(settings['sync']).name}. Seed {settings['seed']}."
-    )
-    return html.page(title, subtitle, _run_blocks(result))
-
-
-def _run_blocks(result: Result) -> Iterator[str]:
-    summary, totals = result.summary, headline(result.summary)
-    if summary.get("error"):
-        yield html.alert(f"This run ended early: {summary['error']}")
-    for loss in summary.get("dropped_agents") or ():
-        yield html.alert(f"{loss['name']} was lost in round {loss['round']}: {loss['cause']}")
-    del totals["scalars"]
-    yield html.tiles({name.replace("_", " "): value for name, value in totals.items()})
-    yield html.section(
-        "Regret",
-        "Summed over agents. Regret and expected regret compare with the best action for the "
-        "forecast; clairvoyant regret compares with the best action for what then happened.",
-        _regret_chart(result),
-    )
-    if summary["communication"]:
-        yield html.section(
-            "Communication",
-            "Protobuf bytes between agents and coordinator. Wire bytes add HTTP/2, TLS and pings; "
-            "they are counted at the socket, so a simulation has none.",
-            _bytes_chart(summary),
-        )
-    if "reliability" in summary:
-        yield html.section(
-            "Forecast reliability",
-            "On the diagonal, outcomes fall below each forecast quantile as often as they should. "
-            "CRPS is the mean error of the whole distribution. Forecasts and outcomes are real; "
-            "rewards are modelled.",
-            _reliability_chart(summary["reliability"]),
-        )
-    agents = summary["settings"]["agents"]
-    note = f"The first {_MAX_AGENT_ROWS} of {agents:,}." if agents > _MAX_AGENT_ROWS else ""
-    yield html.section("Agents", note, html.table(_agent_rows(result)))
-    if "data" in summary:
-        yield html.section("Data", "", html.facts(summary["data"]))
-    yield html.section("Settings", "", html.facts(summary["settings"]))
 
 
 def _regret_chart(result: Result) -> str:
@@ -108,7 +68,7 @@ def _reliability_chart(reliability: Summary) -> str:
         axes.plot([0, 1], [0, 1], color=charts.GREY, linewidth=1, linestyle="--", label="perfect")
         for name, colour in (("raw", charts.COLOURS[1]), ("calibrated", charts.COLOURS[0])):
             if found := reliability.get(name):
-                label = f"{name}, CRPS {html.shown(found['crps'])}"
+                label = f"{name}, CRPS {shown(found['crps'])}"
                 axes.plot(reliability["levels"], found["observed"], ".-", color=colour, label=label)
         axes.set(xlabel="forecast quantile", ylabel="share of outcomes below it")
         axes.legend()
