@@ -4,6 +4,7 @@ import os
 import pytest
 from hypothesis import settings
 from support.processes import COMMAND, Coordinator, Process
+from support.release import Release
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -41,3 +42,9 @@ def coordinator(spawn):
 @pytest.fixture
 def durable_coordinator(spawn, tmp_path):
     return Coordinator(spawn, "--state-dir", tmp_path / "coordinator").start()
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """The last release. Installing it takes seconds, so a test that uses it is slow."""
+    return Release.install(tmp_path_factory.mktemp("released"))

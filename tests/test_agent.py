@@ -23,7 +23,6 @@ from banditfleet.agent import (
     StateError,
     UnknownDecisionError,
 )
-from banditfleet.agent.learning.learner import Learner
 
 EYE = np.eye(3)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -241,23 +240,23 @@ def test_threads_lose_nothing():
     np.testing.assert_allclose(agent.theta, ridge(features, rewards), atol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.timeout(900)
 @pytest.mark.filterwarnings("ignore::banditfleet.agent.ScaleWarning")
-def test_a_million_nearly_collinear_updates_at_mixed_scales():
-    rng, count = np.random.default_rng(0), 10**6
+@pytest.mark.parametrize("count", [5000, pytest.param(10**6, marks=pytest.mark.slow)])
+def test_nearly_collinear_updates_at_mixed_scales(count):
+    rng = np.random.default_rng(0)
     scales = np.array([1e-3, 1e-1, 1, 1e2, 1e4, 1e4])
     rows = (rng.normal(size=(count, 1)) + 1e-4 * rng.normal(size=(count, 6))) * scales
-    learner = Learner(Settings(6, noise_scale=0))
-    for number, row in enumerate(rows):
-        # Always at first, when V changes fastest; then at every distance from a rebuild in turn.
-        if number < 2000 or number % 101 == 0:
-            assert 0 <= learner.choose(row[None], [0])[2] < np.inf
-        learner.update(row, 1.0)
+    agent = Agent(Settings(6, noise_scale=0))
+    for row in rows[:, None]:
+        decision = agent.choose(row)
+        assert 0 <= decision.width < np.inf
+        agent.observe(decision.id, 1.0)
     # QR never forms the Gram matrix, so it is more accurate than what it checks.
     triangle = np.linalg.qr(np.vstack([np.eye(6), rows]), mode="r")
     for probe in (*rows[:5], *np.eye(6), *(rng.normal(size=(5, 6)) * scales)):
         fresh = np.linalg.norm(np.linalg.solve(triangle.T, probe))
-        assert learner.choose(probe[None], [0])[2] == pytest.approx(fresh, rel=1e-6)
+        assert agent.choose([probe]).width == pytest.approx(fresh, rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::banditfleet.agent.ScaleWarning")

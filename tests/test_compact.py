@@ -1,7 +1,5 @@
 """Compact messages: accuracy, size, and what a decoder does with rubbish."""
 
-import contextlib
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -59,15 +57,23 @@ def test_totals_beyond_the_code_fall_back_to_the_exact_form():
     assert CompactCodec.for_uploads(Settings.tuned(2)).send(totals) == (None, totals)
 
 
+def five_steps(largest):
+    return st.lists(st.integers(-largest, largest), min_size=5, max_size=5)
+
+
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@given(st.binary(max_size=30) | st.lists(st.integers(-(10**5), 10**5), min_size=5, max_size=5))
+@given(st.binary(max_size=30) | five_steps(10**5) | five_steps(10))
 def test_any_message_is_refused_or_gives_sound_totals(message):
+    must_decode = isinstance(message, list) and max(map(abs, message)) <= 10
     if isinstance(message, list):
         message = golomb.pack(np.split(np.array(message), [2, 3]))
-    with contextlib.suppress(InputError):
+    try:
         totals = CompactCodec.for_uploads(Settings(2)).unpack(message, 1)
-        assert np.isfinite(totals.values).all()
-        assert totals.is_positive_semidefinite(1e-9)
+    except InputError:
+        assert not must_decode, "a message of small steps was refused"
+        return
+    assert np.isfinite(totals.values).all()
+    assert totals.is_positive_semidefinite(1e-9)
 
 
 def test_a_running_sum_does_not_depend_on_its_history():

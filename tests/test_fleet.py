@@ -21,6 +21,13 @@ STEPS = st.tuples(
 )
 
 
+def is_idle(agent):
+    runtime = agent._runtime
+    with runtime.lock:
+        under_way = runtime.memory.learner.unconfirmed.count
+        return not under_way and not runtime._fleet.schedule.rule_is_due()
+
+
 def assert_knows(agent, history):
     expected = ridge(history.features, history.rewards, agent.settings.regularization)
     np.testing.assert_allclose(agent.theta, expected, rtol=0, atol=1e-8)
@@ -68,11 +75,12 @@ def test_an_exchange_is_rare_and_involves_nobody_else(coordinator, chosen):
     ):
         quiet.sync(30)
         before = coordinator.agents()["quiet"]
-        # In stages, because a slow coordinator would merge several exchanges into one.
-        for total in (20, 200, 2000):
-            history.feed(busy, total - len(history.rewards))
-            wait_for(lambda total=total: busy.status().unsent < 0.8 * total)
-        assert coordinator.observations() > 400
+        # Each exchange ends before the next decision, so the coordinator's speed plays no part.
+        busy.sync(30)
+        for _ in range(2000):
+            history.feed(busy, 1)
+            wait_for(lambda: is_idle(busy))
+        assert coordinator.observations() > 600
         assert 2 < busy.status().exchanges < 30
         assert coordinator.agents()["quiet"] == before
     with Agent.connect(coordinator.address, chosen, timeout=30) as newcomer:

@@ -367,9 +367,12 @@ def test_innsbruck():
 
 
 @pytest.mark.slow
-def test_pacific_northwest():
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(("agents", "limit"), [(8, 0.9), (969, 0.85)])
+def test_pacific_northwest(agents, limit):
     options = {"time": "date", "site": "station", "outcome": "observation", "members": "1-8"}
-    assert gain(shared_data("pnw-ensemble/srft.csv"), **options, offset=-273.15, agents=8) < 0.9
+    data = shared_data("pnw-ensemble/srft.csv")
+    assert gain(data, **options, offset=-273.15, agents=agents) < limit
 
 
 def test_tampere():

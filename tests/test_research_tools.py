@@ -287,10 +287,11 @@ def test_a_dask_cluster_whose_workers_cannot_see_the_data(spawn, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_the_paper_in_one_command(tmp_path):
-    output = succeed("paper", "--out", tmp_path, "--trials", 2, "--no-wire")
+    output = succeed("paper", "--out", tmp_path, "--trials", 2, timeout=800)
     assert "banditfleet download ml-100k" in output
-    for name in ("figure1_contexts", "figure2_agents", "regret_bound"):
+    for name in ("figure1_contexts", "figure2_agents", "regret_bound", "wire_bytes"):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
     finals = [simulate(Experiment(agents=5, seed=seed)).summary["regret"] / 5 for seed in range(2)]
@@ -298,20 +299,13 @@ def test_the_paper_in_one_command(tmp_path):
     assert (last["measure"], last["series"], last["round"]) == ("per agent", "M = 5", "500")
     assert float(last["mean"]) == pytest.approx(np.mean(finals))
     assert float(last["high"]) == pytest.approx(np.mean(finals) + 12.706 * np.ptp(finals) / 2)
+    wire = rows_of(tmp_path / "wire_bytes.csv")
+    assert len(wire) == 18
+    assert all(int(row["wire_bytes"]) > int(row["payload_bytes"]) for row in wire)
+    always = {row["rounds"]: int(row["wire_bytes"]) for row in wire[3:6]}
+    assert {(row["varied"], row["sync"]) for row in wire[3:6]} == {("rounds", "always")}
+    assert always["100"] > 3 * always["25"]
     assert "--overwrite" in refusal("paper", "--out", tmp_path)
-
-
-@pytest.mark.slow
-def test_the_papers_wire_figure(tmp_path, monkeypatch):
-    """On a smaller grid: each point is a networked run, which is slow to start."""
-    monkeypatch.setattr(_paper, "_SYNTHETIC", Experiment(agents=3, rounds=20))
-    monkeypatch.setattr(_paper, "_WIRE_AXES", {"rounds": (25, 100), "agents": (2,), "dim": (3,)})
-    rows = paper(tmp_path, trials=1)["wire_bytes"]
-    assert (tmp_path / "wire_bytes.png").read_bytes().startswith(b"\x89PNG")
-    assert len(rows) == len(rows_of(tmp_path / "wire_bytes.csv")) == 8
-    assert all(row["wire_bytes"] > row["payload_bytes"] for row in rows)
-    always = {row["rounds"]: row["wire_bytes"] for row in rows if row["sync"] == "always"}
-    assert always[100] > 3 * always[25]
 
 
 @pytest.mark.slow

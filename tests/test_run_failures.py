@@ -136,16 +136,16 @@ def test_restarts_and_cut_links_change_no_action(spawn, tmp_path, durable, setti
     flags = [
         part for name, value in settings.items() for part in ("--" + name.replace("_", "-"), value)
     ]
-    fleet = Run(spawn, coordinator, tmp_path / "out", "--rounds", 250, *flags).start_environment()
+    fleet = Run(spawn, coordinator, tmp_path / "out", "--rounds", 1500, *flags).start_environment()
     with Proxy(fleet.address, PACE) as link:
         fleet.start_agents(3, environment=link.address).reach(30)
         coordinator.restart()
-        fleet.reach(rounds_in(fleet.out) + 25)
+        fleet.reach(rounds_in(fleet.out) + 100)
         link.cut()
-        fleet.reach(rounds_in(fleet.out) + 25)
+        fleet.reach(rounds_in(fleet.out) + 100)
         coordinator.restart()
         summary = fleet.finish()
-    expected = simulate(Experiment(rounds=250, **settings))
+    expected = simulate(Experiment(rounds=1500, **settings))
     assert (
         Result.load(fleet.out).decisions["action"].tolist() == expected.decisions["action"].tolist()
     )

@@ -222,6 +222,10 @@ def test_a_thousand_schedules_keep_the_promise(block):
     assert [seed for seed in seeds if not Schedule(seed).keeps_the_promise()] == []
 
 
+def test_a_few_schedules_keep_the_promise():
+    assert [seed for seed in range(1000, 1020) if not Schedule(seed).keeps_the_promise()] == []
+
+
 def test_the_schedules_notice_broken_deduplication(monkeypatch):
     def add_every_upload(model, member, incarnation, totals):
         model.total.add(totals)
@@ -258,7 +262,9 @@ class ForgetfulSimulation(Simulation):
             self._away.pop().connect()
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seeds", [[0], pytest.param(range(1, 15), marks=pytest.mark.slow)], ids=["first", "others"]
+)
 @pytest.mark.parametrize(
     "changes",
     [
@@ -270,8 +276,8 @@ class ForgetfulSimulation(Simulation):
         {"preset": "tuned", "sync": "paper", "sync_threshold": 0.0, "delay": 2},
     ],
 )
-def test_lockstep_is_the_same_under_any_order_and_any_restart(changes):
-    for seed in range(5):
+def test_lockstep_is_the_same_under_any_order_and_any_restart(changes, seeds):
+    for seed in seeds:
         experiment = Experiment(agents=4, rounds=40, contexts="independent", seed=seed, **changes)
         expected, simulation = (
             simulate(experiment),

@@ -10,7 +10,7 @@ import threading
 import numpy as np
 import pytest
 from support.agents import SETTINGS, History
-from support.processes import succeed, wait_for
+from support.processes import wait_for
 from support.reference import ridge
 
 from banditfleet.agent import Agent, StateError, UnknownDecisionError
@@ -110,22 +110,25 @@ while True:
     assert coordinator.observations() - accepted in (0, 1)
 
 
-def test_a_stuck_log_handler_holds_up_no_decision(coordinator):
-    stuck, freed = threading.Event(), threading.Event()
+def test_a_stuck_log_handler_holds_up_no_decision(spawn, coordinator):
+    stuck, freed, gave_up = threading.Event(), threading.Event(), threading.Event()
 
     class Stuck(logging.Handler):
         def emit(self, record):
             stuck.set()
-            freed.wait(200)
+            # Giving up lets a blocked decision through, so that the test fails and does not hang.
+            if not freed.wait(10):
+                gave_up.set()
 
     logger, handler = logging.getLogger("banditfleet"), Stuck(logging.ERROR)
     logger.addHandler(handler)
     try:
         with Agent.connect(coordinator.address, SETTINGS, timeout=30) as agent:
             assert not agent.status().refused
-            succeed("delete-model", "default", "--yes", "--admin", coordinator.admin_address)
+            spawn("delete-model", "default", "--yes", "--admin", coordinator.admin_address)
             assert stuck.wait(60)
             History().feed(agent, 3)
+            assert not gave_up.is_set(), "the decisions waited for the log handler"
             freed.set()
             assert wait_for(lambda: agent.status().refused and agent.status()).observations == 3
     finally:

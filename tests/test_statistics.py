@@ -49,13 +49,16 @@ def test_the_papers_rule_beats_never_sharing():
     assert_lower(totals(6, **settings), totals(6, sync="never", **settings))
 
 
-def test_regret_is_under_the_bound_of_theorem_1():
+def test_regret_grows_more_slowly_than_the_bound_of_theorem_1():
+    """At this size the bound is above any possible regret, so only its growth can be tested."""
     experiment = Experiment(rounds=300)
     bound = theorem_bound(experiment, np.arange(1.0, 301))
     radius = 0.1 * np.sqrt(3 * np.log(301) + 2 * np.log(8100)) + 1
     last = 4 * radius * np.sqrt(2700 * np.log(900)) * (1 + np.log(900))
     assert bound[-1] == pytest.approx(last + 4 * (radius + 1) * np.sqrt(1800 * np.log(8100)))
-    assert all((result.curve("regret") < bound).all() for result in trials(experiment, 6))
+    regret = np.mean([result.curve("expected_regret") for result in trials(experiment, 6)], axis=0)
+    # Without learning, ten times the rounds give ten times the regret.
+    assert regret[299] / regret[29] < bound[299] / bound[29] < 6
 
 
 @pytest.mark.parametrize(

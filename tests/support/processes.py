@@ -68,13 +68,13 @@ def copy_checkout(target):
     return shutil.copytree(ROOT, target, ignore=shutil.ignore_patterns(*generated))
 
 
-def cli(*arguments, env=None, **options):
+def cli(*arguments, program=COMMAND, env=None, timeout=200, **options):
     return subprocess.run(
-        [*COMMAND, *map(str, arguments)],
+        [*program, *map(str, arguments)],
         capture_output=True,
         text=True,
         env=os.environ | (env or {}),
-        timeout=200,
+        timeout=timeout,
         check=False,
         **options,
     )
@@ -170,15 +170,15 @@ class Run:
         self._flags = "--out", out, "--no-report", *flags
         self.agents = []
 
-    def start_environment(self):
+    def start_environment(self, **options):
         ports = "--listen", self.address, "--coordinator-admin", self.coordinator.admin_address
-        self.environment = self._spawn("environment", *ports, *self._flags)
+        self.environment = self._spawn("environment", *ports, *self._flags, **options)
         return self
 
-    def start_agents(self, count, *flags, coordinator=None, environment=None):
+    def start_agents(self, count, *flags, coordinator=None, environment=None, **options):
         ports = "--coordinator", coordinator or self.coordinator.address
         ports += "--environment", environment or self.address
-        self.agents += [self._spawn("agent", *ports, *flags) for _ in range(count)]
+        self.agents += [self._spawn("agent", *ports, *flags, **options) for _ in range(count)]
         return self
 
     def reach(self, round_):
