@@ -1,17 +1,20 @@
-"""The cost of choose + observe, beside textbook NumPy and three libraries.
+"""The cost of choose + observe, beside textbook NumPy and five libraries.
 
 All contenders meet the same candidates and noise, which are made, and converted to each one's own
-input format, before the clock starts. Time is the best of several interleaved runs.
+input format, before the clock starts. CPU time is the best of several interleaved runs.
 """
 
-from harness import show, timed  # isort: skip
+from harness import show  # isort: skip
 
 import math
 import tempfile
+import time
 
 import coba
+import gittins
 import numpy as np
 import vowpalwabbit
+from bayesianbandits import NormalRegressor
 from mabwiser.mab import MAB, LearningPolicy
 
 from banditfleet.agent import Agent, Settings
@@ -86,6 +89,33 @@ def coba_linucb(_dim):
     return step
 
 
+def gittins_engine(_dim):
+    state = gittins.create(bits=8, horizon=3600.0)
+
+    def step(candidates, rewards):
+        record = gittins.decide(state, {}, candidates, 0.0, "bench")
+        gittins.learn(state, record.decision_id, rewards[record.chosen], 0.0)
+        return record.chosen
+
+    return step
+
+
+def bayesian_bandits(_dim):
+    """Thompson sampling on its linear model, with every candidate scored in one call."""
+    model = NormalRegressor(alpha=1.0, beta=NOISE**-2, random_state=0)
+
+    def step(candidates, rewards):
+        action = int(model.sample(candidates).argmax())
+        model.partial_fit(candidates[action][None], np.array([rewards[action]]))
+        return action
+
+    return step
+
+
+def as_arms(candidates):
+    return [(str(k), {f"x{j}": v for j, v in enumerate(row)}) for k, row in enumerate(candidates)]
+
+
 def one_product(dim):
     matrix = np.random.default_rng(0).normal(size=(dim, dim))
     return lambda candidates, _rewards: len(candidates @ matrix) - 1
@@ -109,6 +139,8 @@ def measure(actions, dim, rounds, scratch):
         "tuned": (lambda d: banditfleet(d, Settings.tuned(d, NOISE)), arrays, 1),
         "state_dir": (lambda d: banditfleet(d, state_dir=tempfile.mkdtemp(dir=scratch)), arrays, 3),
         "Vowpal Wabbit": (vowpal_wabbit, list(map(as_lines, arrays)), 2),
+        "gittins": (gittins_engine, list(map(as_arms, sets.tolist())), 3),
+        "bayesianbandits": (bayesian_bandits, arrays, 3),
         "MABWiser": (mabwiser, arrays, 2),
         "coba": (coba_linucb, sets.tolist(), 2),
     }
@@ -116,7 +148,9 @@ def measure(actions, dim, rounds, scratch):
     for repeat in range(REPEATS):
         for name, (make, inputs, repeats) in contenders.items():
             if repeat < repeats:
-                seconds, chosen = timed(list, map(make(dim), inputs, rewards))
+                step, start = make(dim), time.process_time()
+                chosen = list(map(step, inputs, rewards))
+                seconds = time.process_time() - start
                 times[name] = min(times[name], 1e6 * seconds / rounds)
                 regrets[name] = float((means.max(axis=1) - means[range(rounds), chosen]).sum())
     del times["tuned"], regrets["one product"], regrets["state_dir"]
