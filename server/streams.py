@@ -9,6 +9,8 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError, reason_of
+from banditfleet.common.limits import MAX_MESSAGE_BYTES
+from banditfleet.common.wire.transport import FIRST_MESSAGE_BYTES, OWN_REFUSAL, transfer_time
 
 _FIRST_MESSAGE_DEADLINE = 20.0
 
@@ -19,7 +21,19 @@ def refusal_reason(error: BanditfleetError) -> Reason:
 
 
 async def abort(context: Any, error: BanditfleetError) -> None:
-    await context.abort(grpc.StatusCode[refusal_reason(error).value], str(error)[:1000])
+    reason = refusal_reason(error)
+    trailers = () if reason is Reason.RETRY else (OWN_REFUSAL,)
+    await context.abort(grpc.StatusCode[reason.value], str(error)[:1000], trailers)
+
+
+def _first_message_deadline(context: Any) -> float:
+    """gRPC shows nothing of a message until all of it has come, so a client announces its size."""
+    announced = dict(context.invocation_metadata() or ()).get(FIRST_MESSAGE_BYTES, "0")
+    try:
+        size = min(max(int(announced), 0), MAX_MESSAGE_BYTES)
+    except ValueError:
+        raise RefusedError(f"{FIRST_MESSAGE_BYTES} must be a whole number") from None
+    return _FIRST_MESSAGE_DEADLINE + transfer_time(size)
 
 
 class Stream:
@@ -66,7 +80,8 @@ class Stream:
 
     async def _read(self, receive: Callable[[Any], None]) -> None:
         try:
-            request = await asyncio.wait_for(self._context.read(), _FIRST_MESSAGE_DEADLINE)
+            deadline = _first_message_deadline(self._context)
+            request = await asyncio.wait_for(self._context.read(), deadline)
             while request is not grpc.aio.EOF and not self._closed:
                 receive(request)
                 await self._outbox.join()

@@ -18,7 +18,9 @@ from banditfleet.common.errors import (
     one_line,
     reason_of,
 )
+from banditfleet.common.model.statistics import packed_size
 from banditfleet.common.wire.transport import Endpoint
+from banditfleet.proto.v1.sync_pb2 import SyncRequest
 
 _log = logging.getLogger("banditfleet")
 _FIRST_BACKOFF = 0.1
@@ -70,7 +72,8 @@ class Link:
         self._tick = tick
         self._max_backoff = max_backoff
         self._backoff = _FIRST_BACKOFF
-        self._closing = self._lingering = False
+        self._closing = self._lingering = self._has_worked = False
+        self._largest_message = 0
         self._call: Any = None
         self._local_error: BanditfleetError | None = None
         self._wakes: queue.SimpleQueue[None] = queue.SimpleQueue()
@@ -143,10 +146,14 @@ class Link:
         self._wakes = wakes = queue.SimpleQueue[None]()
         live = [True]
         try:
+            with self._changed:
+                first = self._party.connected()
+            size = first.ByteSize()
+            self._largest_message = max(self._largest_message, size, _largest_after(first))
             # A new channel each time resolves the name again, and leaves the backoff to us.
-            with self.endpoint.channel() as channel:
-                requests = self._requests(wakes, live)
-                self._call = self._method(channel)(requests, metadata=self.endpoint.metadata())
+            with self.endpoint.channel(self._largest_message) as channel:
+                requests = self._requests(first, wakes, live)
+                self._call = self._method(channel)(requests, metadata=self.endpoint.metadata(size))
                 if self._closing:
                     self.drop()
                 for message in self._call:
@@ -157,7 +164,9 @@ class Link:
             return self._local_error
         except grpc.RpcError as error:
             settled = self.connected or self._closing
-            return self._local_error or self.endpoint.explain(error, was_connected=settled)
+            return self._local_error or self.endpoint.explain(
+                error, was_connected=settled, has_worked=self._has_worked
+            )
         except Exception as error:
             return _as_own(error)
         finally:
@@ -170,24 +179,27 @@ class Link:
             # Only now: a server that welcomes and then fails must not be retried at full speed.
             self._backoff = _FIRST_BACKOFF
         self.connected, self.error = True, None
+        self._has_worked = True
         self._party.receive(message)
         self.wake()
         self._changed.notify_all()
 
-    def _requests(self, wakes: queue.SimpleQueue[None], live: list[bool]) -> Iterator[Any]:
+    def _requests(
+        self, first: Any, wakes: queue.SimpleQueue[None], live: list[bool]
+    ) -> Iterator[Any]:
         """Runs on gRPC's sending thread, so encoding and saving stay off the caller's."""
-        produce = self._party.connected
+        yield first
         while True:
             with self._changed:
                 if not live:
                     return
                 try:
-                    message = produce()
+                    message = self._party.poll()
                 except Exception as error:
                     self._local_error = _as_own(error)
                     return
-            produce = self._party.poll
             if message is not None:
+                self._largest_message = max(self._largest_message, message.ByteSize())
                 yield message
             elif self._lingering:
                 return
@@ -196,6 +208,11 @@ class Link:
                     wakes.get(timeout=self._tick)
                 except queue.Empty:
                     continue
+
+
+def _largest_after(first: Any) -> int:
+    """The bytes of exact totals, which any stream to a coordinator may come to carry."""
+    return 8 * packed_size(first.join.settings.dim) if isinstance(first, SyncRequest) else 0
 
 
 def _as_own(error: Exception) -> BanditfleetError:

@@ -22,11 +22,37 @@ from banditfleet.common.wire.tls_probe import diagnose
 KEEPALIVE = 120.0
 MIN_KEEPALIVE = 1.0
 PING_TIMEOUT = 20.0
+# Bytes a second (9.6 kbit/s). Every timer leaves room for a transfer this slow.
+_SLOWEST_RATE = 1200
+# Flow control lets little more than 1 MiB be under way, however large a message is.
+_MOST_IN_FLIGHT = 2**20 + 2**16
+# How long TCP may deliver nothing. A proxy before a thin link takes 128 KiB, then nothing until it
+# has passed them on.
+STALL_TIMEOUT = 120.0
+
+# A header that gives the size of a large first message, so that the server waits for it.
+FIRST_MESSAGE_BYTES = "banditfleet-first-bytes"
+_SMALL_MESSAGE = 4096
+# A trailer that tells a server's own refusal from a proxy's.
+OWN_REFUSAL = ("banditfleet-refusal", "1")
+# Servers of the first release send no such trailer. For the status codes that proxies use too,
+# these are all the refusals that they give an agent.
+_PROXY_REASONS = Reason.UNAUTHENTICATED, Reason.FORBIDDEN, Reason.LIMIT, Reason.NOT_FOUND
+_UNMARKED_REFUSAL = re.compile(
+    r"a token is required|the token is wrong|the certificate is for |the limit of \d+ models"
+    r"|(model|agent) .* (was deleted|was removed from|has reached the limit|is already here)"
+    r"|the run (went on without|is full)|this is another run"
+)
 
 Options = list[tuple[str, Any]]
 
 
-def _shared_options(keepalive: float, ping_timeout: float) -> Options:
+def transfer_time(size: int) -> float:
+    """Seconds that `size` bytes take on the thinnest link that is supported."""
+    return size / _SLOWEST_RATE
+
+
+def _shared_options(keepalive: float, ping_timeout: float, stall_timeout: float) -> Options:
     return [
         ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
         # Bandwidth probes are pings whose number depends on timing.
@@ -37,16 +63,24 @@ def _shared_options(keepalive: float, ping_timeout: float) -> Options:
         # Offering no compression shortens the headers. Doubles do not compress anyway.
         ("grpc.compression_enabled_algorithms_bitset", 1),
         ("grpc.keepalive_time_ms", int(1000 * keepalive)),
-        ("grpc.keepalive_timeout_ms", int(1000 * ping_timeout)),
+        # Despite its name, gRPC uses this one as TCP_USER_TIMEOUT, and the next one for pings.
+        ("grpc.keepalive_timeout_ms", int(1000 * stall_timeout)),
         ("grpc.http2.ping_timeout_ms", int(1000 * ping_timeout)),
         ("grpc.http2.max_pings_without_data", 0),
     ]
 
 
-def server_options() -> Options:
+def _ping_timeout(idle: float, largest_message: int) -> float:
+    """A ping queues behind a message, and gRPC cannot see that message advance."""
+    return idle + transfer_time(min(largest_message, _MOST_IN_FLIGHT))
+
+
+def server_options(largest_message: int = MAX_MESSAGE_BYTES) -> Options:
+    timeout = _ping_timeout(PING_TIMEOUT, largest_message)
     return [
         # Later than the clients' pings, so that it only ever fires for a client that has gone.
-        *_shared_options(1.5 * KEEPALIVE, PING_TIMEOUT),
+        # A relay stops reading for as long as its thin link is busy, so TCP gets the same time.
+        *_shared_options(1.5 * KEEPALIVE, timeout, timeout),
         ("grpc.http2.min_ping_interval_without_data_ms", int(500 * MIN_KEEPALIVE)),
         # Otherwise a second server shares a busy port without a word.
         ("grpc.so_reuseport", 0),
@@ -72,9 +106,11 @@ class Endpoint:
     def __str__(self) -> str:
         return f"the {self.role} at {self.address}"
 
-    def channel(self) -> grpc.Channel:
+    def channel(self, largest_message: int = 0) -> grpc.Channel:
+        """`largest_message` is the most bytes that a message in either direction will have."""
+        timeout = _ping_timeout(min(PING_TIMEOUT, max(self.keepalive / 2, 5)), largest_message)
         options = [
-            *_shared_options(self.keepalive, min(PING_TIMEOUT, max(self.keepalive / 2, 5))),
+            *_shared_options(self.keepalive, timeout, min(timeout, STALL_TIMEOUT)),
             ("grpc.enable_http_proxy", int(self.use_proxy)),
             # One TCP connection for each channel, so that bytes belong to one agent.
             ("grpc.use_local_subchannel_pool", 1),
@@ -86,31 +122,59 @@ class Endpoint:
         tls = grpc.ssl_channel_credentials(*map(read_file, (given.ca, given.key, given.cert)))
         return grpc.secure_channel(target, tls, options)
 
-    def metadata(self) -> tuple[tuple[str, str], ...]:
+    def metadata(self, first_message: int = 0) -> tuple[tuple[str, str], ...]:
         token = self.credentials.token
-        return (("authorization", f"Bearer {token}"),) if token else ()
+        headers = [("authorization", f"Bearer {token}")] if token else []
+        if first_message > _SMALL_MESSAGE:
+            headers.append((FIRST_MESSAGE_BYTES, str(first_message)))
+        return tuple(headers)
 
-    def explain(self, error: grpc.RpcError, *, was_connected: bool = False) -> BanditfleetError:
-        """Turn a failed call into a refusal, or into an outage that is worth retrying."""
+    def explain(
+        self, error: grpc.RpcError, *, was_connected: bool = False, has_worked: bool = False
+    ) -> BanditfleetError:
+        """Turn a failed call into a refusal, or into an outage that is worth retrying.
+
+        `was_connected` is about this call, and `has_worked` about any earlier one. After either,
+        the address and credentials are known to be right, so only the server itself can refuse.
+        """
         code, details = error.code(), one_line(error.details())
-        if code is grpc.StatusCode.UNIMPLEMENTED:
-            message = f"{self.address} is a gRPC server, but not the {self.role}'s port"
-            return RefusedError(message, Reason.WRONG_PORT)
-        for reason in Reason:
-            if code.name == reason.value:
+        proven = was_connected or has_worked
+        reason = next((reason for reason in Reason if reason.value == code.name), None)
+        if reason and OWN_REFUSAL in (error.trailing_metadata() or ()):
+            return RefusedError(f"{self} refused: {details}", reason)
+
+        if http := re.search(r"http2 header with status: (\d+)", details):
+            details = f"a proxy answered with HTTP status {http[1]}"
+            if http[1] == "413":
+                details += ": lift its limit on the size of a request body"
+            elif http[1] in ("401", "403") and reason and not proven:
+                return RefusedError(f"cannot connect to {self}: {details}", reason)
+        elif reason is Reason.WRONG_PORT:
+            # A gRPC server says what it lacks. A proxy that has no route yet says nothing.
+            if details and not proven:
+                message = f"{self.address} is a gRPC server, but not the {self.role}'s port"
+                return RefusedError(message, reason)
+            details = "what answers there does not offer its service"
+        elif reason:
+            if not (proven and reason in _PROXY_REASONS) or _UNMARKED_REFUSAL.match(details):
                 return RefusedError(f"{self} refused: {details}", reason)
-        plain = re.search(
-            r"connection refused|no route to host|network is unreachable|timed out|deadline"
-            r"|name not found|errors resolving|dns resolution failed",
-            details.lower(),
-        )
-        if plain:
-            unresolved = re.search("name|resol", plain[0])
-            details = "the host name was not found" if unresolved else plain[0]
-            details = details.replace("deadline", "timed out")
-        elif not (was_connected or self.use_proxy) and code is grpc.StatusCode.UNAVAILABLE:
+        elif outage := _plain_outage(details):
+            details = outage
+        elif code is grpc.StatusCode.UNAVAILABLE and not (was_connected or self.use_proxy):
+            cause = diagnose(self.address, self.credentials, details)
             # The second look rules out a server that died in the middle of the first.
-            cause = diagnose(self.address, self.credentials)
-            if cause and cause == diagnose(self.address, self.credentials):
+            if cause and not proven and cause == diagnose(self.address, self.credentials, details):
                 return RefusedError(f"cannot connect to {self}: {cause}", Reason.UNAUTHENTICATED)
-        return UnreachableError(f"cannot reach {self}: {details}")
+            details = cause or details
+        return UnreachableError(f"cannot reach {self}: {details or code.name}")
+
+
+def _plain_outage(details: str) -> str | None:
+    found = re.search(
+        r"connection refused|no route to host|network is unreachable|timed out|deadline"
+        r"|name not found|errors resolving|dns resolution failed",
+        details.lower(),
+    )
+    if found and re.search("name|resol", found[0]):
+        return "the host name was not found"
+    return found[0].replace("deadline", "timed out") if found else None

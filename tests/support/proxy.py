@@ -1,4 +1,4 @@
-"""A TCP proxy that counts, delays and cuts. It shares no code with the product's relay."""
+"""A TCP proxy that counts, delays, throttles and cuts. It shares no code with the relay."""
 
 import contextlib
 import random
@@ -9,7 +9,9 @@ import time
 
 
 class Proxy:
-    def __init__(self, target, max_delay=0.0, seed=0):
+    def __init__(self, target, max_delay=0.0, seed=0, rates=None):
+        """`rates` holds the bytes a second of the directions, up and down, that are thin."""
+        self.rates = rates or {}
         host, _, port = target.rpartition(":")
         self._target = host, int(port)
         self._max_delay = max_delay
@@ -65,10 +67,12 @@ class Proxy:
 
     def _pump(self, source, sink, way):
         with contextlib.suppress(OSError):
-            while data := source.recv(65536):
+            while data := source.recv(1400 if way in self.rates else 65536):
                 self._counts.append((way, len(data)))
                 self.flowing.wait()
                 time.sleep(self._max_delay * self._random.random() ** 4)
+                if rate := self.rates.get(way):
+                    time.sleep(len(data) / rate)
                 sink.sendall(data)
         with contextlib.suppress(OSError):
             sink.shutdown(socket.SHUT_WR)
