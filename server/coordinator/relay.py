@@ -5,7 +5,7 @@ import socket
 from typing import cast
 
 from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.transport import PING_TIMEOUT
+from banditfleet.common.wire.transport import STALL_TIMEOUT
 from banditfleet.server.coordinator.state import Counters, Member
 
 
@@ -82,7 +82,9 @@ class Connection(_Half):
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if hasattr(socket, "TCP_USER_TIMEOUT"):
             # gRPC does this on its own sockets, to drop a peer that has stopped acknowledging.
-            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(1000 * PING_TIMEOUT))
+            client.setsockopt(
+                socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(1000 * STALL_TIMEOUT)
+            )
         self.transport.pause_reading()
         self._dialling = asyncio.create_task(self._dial())
 
