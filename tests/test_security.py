@@ -46,6 +46,7 @@ def assert_works(address, credentials=None, **options):
         assert agent.status().unsent == 0
 
 
+@pytest.mark.slow
 def test_tokens(spawn, ca, tmp_path):
     coordinator = Coordinator(spawn, *ca.server_flags(), env=BOTH).start()
     for credentials, cause in [
@@ -71,6 +72,12 @@ def test_tokens(spawn, ca, tmp_path):
     )
     assert models(coordinator, ca)[0]["observations"] == 2
     assert "s3cret" not in coordinator.process.output + repr(Credentials(token=TOKEN))
+
+
+def test_a_token_is_checked(spawn):
+    coordinator = Coordinator(spawn, env=BOTH).start()
+    assert_refused(coordinator.address, Credentials(token="guess"), "the token is wrong")
+    assert_works(coordinator.address, Credentials(token=TOKEN))
 
 
 def test_client_certificates(spawn, ca, tmp_path):
@@ -100,8 +107,8 @@ def test_client_certificates(spawn, ca, tmp_path):
 @pytest.mark.parametrize(
     ("server", "cause"),
     [
-        ({"days": -1}, "has expired"),
-        ({"hosts": ["elsewhere.test"]}, "mismatch"),
+        pytest.param({"days": -1}, "has expired", marks=pytest.mark.slow),
+        pytest.param({"hosts": ["elsewhere.test"]}, "mismatch", marks=pytest.mark.slow),
         (None, "does not speak TLS"),
     ],
 )
@@ -116,6 +123,7 @@ def test_a_wrong_server_is_named_and_not_retried(spawn, ca, server, cause):
     assert cause in refusal("agent", "--environment", coordinator.address, "--tls-ca", ca.file)
 
 
+@pytest.mark.slow
 def test_a_secured_run_counts_tls_bytes_and_leaks_no_secret(spawn, ca, tmp_path):
     (tmp_path / "token").write_text(f"\ufeff{TOKEN}\r\n")
     coordinator = Coordinator(spawn, *ca.server_flags(), env=BOTH).start()
@@ -155,6 +163,7 @@ def test_metrics_take_tls_and_the_admin_token(spawn, ca):
         scrape(TOKEN)
 
 
+@pytest.mark.slow
 def test_listening_beyond_loopback_needs_protection(ca, tmp_path):
     everywhere = free_address("0.0.0.0")
     ports = "coordinator", "--listen", free_address(), "--admin", free_address()
@@ -189,6 +198,7 @@ def test_bad_credential_files_are_named(ca, tmp_path):
 
 
 @pytest.mark.parametrize("host", ["localhost", "::1"])
+@pytest.mark.slow
 def test_host_names_and_ipv6_with_proxy_variables_set(spawn, ca, monkeypatch, tmp_path, host):
     if host == "::1" and not socket.has_dualstack_ipv6():
         pytest.skip("this machine has no IPv6")
@@ -215,6 +225,7 @@ def test_a_proxy_is_used_when_asked_for(coordinator, monkeypatch):
             agent.close(0)
 
 
+@pytest.mark.slow
 def test_an_idle_connection_carries_only_pings_and_survives_them(coordinator):
     with (
         Proxy(coordinator.address) as proxy,
