@@ -51,7 +51,7 @@ class _Deferred(Statistics):
             object.__setattr__(self, name, value)
 
     @cached_property
-    def values(self) -> Floats:  # type: ignore[override]
+    def values(self) -> Floats:
         return self._compute().values
 
 
@@ -128,7 +128,8 @@ class CompactCodec:
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 factor = advance()
-                theta = base_theta + triangular.solve_upper(factor.T, change * self._theta_step)
+                whitened = change.astype(np.float64) * self._theta_step
+                theta = base_theta + triangular.solve_upper(factor.T, whitened)
                 if defer and self._surely_in_range(factor, theta):
                     totals = _Deferred(self._dim, count, lambda: self._totals(factor, theta, count))
                 else:

@@ -140,7 +140,8 @@ class Endpoint:
         code, details = error.code(), one_line(error.details())
         proven = was_connected or has_worked
         reason = next((reason for reason in Reason if reason.value == code.name), None)
-        if reason and OWN_REFUSAL in (error.trailing_metadata() or ()):
+        trailers: Any = error.trailing_metadata() or ()
+        if reason and OWN_REFUSAL in trailers:
             return RefusedError(f"{self} refused: {details}", reason)
 
         if http := re.search(r"http2 header with status: (\d+)", details):
