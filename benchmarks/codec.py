@@ -82,8 +82,11 @@ def main():
                 }
             )
     harness.show(table)
-    wait = longest_wait(CompactCodec.for_uploads, list(history(512, 100, 3)))
-    print(f"\nLongest wait of another thread at d = 512: {1000 * wait:.1f} ms")
+    # A busy machine adds to some runs. A stretch that holds the GIL shows in all of them.
+    series = list(history(512, 100, 2))
+    waits = sorted(longest_wait(CompactCodec.for_uploads, series) for _ in range(5))
+    shown = ", ".join(f"{1000 * wait:.1f}" for wait in waits)
+    print(f"\nLongest wait of another thread at d = 512, in each of five runs: {shown} ms")
 
 
 if __name__ == "__main__":
