@@ -26,9 +26,9 @@ PING_TIMEOUT = 20.0
 _SLOWEST_RATE = 1200
 # Flow control lets little more than 1 MiB be under way, however large a message is.
 _MOST_IN_FLIGHT = 2**20 + 2**16
-# How long TCP may deliver nothing. A proxy before a thin link takes 128 KiB, then nothing until it
-# has passed them on.
-STALL_TIMEOUT = 120.0
+# For TCP_USER_TIMEOUT. Linux counts all the time that a proxy keeps its window small, even while
+# data passes, so this must cover a whole transfer.
+STALL_TIMEOUT = PING_TIMEOUT + _MOST_IN_FLIGHT / _SLOWEST_RATE
 
 # A header that gives the size of a large first message, so that the server waits for it.
 FIRST_MESSAGE_BYTES = "banditfleet-first-bytes"
@@ -52,7 +52,7 @@ def transfer_time(size: int) -> float:
     return size / _SLOWEST_RATE
 
 
-def _shared_options(keepalive: float, ping_timeout: float, stall_timeout: float) -> Options:
+def _shared_options(keepalive: float, ping_timeout: float) -> Options:
     return [
         ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
         # Bandwidth probes are pings whose number depends on timing.
@@ -64,7 +64,7 @@ def _shared_options(keepalive: float, ping_timeout: float, stall_timeout: float)
         ("grpc.compression_enabled_algorithms_bitset", 1),
         ("grpc.keepalive_time_ms", int(1000 * keepalive)),
         # Despite its name, gRPC uses this one as TCP_USER_TIMEOUT, and the next one for pings.
-        ("grpc.keepalive_timeout_ms", int(1000 * stall_timeout)),
+        ("grpc.keepalive_timeout_ms", int(1000 * ping_timeout)),
         ("grpc.http2.ping_timeout_ms", int(1000 * ping_timeout)),
         ("grpc.http2.max_pings_without_data", 0),
     ]
@@ -79,8 +79,7 @@ def server_options(largest_message: int = MAX_MESSAGE_BYTES) -> Options:
     timeout = _ping_timeout(PING_TIMEOUT, largest_message)
     return [
         # Later than the clients' pings, so that it only ever fires for a client that has gone.
-        # A relay stops reading for as long as its thin link is busy, so TCP gets the same time.
-        *_shared_options(1.5 * KEEPALIVE, timeout, timeout),
+        *_shared_options(1.5 * KEEPALIVE, timeout),
         ("grpc.http2.min_ping_interval_without_data_ms", int(500 * MIN_KEEPALIVE)),
         # Otherwise a second server shares a busy port without a word.
         ("grpc.so_reuseport", 0),
@@ -110,7 +109,7 @@ class Endpoint:
         """`largest_message` is the most bytes that a message in either direction will have."""
         timeout = _ping_timeout(min(PING_TIMEOUT, max(self.keepalive / 2, 5)), largest_message)
         options = [
-            *_shared_options(self.keepalive, timeout, min(timeout, STALL_TIMEOUT)),
+            *_shared_options(self.keepalive, timeout),
             ("grpc.enable_http_proxy", int(self.use_proxy)),
             # One TCP connection for each channel, so that bytes belong to one agent.
             ("grpc.use_local_subchannel_pool", 1),
