@@ -3,7 +3,7 @@
 import gc
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
 
@@ -13,6 +13,11 @@ from banditfleet.common.errors import BanditfleetError, InputError, one_line
 from banditfleet.common.runtime import stopping
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+# The base of the parser's errors is Click's in older Typer and its own in newer, under no one name.
+_UsageError = cast(
+    type[typer.BadParameter],
+    [base for base in typer.BadParameter.__mro__ if hasattr(base, "format_message")][-1],
+)
 
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Experiments": [
@@ -24,7 +29,13 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
         experiments.download,
     ],
     "Services": [services.coordinator, services.environment, services.agent],
-    "Operations": [admin.status, admin.export, admin.remove_agent, admin.delete_model],
+    "Operations": [
+        admin.status,
+        admin.export,
+        admin.backup,
+        admin.remove_agent,
+        admin.delete_model,
+    ],
 }
 for panel, commands in _PANELS.items():
     for command in commands:
@@ -56,7 +67,7 @@ def _root(
 def execute() -> int:
     try:
         return int(app(prog_name="banditfleet", standalone_mode=False) or 0)
-    except typer.TyperException as error:
+    except _UsageError as error:
         return _fail(error.format_message(), 2)
     except BanditfleetError as error:
         return _fail(error, 2 if isinstance(error, InputError) else 1)

@@ -5,6 +5,13 @@ cd "$(dirname "$0")"
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
+# Generated code needs a runtime no older than its generator, so this one is old on purpose. It
+# cannot share an environment with a recent protobuf, and has wheels for these Pythons only.
+protoc() {
+    uv tool run --quiet --python '>=3.11,<3.13' --from grpcio-tools==1.49.1 --with 'setuptools<80' \
+        python -W ignore -m grpc_tools.protoc "$@"
+}
+
 # The files are staged under their import path, so that the generated imports are right.
 staged=banditfleet/proto/v1
 mkdir -p "$work/$staged"
@@ -13,7 +20,7 @@ cp buf.yaml "$work"
 (
     cd "$work"
     buf lint
-    python -m grpc_tools.protoc -I. --python_out=. --grpc_python_out=. \
+    protoc -I. --python_out=. --grpc_python_out=. \
         --mypy_out=quiet:. --mypy_grpc_out=quiet:. "$staged"/*.proto
 )
 

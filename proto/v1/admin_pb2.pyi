@@ -26,16 +26,24 @@ class GetStatusRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     MODEL_FIELD_NUMBER: _builtins.int
+    AGENT_LIMIT_FIELD_NUMBER: _builtins.int
+    AFTER_AGENT_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """One model, or empty for all. An unknown name gives an empty list."""
+    agent_limit: _builtins.int
+    """The most agents to list for each model, or 0 for all. Release 1.0 always lists all."""
+    after_agent: _builtins.str
+    """List only agents whose names sort after this one: the last name of the previous page."""
     def __init__(
         self,
         *,
         model: _builtins.str = ...,
+        agent_limit: _builtins.int = ...,
+        after_agent: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_agent", b"after_agent", "agent_limit", b"agent_limit", "model", b"model"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -84,10 +92,19 @@ class ModelStatus(_message.Message):
     OBSERVATIONS_FIELD_NUMBER: _builtins.int
     AGENTS_FIELD_NUMBER: _builtins.int
     AWAITED_FIELD_NUMBER: _builtins.int
+    AGENT_COUNT_FIELD_NUMBER: _builtins.int
+    CONNECTED_COUNT_FIELD_NUMBER: _builtins.int
+    MORE_AGENTS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name."""
     observations: _builtins.int
     """Observations in its sums."""
+    agent_count: _builtins.int
+    """All its agents, listed or not. Release 1.0 leaves this and the next at 0."""
+    connected_count: _builtins.int
+    """Those that have a session now."""
+    more_agents: _builtins.bool
+    """Whether agent_limit cut the list short."""
     @_builtins.property
     def settings(self) -> _sync_pb2.ModelSettings:
         """Its settings."""
@@ -108,10 +125,13 @@ class ModelStatus(_message.Message):
         observations: _builtins.int = ...,
         agents: _abc.Iterable[Global___AgentStatus] | None = ...,
         awaited: _abc.Iterable[_builtins.int] | None = ...,
+        agent_count: _builtins.int = ...,
+        connected_count: _builtins.int = ...,
+        more_agents: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "awaited", b"awaited", "name", b"name", "observations", b"observations", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent_count", b"agent_count", "agents", b"agents", "awaited", b"awaited", "connected_count", b"connected_count", "more_agents", b"more_agents", "name", b"name", "observations", b"observations", "settings", b"settings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
