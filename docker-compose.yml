@@ -32,7 +32,7 @@ services:
       BANDITFLEET_SEED: ${SEED:-}
       OPTIONS: ${OPTIONS:-}
     volumes:
-      - ${RESULTS:-./results}:/results
+      - {type: bind, source: "${RESULTS:-./results}", target: /results, bind: {create_host_path: true}}
       - .:/project:ro
       - {type: bind, source: "${DATA:-/dev/null}", target: /input/data, read_only: true}
       - {type: bind, source: "${PROBLEM:-/dev/null}", target: /input/problem.py, read_only: true}

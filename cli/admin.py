@@ -11,9 +11,14 @@ import typer
 
 from banditfleet.cli import options, output
 from banditfleet.cli.services import ADMIN_PORT
+from banditfleet.common import checks
 from banditfleet.common.errors import InputError
+from banditfleet.common.storage.backup import back_up
 from banditfleet.common.storage.results import claim, write_json
+from banditfleet.proto.v1.admin_pb2 import AgentStatus
 from banditfleet.server.coordinator.client import AdminClient, exported, plain_status
+
+_LONGEST_WAIT = 1_000_000
 
 Model = Annotated[str, typer.Argument(help="The model's name")]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask")]
@@ -25,8 +30,12 @@ def _client(
     tls_ca: options.TlsCa = None,
     admin_token_file: options.AdminTokenFile = None,
     use_proxy: options.UseProxy = False,
+    timeout: Annotated[float, typer.Option(metavar="X", help="Seconds to wait for a reply")] = 10,
 ) -> AdminClient:
-    return AdminClient(options.admin_endpoint(admin, tls_ca, admin_token_file, use_proxy))
+    if not 0 < timeout <= _LONGEST_WAIT:
+        raise InputError(f"--timeout must be above 0 and at most {_LONGEST_WAIT:,} seconds")
+    endpoint = options.admin_endpoint(admin, tls_ca, admin_token_file, use_proxy)
+    return AdminClient(endpoint, timeout)
 
 
 def _takes_client(command: Callable[..., None]) -> Callable[..., None]:
@@ -38,20 +47,30 @@ def _takes_client(command: Callable[..., None]) -> Callable[..., None]:
 def status(
     client: AdminClient,
     *,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON")] = False,
+    model: Annotated[str, typer.Option(metavar="NAME", help="Only this model")] = "",
+    everyone: Annotated[bool, typer.Option("--all", help="List even a large fleet")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every agent")] = False,
 ) -> None:
-    """List a coordinator's models and agents."""
-    state = plain_status(client.status())
+    """List a coordinator's models and agents. A large fleet is summarised."""
+    state = client.listing(model) if everyone or as_json else client.overview(model)
+    if model and not state.models:
+        hint = checks.suggestion(model, [entry.name for entry in client.overview().models])
+        raise InputError(f"there is no model {model!r}{hint}")
     if as_json:
-        print(json.dumps(state, indent=2))
+        print(json.dumps(plain_status(state), indent=2))
         return
-    kept = "in a state folder" if state["durable"] else "in memory only"
-    print(f"Up for {_age(state['started'])}. Models, kept {kept}: {len(state['models'])}")
-    for model in state["models"]:
-        dim, count = model["settings"]["dim"], model["observations"]
-        print(f"\nModel {model['name']!r}: dim {dim}, {count:,} observations")
-        if model["agents"]:
-            output.print_table([_agent_row(agent) for agent in model["agents"]])
+    kept = "in a state folder" if state.durable else "in memory only"
+    print(f"Up for {_age(state.started)}. Models, kept {kept}: {len(state.models)}")
+    for entry in state.models:
+        dim, count = entry.settings.dim, entry.observations
+        print(f"\nModel {entry.name!r}: dim {dim}, {count:,} observations")
+        if entry.more_agents:
+            print(
+                f"{entry.agent_count:,} agents, {entry.connected_count:,} connected. "
+                "--all or --json lists them"
+            )
+        elif entry.agents:
+            output.print_table([_agent_row(agent) for agent in entry.agents])
 
 
 @_takes_client
@@ -71,6 +90,25 @@ def export(
         write_json(out, data)
     else:
         print(json.dumps(data))
+
+
+def backup(
+    state_dir: Annotated[Path, typer.Argument(help="A coordinator's or an agent's state folder")],
+    out: Annotated[Path, typer.Argument(help="A new folder")],
+) -> None:
+    """Copy a state folder, even while it is in use. The copy is itself a state folder."""
+    from banditfleet.agent import _store as agent
+    from banditfleet.server.coordinator import store as coordinator
+
+    back_up(
+        state_dir,
+        out,
+        [
+            (coordinator.FORMAT, lambda database: coordinator.Store(database).load()),
+            (agent.FORMAT, lambda database: agent.Store(database).load()),
+        ],
+    )
+    print(f"Backed up {state_dir} to {out}")
 
 
 @_takes_client
@@ -94,15 +132,15 @@ def delete_model(client: AdminClient, *, model: Model, yes: Yes = False) -> None
         print(f"Deleted {model!r}")
 
 
-def _agent_row(agent: dict[str, Any]) -> dict[str, Any]:
+def _agent_row(agent: AgentStatus) -> dict[str, Any]:
     return {
-        "agent": agent["name"],
-        "connected": "yes" if agent["connected"] else "no",
-        "last seen": f"{_age(agent['last_seen'])} ago" if agent["last_seen"] else "-",
-        "observations": agent["observations"],
-        "exchanges": agent["exchanges"],
-        "bytes up": agent["wire_bytes_up"],
-        "bytes down": agent["wire_bytes_down"],
+        "agent": agent.name,
+        "connected": "yes" if agent.connected else "no",
+        "last seen": f"{_age(agent.last_seen)} ago" if agent.last_seen else "-",
+        "observations": agent.observations,
+        "exchanges": agent.exchanges,
+        "bytes up": agent.wire_bytes_up,
+        "bytes down": agent.wire_bytes_down,
     }
 
 

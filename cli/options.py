@@ -1,4 +1,4 @@
-"""Options that several commands share. Each has a BANDITFLEET_* variable."""
+"""Options that several commands share. Those made by `option` have a BANDITFLEET_* variable."""
 
 import functools
 import inspect

@@ -13,6 +13,8 @@ from banditfleet.common.errors import one_line
 from banditfleet.common.storage.results import headline
 
 _SECONDS_BETWEEN_LINES = 2.0
+# Rich takes over a millisecond to lay out a row.
+_MOST_FITTED_ROWS = 100
 
 
 class _Handler(logging.Handler):
@@ -63,6 +65,9 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], *, header: bool = True) -> None:
+    if len(rows) > _MOST_FITTED_ROWS:
+        _print_long_table(rows, header)
+        return
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
@@ -73,6 +78,14 @@ def print_table(rows: Sequence[Mapping[str, Any]], *, header: bool = True) -> No
     for row in rows:
         table.add_row(*(Text(one_line(_shown(value))) for value in row.values()))
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+def _print_long_table(rows: Sequence[Mapping[str, Any]], header: bool) -> None:
+    lines = [list(rows[0])] if header else []
+    lines += [[one_line(_shown(value)) for value in row.values()] for row in rows]
+    first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
+    for name, *values in lines:
+        print("  ".join([name.ljust(first), *map(str.rjust, values, others)]))
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:

@@ -144,6 +144,12 @@ def test_a_forecast_table_with_a_rule_file(checkout):
     )
 
 
+def test_results_may_go_to_a_bare_relative_path(checkout):
+    checkout.compose("up", RESULTS="out", AGENTS=1, ROUNDS=5)
+    (out,) = checkout.folder.glob("out/*")
+    assert rounds_in(out) == 5
+
+
 def test_a_bad_setting_is_named_and_leaves_nothing_running(checkout):
     before = checkout.runs()
     assert "error: world must be one of" in checkout.compose("up", WORLD="moon", check=False)
@@ -207,6 +213,7 @@ def test_the_long_lived_coordinator_keeps_its_state(checkout):
     try:
         checkout.compose(*file, "up", "--wait", **ports)
         published = inspect(name)["HostConfig"]["PortBindings"].values()
+        assert inspect(name)["State"]["Health"]["Status"] == "healthy"
         assert [binding["HostIp"] for (binding,) in published] == ["127.0.0.1"] * 3
         with Agent.connect(addresses["AGENT_PORT"], SETTINGS) as agent:
             History().feed(agent, 12)

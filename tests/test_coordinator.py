@@ -127,6 +127,7 @@ def test_health_and_reflection_are_on_the_admin_port_only(coordinator):
         health_pb2_grpc.HealthStub(channel).Check(request)
 
 
+@pytest.mark.slow
 def test_status_export_and_metrics_keep_names_as_text(spawn, tmp_path):
     metrics, history = free_address(), History()
     coordinator = Coordinator(
@@ -164,6 +165,7 @@ def test_status_export_and_metrics_keep_names_as_text(spawn, tmp_path):
     assert "no model 'default'" in refusal("export", *admin)
 
 
+@pytest.mark.slow
 def test_a_removed_agent_is_gone_for_good(durable_coordinator, tmp_path):
     coordinator, history = durable_coordinator, History()
     admin, state = ("--admin", coordinator.admin_address), tmp_path / "rogue"

@@ -13,6 +13,8 @@ from banditfleet.common.storage.formats import Format
 
 # SQL and its parameters.
 Statement = tuple[str, tuple[object, ...]]
+# On macOS, a plain fsync leaves the data in the drive's cache. Elsewhere this changes nothing.
+_FULL_FLUSH = "PRAGMA fullfsync = ON"
 
 
 def checksummed(data: bytes, *key: object) -> bytes:
@@ -25,6 +27,26 @@ def verified(stored: bytes, *key: object) -> bytes:
     if checksummed(stored[:-4], *key) != stored:
         raise ValueError("a checksum does not match")
     return stored[:-4]
+
+
+def readable_version(reader: sqlite3.Connection, path: Path, kind: Format) -> int:
+    """The file's format, if it can be read here. Only the header is looked at."""
+    if reader.execute("PRAGMA application_id").fetchone()[0] != kind.application_id:
+        raise ValueError("it is not a banditfleet state file of this kind")
+    version: int = reader.execute("PRAGMA user_version").fetchone()[0]
+    if version > kind.version:
+        raise StateError(
+            f"{path} has format {version}, newer than this release's {kind.version}: "
+            "upgrade banditfleet. The file was left untouched"
+        )
+    # Format 1 has STRICT tables, which an older SQLite takes for a malformed schema.
+    if version == 1 and sqlite3.sqlite_version_info < (3, 37):
+        raise StateError(
+            f"{path} has format 1, which needs SQLite 3.37 or later, and this Python has "
+            f"{sqlite3.sqlite_version}: open it once where SQLite is newer, and it will work "
+            "here too. The file was left untouched"
+        )
+    return version
 
 
 class Database:
@@ -50,11 +72,12 @@ class Database:
             try:
                 resources.enter_context(_locked(folder))
                 if path.exists():
-                    cls._inspect(path, kind, verify)
+                    cls.inspect(path, kind, verify)
                 else:
                     _create(path, kind)
                 connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
                 resources.callback(connection.close)
+                connection.execute(_FULL_FLUSH)
                 connection.execute("PRAGMA journal_mode = WAL")
                 connection.execute("PRAGMA synchronous = NORMAL")
                 kind.migrate(connection)  # It reads the file, which creates the log.
@@ -66,19 +89,13 @@ class Database:
             return database
 
     @classmethod
-    def _inspect(cls, path: Path, kind: Format, verify: Callable[["Database"], object]) -> None:
+    def inspect(cls, path: Path, kind: Format, verify: Callable[["Database"], object]) -> None:
+        """Check a whole file without changing it."""
         # A read-only connection never checkpoints; an immutable one creates no side files either.
         mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
         try:
             with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as reader:
-                if reader.execute("PRAGMA application_id").fetchone()[0] != kind.application_id:
-                    raise ValueError("it is not a banditfleet state file of this kind")
-                version = reader.execute("PRAGMA user_version").fetchone()[0]
-                if version > kind.version:
-                    raise StateError(
-                        f"{path} has format {version}, newer than this release's {kind.version}: "
-                        "upgrade banditfleet. The file was left untouched"
-                    )
+                version = readable_version(reader, path, kind)
                 if reader.execute("PRAGMA integrity_check").fetchone()[0] != "ok":
                     raise ValueError("SQLite's integrity check failed")
                 if version == kind.version:
@@ -160,6 +177,7 @@ def _create(path: Path, kind: Format) -> None:
     for leftover in (draft, Path(f"{draft}-journal")):
         leftover.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+        connection.execute(_FULL_FLUSH)
         kind.create(connection)
     # A log whose database was deleted would be replayed into the new one.
     for suffix in ("-wal", "-shm"):

@@ -12,6 +12,8 @@ from banditfleet.proto.v1 import admin_pb2 as pb
 from banditfleet.proto.v1.admin_pb2_grpc import AdminServiceStub
 
 _FORMAT_VERSION = 1
+# Both keep a reply within the message limit at the longest names: the first for 1,000 models.
+_FIRST_PAGE, _PAGE = 25, 20_000
 
 
 class AdminClient:
@@ -23,6 +25,30 @@ class AdminClient:
 
     def status(self, model: str = "") -> pb.GetStatusResponse:
         return cast(pb.GetStatusResponse, self._call("GetStatus", pb.GetStatusRequest(model=model)))
+
+    def overview(self, model: str = "") -> pb.GetStatusResponse:
+        """The models, with their numbers of agents and at least the first few of those."""
+        request = pb.GetStatusRequest(model=model, agent_limit=_FIRST_PAGE)
+        status = cast(pb.GetStatusResponse, self._call("GetStatus", request))
+        for entry in status.models:
+            if not entry.agent_count:  # The first release lists all agents, and counts none.
+                entry.agent_count = len(entry.agents)
+                entry.connected_count = sum(agent.connected for agent in entry.agents)
+        return status
+
+    def listing(self, model: str = "") -> pb.GetStatusResponse:
+        """Every agent, fetched a page at a time."""
+        status = self.overview(model)
+        for entry in status.models:
+            while entry.more_agents:
+                request = pb.GetStatusRequest(
+                    model=entry.name, agent_limit=_PAGE, after_agent=entry.agents[-1].name
+                )
+                entry.more_agents = False
+                for page in self._call("GetStatus", request).models:  # None, if just deleted.
+                    entry.agents.extend(page.agents)
+                    entry.more_agents = page.more_agents
+        return status
 
     def export(self, model: str) -> pb.ExportModelResponse:
         request = pb.ExportModelRequest(model=model)

@@ -1,9 +1,10 @@
 """The coordinator's side of the sync protocol. Its only I/O is the store that it is given."""
 
+import heapq
 import logging
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, Reason, RefusedError
@@ -19,7 +20,7 @@ from banditfleet.proto.v1 import admin_pb2
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator.barrier import Barrier
 from banditfleet.server.coordinator.session import Peer, Session
-from banditfleet.server.coordinator.state import Member, Model
+from banditfleet.server.coordinator.state import Counters, Member, Model
 from banditfleet.server.coordinator.store import Store
 
 _log = logging.getLogger("banditfleet.coordinator")
@@ -49,6 +50,8 @@ class Coordinator:
         self._models = store.load() if store else {}
         self._sessions: dict[str, dict[str, Session]] = {name: {} for name in self._models}
         self._barriers: dict[str, Barrier[Session]] = {}
+        # Deleted models stay here, so that their counts go on from where they were if they return.
+        self._traffic = {name: model.traffic for name, model in self._models.items()}
 
     def join(self, peer: Peer, request: pb.SyncRequest, certified: str | None = None) -> Session:
         """`certified` is the name on the agent's certificate, if certificates are in use."""
@@ -62,7 +65,8 @@ class Coordinator:
         if self._store and member.name not in model.members:
             self._store.add_member(model, member)
         self._models[model.name] = model
-        model.members[member.name] = member
+        self._traffic[model.name] = model.traffic
+        model.add(member)
         if refill:
             self._commit(session, refill)
 
@@ -113,26 +117,39 @@ class Coordinator:
 
     def leave(self, session: Session) -> None:
         if session.open:
-            session.open = False
+            session.end()
             del self._sessions[session.model.name][session.member.name]
-            session.member.counters.last_seen = self._clock()
+            session.member.see(self._clock())
 
     def save_counters(self) -> None:
         if self._store:
             models = self._models.values()
             self._store.put_counters((m, member) for m in models for member in m.members.values())
 
-    def status(self, only: str = "") -> admin_pb2.GetStatusResponse:
+    def traffic(self) -> dict[str, Counters]:
+        """Each model's counts since this process started. None of them ever falls."""
+        return {name: replace(counters) for name, counters in self._traffic.items()}
+
+    def status(
+        self, only: str = "", limit: int | None = None, after: str = ""
+    ) -> admin_pb2.GetStatusResponse:
+        """Of each model's agents, the first `limit` whose names come after `after`."""
         status = admin_pb2.GetStatusResponse(started=self._started, durable=bool(self._store))
         for name in sorted(self._models.keys() & {only} if only else self._models):
             model, barrier = self._models[name], self._barriers.get(name)
+            later = [] if limit == 0 else [agent for agent in model.members if agent > after]
+            listed = sorted(later) if limit is None else heapq.nsmallest(limit, later)
             entry = status.models.add(
                 name=name,
                 settings=model_settings(model.settings),
                 observations=model.total.count,
                 awaited=barrier.awaited() if barrier else [],
+                agent_count=len(model.members),
+                connected_count=len(self._sessions.get(name, ())),
+                more_agents=len(later) > len(listed),
             )
-            for agent, member in sorted(model.members.items()):
+            for agent in listed:
+                member = model.members[agent]
                 entry.agents.add(
                     name=agent,
                     connected=agent in self._sessions.get(name, ()),
@@ -204,7 +221,7 @@ class Coordinator:
             if len(self._models) >= self._limits.models:
                 message = f"the limit of {self._limits.models} models is reached"
                 raise RefusedError(message, Reason.LIMIT)
-            return Model(name, settings)
+            return Model(name, settings, self._traffic.get(name))
         try:
             require_same_model(f"model {name!r}", self._models[name].settings, settings)
         except InputError as error:
@@ -227,11 +244,11 @@ class Coordinator:
         if member and len(member.contributions.keys() - {join.incarnation}) >= limits.incarnations:
             message = f"agent {agent!r} has reached the limit of {limits.incarnations} fresh starts"
             raise RefusedError(f"{message}: give it a state folder and a new name", Reason.LIMIT)
-        return member or Member(agent)
+        return member or Member(agent, model.traffic)
 
     def _heard(self, session: Session, request: pb.SyncRequest) -> None:
-        session.member.counters.last_seen = self._clock()
-        session.member.counters.payload_bytes_up += request.ByteSize()
+        session.member.see(self._clock())
+        session.member.count_payload(request.ByteSize(), 0)
 
     def _commit(self, session: Session, totals: Statistics) -> None:
         if self._store:

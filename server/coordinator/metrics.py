@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
+from typing import Any, NamedTuple
 
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
@@ -21,10 +21,15 @@ from prometheus_client.registry import Collector
 
 from banditfleet.common.errors import RefusedError
 from banditfleet.proto.v1.admin_pb2 import GetStatusResponse
+from banditfleet.server.coordinator.state import Counters
 from banditfleet.server.guard import Guard
 
-# The status, refusals by reason, and the bytes of connections that never joined.
-Snapshot = tuple[GetStatusResponse, Counter[str], int]
+
+class Snapshot(NamedTuple):
+    status: GetStatusResponse
+    traffic: dict[str, Counters]
+    refusals: Counter[str]
+    stray_bytes: int
 
 
 class _Fleet(Collector):
@@ -34,7 +39,7 @@ class _Fleet(Collector):
         self._snapshot = snapshot
 
     def collect(self) -> Iterator[Metric]:
-        status, refusals, stray = self._snapshot()
+        status, traffic, refusals, stray = self._snapshot()
         by_model, by_direction = ["model"], ["model", "direction"]
         known = GaugeMetricFamily("banditfleet_agents", "Agents known", labels=by_model)
         live = GaugeMetricFamily("banditfleet_connected_agents", "Agents online", labels=by_model)
@@ -45,14 +50,14 @@ class _Fleet(Collector):
             for kind, text in (("payload_bytes", "Protobuf bytes"), ("wire_bytes", "TCP bytes"))
         }
         for model in status.models:
-            known.add_metric([model.name], len(model.agents))
-            live.add_metric([model.name], sum(agent.connected for agent in model.agents))
+            known.add_metric([model.name], model.agent_count)
+            live.add_metric([model.name], model.connected_count)
             held.add_metric([model.name], model.observations)
-            exchanges.add_metric([model.name], sum(agent.exchanges for agent in model.agents))
+        for name, counters in traffic.items():
+            exchanges.add_metric([name], counters.exchanges)
             for kind, family in sizes.items():
                 for direction in ("up", "down"):
-                    total = sum(getattr(agent, f"{kind}_{direction}") for agent in model.agents)
-                    family.add_metric([model.name, direction], total)
+                    family.add_metric([name, direction], getattr(counters, f"{kind}_{direction}"))
         refused = CounterMetricFamily("banditfleet_refusals", "Streams refused", labels=["reason"])
         for reason, count in refusals.items():
             refused.add_metric([reason], count)

@@ -1,38 +1,103 @@
 """Counts wire bytes. grpcio cannot, so the agents' port is a TCP relay in front of its server."""
 
 import asyncio
+import logging
 import socket
 from typing import cast
 
 from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.transport import STALL_TIMEOUT
-from banditfleet.server.coordinator.state import Counters, Member
+from banditfleet.common.wire.transport import PING_TIMEOUT
+from banditfleet.server.coordinator.state import Member
+
+_log = logging.getLogger("banditfleet.coordinator")
+_ACCEPTS_AT_ONCE = 128
+_PAUSE = 0.5
 
 
 class Relay:
-    def __init__(self, backend: Address) -> None:
+    """It accepts for itself: asyncio would take every descriptor, then log each failed attempt."""
+
+    def __init__(self, backend: Address, capacity: int) -> None:
         self.backend = backend
-        # By the port from which they reach the backend, which is how gRPC names their peer.
-        self.connections: dict[int, Connection] = {}
         # Bytes of connections that never joined a model.
         self.stray_bytes = 0
-        self._servers: list[asyncio.Server] = []
+        self.turned_away = 0
+        self._capacity = capacity
+        self._open: set[Connection] = set()
+        # By the port from which they reach the backend, which is how gRPC names their peer.
+        self._by_port: dict[int, Connection] = {}
+        self._accepting: list[asyncio.Task[None]] = []
+        self._starting: set[asyncio.Task[None]] = set()
+        self._warned: set[str] = set()
 
-    async def start(self, sockets: list[socket.socket]) -> None:
-        loop = asyncio.get_running_loop()
-        for listener in sockets:
-            self._servers.append(
-                await loop.create_server(lambda: Connection(self), sock=listener, backlog=2048)
-            )
+    def start(self, listeners: list[socket.socket]) -> None:
+        self._accepting = [asyncio.create_task(self._accept(listener)) for listener in listeners]
 
     def attribute(self, peer: str, member: Member) -> None:
         """Count the connection that gRPC calls `peer` as this agent's, from its first byte."""
-        if connection := self.connections.get(int(peer.rpartition(":")[2])):
+        if connection := self._by_port.get(int(peer.rpartition(":")[2])):
             connection.attribute(member)
 
+    def register(self, connection: "Connection", port: int) -> None:
+        self._by_port[port] = connection
+
+    def forget(self, connection: "Connection", port: int, stray_bytes: int) -> None:
+        self._open.discard(connection)
+        if self._by_port.get(port) is connection:
+            del self._by_port[port]
+        self.stray_bytes += stray_bytes
+
     def close(self) -> None:
-        for server in self._servers:
-            server.close()
+        for task in self._accepting:
+            task.cancel()
+
+    async def _accept(self, listener: socket.socket) -> None:
+        loop, waiting = asyncio.get_running_loop(), asyncio.Event()
+        listener.setblocking(False)
+        try:
+            while True:
+                loop.add_reader(listener, waiting.set)
+                await waiting.wait()
+                loop.remove_reader(listener)
+                waiting.clear()
+                try:
+                    for _ in range(_ACCEPTS_AT_ONCE):
+                        self._admit(listener.accept()[0])
+                except (BlockingIOError, ConnectionError):
+                    pass
+                except OSError as error:
+                    self._warn_once(f"cannot accept connections for now: {error.strerror}")
+                    await asyncio.sleep(_PAUSE)
+        finally:
+            loop.remove_reader(listener)
+            listener.close()
+
+    def _admit(self, client: socket.socket) -> None:
+        if len(self._open) >= self._capacity:
+            client.close()
+            self.turned_away += 1
+            self._warn_once(
+                f"refusing connections beyond {self._capacity:,}, which is all that the limit on "
+                "open files allows: raise it (ulimit -n, LimitNOFILE) and restart"
+            )
+            return
+        connection = Connection(self)
+        self._open.add(connection)
+        task = asyncio.create_task(self._attach(connection, client))
+        self._starting.add(task)
+        task.add_done_callback(self._starting.discard)
+
+    async def _attach(self, connection: "Connection", client: socket.socket) -> None:
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(lambda: connection, client)
+        except OSError:
+            client.close()
+            self._open.discard(connection)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            _log.warning("%s. This is logged only once", message)
 
 
 class _Half(asyncio.Protocol):
@@ -62,16 +127,15 @@ class _Backend(_Half):
         self.other = self._client = client
 
     def data_received(self, data: bytes) -> None:
-        if not self._client.transport.is_closing():
-            self._client.counters.wire_bytes_down += len(data)
-            self._client.transport.write(data)
+        self._client.deliver(data)
 
 
 class Connection(_Half):
     """The agent's half."""
 
     def __init__(self, relay: Relay) -> None:
-        self.counters = Counters()
+        # Bytes that belong to no agent yet.
+        self._up = self._down = 0
         self._relay = relay
         self._member: Member | None = None
         self._port = 0
@@ -90,24 +154,32 @@ class Connection(_Half):
 
     def attribute(self, member: Member) -> None:
         if self._member is None:
-            member.counters.wire_bytes_up += self.counters.wire_bytes_up
-            member.counters.wire_bytes_down += self.counters.wire_bytes_down
-            member.open_connections += 1
-            self._member, self.counters = member, member.counters
+            member.count_wire(self._up, self._down)
+            member.count_connections(+1)
+            self._member, self._up, self._down = member, 0, 0
+
+    def deliver(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self._count(0, len(data))
+            self.transport.write(data)
 
     def data_received(self, data: bytes) -> None:
-        self.counters.wire_bytes_up += len(data)
+        self._count(len(data), 0)
         if self.other and not self.other.transport.is_closing():
             self.other.transport.write(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        if self._relay.connections.get(self._port) is self:
-            del self._relay.connections[self._port]
+        self._relay.forget(self, self._port, self._up + self._down)
         if self._member:
-            self._member.open_connections -= 1
+            self._member.count_connections(-1)
+
+    def _count(self, up: int, down: int) -> None:
+        if self._member:
+            self._member.count_wire(up, down)
         else:
-            self._relay.stray_bytes += self.counters.wire_bytes_up + self.counters.wire_bytes_down
+            self._up += up
+            self._down += down
 
     async def _dial(self) -> None:
         loop = asyncio.get_running_loop()
@@ -121,5 +193,5 @@ class Connection(_Half):
             return
         self.other = backend
         self._port = backend.transport.get_extra_info("sockname")[1]
-        self._relay.connections[self._port] = self
+        self._relay.register(self, self._port)
         self.transport.resume_reading()

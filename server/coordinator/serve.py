@@ -1,9 +1,8 @@
 """The coordinator process: its ports, its state folder, and a clean stop."""
 
 import asyncio
-import contextlib
 import logging
-import resource
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +18,7 @@ from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.transport import server_options
 from banditfleet.proto.v1 import admin_pb2, admin_pb2_grpc, sync_pb2_grpc
 from banditfleet.server.coordinator.core import Coordinator, Limits
+from banditfleet.server.coordinator.descriptors import connections_within, raise_file_limit
 from banditfleet.server.coordinator.relay import Relay
 from banditfleet.server.coordinator.services import AdminService, SyncService
 from banditfleet.server.coordinator.store import Store
@@ -53,10 +53,6 @@ class Config:
 
 def serve(config: Config, ready: Callable[[Address, Address], None] | None = None) -> None:
     """Run until SIGINT, SIGTERM or a Stop call. `ready` gets the agent and admin addresses."""
-    # Each agent takes three descriptors: one at the relay's front and two behind it.
-    with contextlib.suppress(ValueError, OSError):
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     store = Store.open(config.state_dir) if config.state_dir else None
     try:
         asyncio.run(_serve(config, Coordinator(store, config.limits), ready))
@@ -69,13 +65,15 @@ async def _serve(
     config: Config, coordinator: Coordinator, ready: Callable[[Address, Address], None] | None
 ) -> None:
     dismissed = asyncio.Event()
+    files = raise_file_limit()
+    capacity = connections_within(files)
     listeners = config.agent_guard.bind(config.listen, "--token-file or --client-ca")
     listen = config.listen._replace(port=listeners[0].getsockname()[1])
 
     agents = grpc.aio.server(options=server_options())
-    sync = SyncService(coordinator, config.agent_guard)
+    relay = Relay(config.agent_guard.add_port(agents, Address("127.0.0.1", 0)), capacity)
+    sync = SyncService(coordinator, config.agent_guard, relay)
     sync_pb2_grpc.add_SyncServiceServicer_to_server(cast(Any, sync), agents)
-    sync.relay = Relay(config.agent_guard.add_port(agents, Address("127.0.0.1", 0)))
 
     admins = grpc.aio.server(options=server_options())
     service = AdminService(coordinator, config.admin_guard, dismissed.set)
@@ -87,14 +85,16 @@ async def _serve(
     reflection.enable_server_reflection(names, admins)
     admin = config.admin_guard.listen(admins, config.admin, "--admin-token-file")
     if config.metrics:
-        _start_metrics(config.metrics, config.admin_guard, coordinator, sync)
+        _start_metrics(config.metrics, config.admin_guard, coordinator, sync, relay)
 
     await agents.start()
-    await sync.relay.start(listeners)
+    relay.start(listeners)
     await admins.start()
+    _log.info("room for %d connected agents, at a limit of %d open files", capacity, files)
     _log.info("agents on %s, admin on %s", listen, admin)
     if config.state_dir:
-        _log.info("state in %s: %d models", config.state_dir, len(coordinator.status().models))
+        models = coordinator.status(limit=0).models
+        _log.info("state in %s: %d models", config.state_dir, len(models))
     else:
         _log.warning("running from memory: give --state-dir to keep models across restarts")
     config.agent_guard.warn_if_expired()
@@ -104,7 +104,7 @@ async def _serve(
     while not (dismissed.is_set() or stopping.requested()):
         await asyncio.sleep(_TICK)
     await checker.enter_graceful_shutdown()
-    sync.relay.close()
+    relay.close()
     sync.dismiss_all()
     await asyncio.gather(agents.stop(_GRACE), admins.stop(_GRACE))
     try:
@@ -115,14 +115,16 @@ async def _serve(
 
 
 def _start_metrics(
-    address: Address, guard: Guard, coordinator: Coordinator, sync: SyncService
+    address: Address, guard: Guard, coordinator: Coordinator, sync: SyncService, relay: Relay
 ) -> None:
     from banditfleet.server.coordinator.metrics import Snapshot, serve_metrics
 
     loop = asyncio.get_running_loop()
 
     async def snapshot() -> Snapshot:
-        return coordinator.status(), sync.refusals.copy(), sync.relay.stray_bytes
+        refusals = sync.refusals + Counter(open_files=relay.turned_away)
+        status = coordinator.status(limit=0)
+        return Snapshot(status, coordinator.traffic(), refusals, relay.stray_bytes)
 
     listeners = guard.bind(address, "--admin-token-file")
     _log.info("metrics on %s", address._replace(port=listeners[0].getsockname()[1]))

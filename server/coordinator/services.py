@@ -19,9 +19,8 @@ _BACKLOG = 64
 
 
 class SyncService:
-    relay: Relay
-
-    def __init__(self, coordinator: Coordinator, guard: Guard) -> None:
+    def __init__(self, coordinator: Coordinator, guard: Guard, relay: Relay) -> None:
+        self._relay = relay
         self._coordinator = coordinator
         self._guard = guard
         self._streams: set[Stream] = set()
@@ -38,7 +37,7 @@ class SyncService:
                     self._coordinator.upload(session, request)
                 else:
                     session = self._coordinator.join(stream, request, certified)
-                    self.relay.attribute(context.peer(), session.member)
+                    self._relay.attribute(context.peer(), session.member)
                     _log.info("agent %r joined model %r", session.member.name, session.model.name)
             except BanditfleetError as error:
                 self._note(repr(session.member.name if session else request.join.agent), error)
@@ -69,6 +68,10 @@ class SyncService:
 
 class AdminService:
     def __init__(self, coordinator: Coordinator, guard: Guard, stop: Callable[[], None]) -> None:
+        def status(request: admin_pb2.GetStatusRequest) -> admin_pb2.GetStatusResponse:
+            limit = request.agent_limit or None
+            return coordinator.status(request.model, limit, request.after_agent)
+
         def delete(request: admin_pb2.DeleteModelRequest) -> admin_pb2.DeleteModelResponse:
             coordinator.delete_model(request.model)
             return admin_pb2.DeleteModelResponse()
@@ -85,7 +88,7 @@ class AdminService:
             stop()
             return admin_pb2.StopResponse()
 
-        self.GetStatus = _guarded(guard, lambda request: coordinator.status(request.model))
+        self.GetStatus = _guarded(guard, status)
         self.ExportModel = _guarded(guard, lambda request: coordinator.export(request.model))
         self.DeleteModel = _guarded(guard, delete)
         self.RemoveAgent = _guarded(guard, remove)

@@ -40,8 +40,11 @@ class Session:
         zero = Statistics.zero(self.model.settings.dim)
         return self.member.contributions.get(self.incarnation, zero)
 
+    def end(self) -> None:
+        self.open = False
+
     def send(self, message: pb.SyncResponse) -> None:
-        self.member.counters.payload_bytes_down += message.ByteSize()
+        self.member.count_payload(0, message.ByteSize())
         self.peer.send(message)
 
     def collect(self, round_: int) -> None:
@@ -99,5 +102,5 @@ class Session:
                 self._models.rebase(total)
                 message.model.exact = total.to_bytes()
         self._unanswered = False
-        self.member.counters.exchanges += 1
+        self.member.count_exchange()
         self.send(message)

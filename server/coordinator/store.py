@@ -52,13 +52,13 @@ class Store:
         }
         for name, agent, data in read("SELECT * FROM agents"):
             counters = Counters(**json.loads(verified(data, name, agent)))
-            models[name].members[agent] = Member(agent, counters)
+            models[name].add(Member(agent, models[name].traffic, counters))
         for name, agent, incarnation, count, data in read("SELECT * FROM contributions"):
             model, values = models[name], verified(data, name, agent, incarnation, count)
             totals = Statistics.from_bytes(model.settings.dim, count, values)
             model.replace(model.members[agent], int(incarnation, 16), totals)
         for name, agent in read("SELECT * FROM removed"):
-            models[name].removed.add(agent)
+            models[name].bar(agent)
         return models
 
     def add_member(self, model: Model, member: Member) -> None:
