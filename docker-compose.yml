@@ -32,7 +32,10 @@ services:
       BANDITFLEET_SEED: ${SEED:-}
       OPTIONS: ${OPTIONS:-}
     volumes:
-      - {type: bind, source: "${RESULTS:-./results}", target: /results, bind: {create_host_path: true}}
+      # Two mounts, because the short form takes RESULTS=out for a volume's name, and the long form
+      # does not create a missing ./results in every version of Compose.
+      - ./results:/results
+      - {type: bind, source: "${RESULTS:-/dev/null}", target: /chosen-results}
       - .:/project:ro
       - {type: bind, source: "${DATA:-/dev/null}", target: /input/data, read_only: true}
       - {type: bind, source: "${PROBLEM:-/dev/null}", target: /input/problem.py, read_only: true}

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from banditfleet.common.runtime import stopping
 
-PROJECT, RESULTS = Path("/project"), Path("/results")
+PROJECT, RESULTS, CHOSEN_RESULTS = Path("/project"), Path("/results"), Path("/chosen-results")
 IMAGE_USER = 10001
 
 
@@ -30,10 +30,12 @@ def inputs() -> dict[str, str]:
 
 def play() -> int:
     owner = PROJECT.stat()
+    results = RESULTS if CHOSEN_RESULTS.is_char_device() else CHOSEN_RESULTS
     # Docker creates a missing mount point as root.
-    if RESULTS.stat().st_uid == 0 and not any(RESULTS.iterdir()):
-        os.chown(RESULTS, owner.st_uid, owner.st_gid)
-    out = Path(tempfile.mkdtemp(prefix=time.strftime("compose-%Y%m%d-%H%M%S-"), dir=RESULTS))
+    for folder in (RESULTS, results):
+        if folder.stat().st_uid == 0 and not any(folder.iterdir()):
+            os.chown(folder, owner.st_uid, owner.st_gid)
+    out = Path(tempfile.mkdtemp(prefix=time.strftime("compose-%Y%m%d-%H%M%S-"), dir=results))
     user, group = owner.st_uid or IMAGE_USER, owner.st_gid or IMAGE_USER
     os.chown(out, user, group)
     out.chmod(0o755)
