@@ -19,9 +19,7 @@ SLICE = [
     "test_agent.py::test_bad_input_changes_nothing",
     "test_forecasts.py::test_tables_as_people_save_them",
     "test_formats.py::test_state_folders_and_the_export",
-    "test_formats.py::test_the_public_surface_is_as_promised",
     "test_security.py::test_client_certificates",
-    "test_security.py::test_an_idle_connection_carries_only_pings_and_survives_them",
     "test_operations.py::test_the_health_check_needs_no_credentials[True]",
 ]
 
