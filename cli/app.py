@@ -19,23 +19,23 @@ _UsageError = cast(
     [base for base in typer.BadParameter.__mro__ if hasattr(base, "format_message")][-1],
 )
 
-_PANELS: dict[str, list[Callable[..., None]]] = {
-    "Experiments": [
+_PANELS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Experiments": (
         experiments.run,
         experiments.simulate,
         experiments.sweep,
         experiments.paper,
         experiments.report,
         experiments.download,
-    ],
-    "Services": [services.coordinator, services.environment, services.agent],
-    "Operations": [
+    ),
+    "Services": (services.coordinator, services.environment, services.agent),
+    "Operations": (
         admin.status,
         admin.export,
         admin.backup,
         admin.remove_agent,
         admin.delete_model,
-    ],
+    ),
 }
 for panel, commands in _PANELS.items():
     for command in commands:
