@@ -139,7 +139,7 @@ def download(
 
 def conclude(summary: dict[str, Any], out: Path, page: bool) -> None:
     output.print_summary(summary)
-    if page and importlib.util.find_spec("matplotlib"):
+    if page and all(map(importlib.util.find_spec, ("matplotlib", "jinja2"))):
         from banditfleet import experiments
 
         experiments.report(out)

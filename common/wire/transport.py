@@ -26,9 +26,6 @@ PING_TIMEOUT = 20.0
 _SLOWEST_RATE = 1200
 # Flow control lets little more than 1 MiB be under way, however large a message is.
 _MOST_IN_FLIGHT = 2**20 + 2**16
-# For TCP_USER_TIMEOUT. Linux counts all the time that a proxy keeps its window small, even while
-# data passes, so this must cover a whole transfer.
-STALL_TIMEOUT = PING_TIMEOUT + _MOST_IN_FLIGHT / _SLOWEST_RATE
 
 # A header that gives the size of a large first message, so that the server waits for it.
 FIRST_MESSAGE_BYTES = "banditfleet-first-bytes"
@@ -73,6 +70,14 @@ def _shared_options(keepalive: float, ping_timeout: float) -> Options:
 def _ping_timeout(idle: float, largest_message: int) -> float:
     """A ping queues behind a message, and gRPC cannot see that message advance."""
     return idle + transfer_time(min(largest_message, _MOST_IN_FLIGHT))
+
+
+def stall_timeout(largest_message: int) -> float:
+    """For TCP_USER_TIMEOUT, which must cover a whole transfer.
+
+    Linux counts all the time that a proxy keeps its window small, even while data passes.
+    """
+    return _ping_timeout(PING_TIMEOUT, largest_message)
 
 
 def server_options(largest_message: int = MAX_MESSAGE_BYTES) -> Options:

@@ -5,8 +5,9 @@ import logging
 import socket
 from typing import cast
 
+from banditfleet.common.limits import MAX_MESSAGE_BYTES
 from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.transport import PING_TIMEOUT
+from banditfleet.common.wire.transport import stall_timeout
 from banditfleet.server.coordinator.state import Member
 
 _log = logging.getLogger("banditfleet.coordinator")
@@ -33,10 +34,10 @@ class Relay:
     def start(self, listeners: list[socket.socket]) -> None:
         self._accepting = [asyncio.create_task(self._accept(listener)) for listener in listeners]
 
-    def attribute(self, peer: str, member: Member) -> None:
+    def attribute(self, peer: str, member: Member, largest_message: int) -> None:
         """Count the connection that gRPC calls `peer` as this agent's, from its first byte."""
         if connection := self._by_port.get(int(peer.rpartition(":")[2])):
-            connection.attribute(member)
+            connection.attribute(member, largest_message)
 
     def register(self, connection: "Connection", port: int) -> None:
         self._by_port[port] = connection
@@ -144,16 +145,13 @@ class Connection(_Half):
         super().connection_made(transport)
         client = transport.get_extra_info("socket")
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if hasattr(socket, "TCP_USER_TIMEOUT"):
-            # gRPC does this on its own sockets, to drop a peer that has stopped acknowledging.
-            client.setsockopt(
-                socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(1000 * STALL_TIMEOUT)
-            )
+        self._allow_for(MAX_MESSAGE_BYTES)
         self.transport.pause_reading()
         self._dialling = asyncio.create_task(self._dial())
 
-    def attribute(self, member: Member) -> None:
+    def attribute(self, member: Member, largest_message: int) -> None:
         if self._member is None:
+            self._allow_for(largest_message)
             member.count_wire(self._up, self._down)
             member.count_connections(+1)
             self._member, self._up, self._down = member, 0, 0
@@ -173,6 +171,12 @@ class Connection(_Half):
         self._relay.forget(self, self._port, self._up + self._down)
         if self._member:
             self._member.count_connections(-1)
+
+    def _allow_for(self, largest_message: int) -> None:
+        """Drop a peer that has stopped acknowledging, as gRPC does on its own sockets."""
+        if hasattr(socket, "TCP_USER_TIMEOUT") and not self.transport.is_closing():
+            client, wait = self.transport.get_extra_info("socket"), stall_timeout(largest_message)
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(1000 * wait))
 
     def _count(self, up: int, down: int) -> None:
         if self._member:

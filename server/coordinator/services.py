@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError, one_line
+from banditfleet.common.model.statistics import packed_size
 from banditfleet.proto.v1 import admin_pb2, sync_pb2
 from banditfleet.server.coordinator.core import Coordinator
 from banditfleet.server.coordinator.relay import Relay
@@ -37,7 +38,8 @@ class SyncService:
                     self._coordinator.upload(session, request)
                 else:
                     session = self._coordinator.join(stream, request, certified)
-                    self._relay.attribute(context.peer(), session.member)
+                    largest = 8 * packed_size(session.model.settings.dim)
+                    self._relay.attribute(context.peer(), session.member, largest)
                     _log.info("agent %r joined model %r", session.member.name, session.model.name)
             except BanditfleetError as error:
                 self._note(repr(session.member.name if session else request.join.agent), error)
