@@ -1,8 +1,8 @@
 """The agent that a service embeds. The names in `__all__` are the whole public interface."""
 
-from banditfleet.agent._agent import Agent
+from banditfleet.agent._agent import Agent, Decision
+from banditfleet.agent._bandit import Bandit, Choice
 from banditfleet.agent._inputs import ScaleWarning
-from banditfleet.agent._memory import Decision
 from banditfleet.agent._runtime import Status
 from banditfleet.common.errors import (
     BanditfleetError,
@@ -15,11 +15,14 @@ from banditfleet.common.errors import (
 )
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.model.settings import Settings
+from banditfleet.common.schema.schema import Schema
 from banditfleet.common.wire.credentials import Credentials
 
 __all__ = [
     "Agent",
+    "Bandit",
     "BanditfleetError",
+    "Choice",
     "Credentials",
     "Decision",
     "FolderInUseError",
@@ -27,6 +30,7 @@ __all__ = [
     "InputError",
     "RefusedError",
     "ScaleWarning",
+    "Schema",
     "Settings",
     "StateError",
     "Status",

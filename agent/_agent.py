@@ -2,21 +2,42 @@
 
 import time
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import dataclass
+from typing import NoReturn, Self
 
 from numpy.typing import ArrayLike
 
 from banditfleet.agent._inputs import Inputs
-from banditfleet.agent._memory import Decision
+from banditfleet.agent._model_file import read_model
 from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
-from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, Status
+from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, Status, refuse_to_pickle
+from banditfleet.agent._store import Pending, Saved
 from banditfleet.common import checks
+from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.limits import MAX_VALUE
 from banditfleet.common.model.settings import Settings
+from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.totals import ONLY
 from banditfleet.common.wire.credentials import Credentials, PathLike
 from banditfleet.common.wire.transport import KEEPALIVE
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    """A choice that awaits its reward.
+
+    id: pass it to `observe`. It is never reused, and with a state folder it outlives a restart.
+    action: index of the chosen candidate.
+    predicted_reward: the model's estimate for that candidate.
+    width: half the width of the confidence interval around the estimate.
+    """
+
+    id: str
+    action: int
+    predicted_reward: float
+    width: float
 
 
 class Agent:
@@ -43,7 +64,7 @@ class Agent:
         folder_timeout: float = 0.0,
     ) -> None:
         keeping = Keeping(state_dir, max_pending, max_age, seed, default_reward, folder_timeout)
-        self._open(settings, keeping, None)
+        self._open(_spec(settings), keeping)
 
     @classmethod
     def connect(
@@ -94,7 +115,28 @@ class Agent:
         )
         self = cls.__new__(cls)
         keeping = Keeping(state_dir, max_pending, max_age, seed, default_reward, folder_timeout)
-        self._open(settings, keeping, connection)
+        self._open(_spec(settings), keeping, connection)
+        return self
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        state_dir: PathLike | None = None,
+        max_pending: int = MAX_PENDING,
+        max_age: float = MAX_AGE,
+        seed: int | None = None,
+        default_reward: float | None = None,
+        folder_timeout: float = 0.0,
+    ) -> Self:
+        """An Agent on its own, from the file that `save` wrote. `state_dir` must hold no data."""
+        keeping = Keeping(state_dir, max_pending, max_age, seed, default_reward, folder_timeout)
+        saved = read_model(checks.path("path", path))
+        if saved.spec.schema:
+            raise InputError(f"{path} holds a Bandit's model: use Bandit.load")
+        self = cls.__new__(cls)
+        self._open(saved.spec, keeping, loaded=saved)
         return self
 
     def choose(self, scenarios: ArrayLike, weights: ArrayLike | None = None) -> Decision:
@@ -105,11 +147,16 @@ class Agent:
         """
         self._runtime.check_usable()
         candidates, known = self._inputs.candidates(scenarios, weights)
+        memory = self._memory
         with self._runtime.lock:
-            decision = self._memory.choose(candidates, known, time.time())
-        if self._memory.notices:
+            now = time.time()
+            action, predicted, width = memory.learner.choose(candidates, memory.prepare(now))
+            key = memory.remember(
+                Pending(now, candidates[action].copy(), ONLY, None if known else {})
+            )
+        if memory.notices:
             self._runtime.announce()
-        return decision
+        return Decision(key, action, predicted, width)
 
     def observe(self, decision_id: str, reward: float, features: ArrayLike | None = None) -> None:
         """Learn from a decision's reward. It never waits for the network.
@@ -125,7 +172,10 @@ class Agent:
             self._runtime.check_open()
             self._memory.observe(decision_id, reward, realised, time.time())
             self._runtime.learned()
-        self._runtime.announce()
+        if self._memory.notices:
+            self._runtime.announce()
+        if self._memory.learner.contradicted:
+            self._inputs.warn_of_rewards()
 
     def warm_start(self, features: ArrayLike, rewards: ArrayLike) -> None:
         """Learn from logged (N, d) features and (N,) rewards. They count as this agent's own."""
@@ -133,20 +183,24 @@ class Agent:
         batch = self._inputs.log(features, rewards)
         with self._runtime.lock:
             self._runtime.check_open()
-            self._memory.warm_start(batch)
+            self._memory.warm_start((), *batch)
             self._runtime.learned()
 
     def calibrate(self, forecast: Forecast, site: str = "") -> Forecast:
         """The forecast with the bias and spread that past outcomes call for."""
         self._runtime.check_usable()
         with self._runtime.lock:
-            return self._memory.calibrator.correct(forecast, site)
+            return self._memory.calibrator().correct(forecast, site)
 
     def record_outcome(self, forecast: Forecast, outcome: float, site: str = "") -> None:
         """Teach `calibrate` what came of a raw forecast. Neither of them leaves this agent."""
         self._runtime.check_usable()
         with self._runtime.lock:
-            self._memory.record_outcome(forecast, outcome, site)
+            self._memory.record_outcomes({"": (forecast, outcome)}, site)
+
+    def save(self, path: PathLike) -> None:
+        """Write the settings and all that was learned as JSON. Open decisions are not in it."""
+        self._runtime.save(checks.path("path", path))
 
     def sync(self, timeout: float = 5.0) -> None:
         """Exchange exact totals now and wait for the model. An agent that is alone does nothing.
@@ -161,7 +215,7 @@ class Agent:
         self._runtime.check_readable()
         with self._runtime.lock:
             totals = self._memory.learner.totals()
-        return totals.fit(self.settings.regularization)[1]
+        return self._memory.learner.spec.theta(totals)[ONLY][-self.settings.dim :]
 
     @property
     def settings(self) -> Settings:
@@ -184,9 +238,17 @@ class Agent:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _open(self, settings: Settings, keeping: Keeping, connection: Connection | None) -> None:
-        checks.instance("settings", settings, Settings)
-        self._runtime = runtime = Runtime(self, settings, keeping, connection)
+    def __reduce__(self) -> NoReturn:
+        refuse_to_pickle(self)
+
+    def _open(
+        self,
+        spec: ModelSpec,
+        keeping: Keeping,
+        connection: Connection | None = None,
+        loaded: Saved | None = None,
+    ) -> None:
+        self._runtime = runtime = Runtime(self, spec, keeping, connection, loaded)
         self._memory = memory = runtime.memory
 
         def remember(names: Sequence[str]) -> None:
@@ -194,4 +256,8 @@ class Agent:
                 runtime.check_open()
                 memory.name_features(names)
 
-        self._inputs = Inputs(settings.dim, memory.feature_names, remember)
+        self._inputs = Inputs(spec, memory.feature_names, remember)
+
+
+def _spec(settings: Settings) -> ModelSpec:
+    return ModelSpec(checks.instance("settings", settings, Settings))

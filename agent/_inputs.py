@@ -10,7 +10,8 @@ from banditfleet.agent._labels import FeatureNames, Names
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_ACTIONS, MAX_SCENARIOS
-from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.statistics import Floats
 
 # Bounds on the mean squared norm of a feature vector, and on the ratio of two columns' squares.
 _SMALLEST, _LARGEST = 1e-6, 1e6
@@ -25,11 +26,15 @@ class ScaleWarning(UserWarning):
 class Inputs:
     """`remember` is told the features' names, when they are first seen."""
 
-    def __init__(self, dim: int, names: Sequence[str], remember: Callable[[Names], None]) -> None:
-        self._dim = dim
+    def __init__(
+        self, spec: ModelSpec, names: Sequence[str], remember: Callable[[Names], None]
+    ) -> None:
+        self._dim = dim = spec.settings.dim
+        self._self_tuning = spec.self_tuning
         self._names = FeatureNames(dim, names, self._labels_differ)
         self._remember = remember
-        self._warned_of_labels = False
+        self._settings = spec.settings
+        self._warned_of_labels = self._warned_of_rewards = False
         self._warned = False
         # Squares of the columns over the first rows seen.
         self._squares = np.zeros(dim)
@@ -60,7 +65,7 @@ class Inputs:
             self._inspect(array, size)
         if names:
             self._adopt(names)
-        return array, known
+        return with_constant(array) if self._self_tuning else array, known
 
     def features(self, features: ArrayLike) -> Floats:
         features, names = self._names.aligned("features", features)
@@ -69,9 +74,9 @@ class Inputs:
             raise InputError(f"features must have shape ({self._dim},), not {array.shape}")
         checks.squared_size("features", array)
         self._adopt(names)
-        return array
+        return with_constant(array) if self._self_tuning else array
 
-    def log(self, features: ArrayLike, rewards: ArrayLike) -> Statistics:
+    def log(self, features: ArrayLike, rewards: ArrayLike) -> tuple[Floats, Floats]:
         rewards = checks.in_order_of(features, rewards, "rewards", self._labels_differ)
         features, names = self._names.aligned("features", features)
         rows, values = checks.floats("features", features), checks.floats("rewards", rewards)
@@ -84,7 +89,19 @@ class Inputs:
         if len(rows):
             self._inspect(rows, size / len(rows))
         self._adopt(names)
-        return Statistics.from_rows(rows, values)
+        return with_constant(rows) if self._self_tuning else rows, values
+
+    def warn_of_rewards(self) -> None:
+        """They void the guarantee. If the features were to blame, that has been said."""
+        if not (self._warned or self._warned_of_rewards):
+            self._warned_of_rewards, settings = True, self._settings
+            warnings.warn(
+                f"the rewards contradict noise_scale = {settings.noise_scale:g} or theta_bound = "
+                f"{settings.theta_bound:g}, so the agent may settle on a wrong action: raise them, "
+                "or use Settings.auto",
+                ScaleWarning,
+                stacklevel=3,
+            )
 
     def _adopt(self, names: Names) -> None:
         if names != self._names.known:
@@ -100,7 +117,8 @@ class Inputs:
         if self._warned or size == 0:
             return
         problem = None
-        if size >= _LARGEST or (size <= _SMALLEST and self._rows_seen < _ROWS_TO_COMPARE):
+        extreme = size >= _LARGEST or (size <= _SMALLEST and self._rows_seen < _ROWS_TO_COMPARE)
+        if extreme and not self._self_tuning:
             problem = f"feature vectors have a norm of about {size**0.5:.2g}"
         elif self._rows_seen < _ROWS_TO_COMPARE:
             self._squares += np.einsum("ij,ij->j", rows, rows)
@@ -117,6 +135,13 @@ class Inputs:
             self._warned, self._rows_seen = True, _ROWS_TO_COMPARE
             advice = "scale each feature to about 1, or set theta_bound and regularization to match"
             warnings.warn(f"{problem}: {advice}", ScaleWarning, stacklevel=4)
+
+
+def with_constant(features: Floats) -> Floats:
+    """As a self-tuning model takes them."""
+    longer = np.ones((*features.shape[:-1], features.shape[-1] + 1))
+    longer[..., 1:] = features
+    return longer
 
 
 def _expectation(scenarios: Floats, weights: ArrayLike | None) -> Floats:

@@ -3,38 +3,27 @@
 import math
 import secrets
 from collections import OrderedDict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 from banditfleet.agent._options import Keeping
+from banditfleet.agent._probation import Probation
 from banditfleet.agent._resuming import Joining, resumed
-from banditfleet.agent._store import Outcome, Pending, Saved, Store
-from banditfleet.agent.learning.learner import Learner
+from banditfleet.agent._store import Observation, Pending, Saved, Store
+from banditfleet.agent.learning import learner_for
 from banditfleet.common.errors import InputError, StateError, UnknownDecisionError
+from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
-from banditfleet.common.model.settings import Settings
-from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.model.clock import Clock, steady_clock
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.totals import Totals
+from banditfleet.proto.v1.sync_pb2 import Verdict
 
 # Logged observations between snapshots. It bounds the file's size and the time to restart.
 _MAX_LOG, _MAX_LOG_WORK = 4096, 2**27
 _EXPIRIES_TO_JUDGE = 20
-
-
-@dataclass(frozen=True, slots=True)
-class Decision:
-    """A choice that awaits its reward.
-
-    id: pass it to `observe`. It is never reused, and with a state folder it outlives a restart.
-    action: index of the chosen candidate.
-    predicted_reward: the model's estimate for that candidate.
-    width: half the width of the confidence interval around the estimate.
-    """
-
-    id: str
-    action: int
-    predicted_reward: float
-    width: float
 
 
 class Memory:
@@ -45,14 +34,17 @@ class Memory:
 
     def __init__(
         self,
-        settings: Settings,
+        spec: ModelSpec,
         keeping: Keeping,
         store: Store | None,
         joining: Joining | None = None,
+        loaded: Saved | None = None,
+        clock: Clock | None = None,
     ) -> None:
+        """`loaded` is a model to start from, if the store is empty."""
         self._store = store
         self._keeping = keeping
-        self._max_log = min(_MAX_LOG, _MAX_LOG_WORK // settings.dim**2)
+        self._max_log = min(_MAX_LOG, _MAX_LOG_WORK // spec.width**2)
         self._draw_identity()
         # No pending decision expires before this time.
         self._first_expiry = 0.0
@@ -62,14 +54,24 @@ class Memory:
         self._unanswered = 0
         # For the owner to log once it has released its lock.
         self.notices: list[str] = []
-        saved = resumed(store.load() if store else None, settings.dim, joining, self.notices.append)
-        self.membership, self.calibrator = saved.membership, saved.calibrator
-        self.feature_names = saved.feature_names
+        # Why the coordinator leaves this agent's data out, if it does.
+        self.verdict: Verdict | None = None
+        self._probation = Probation(spec)
+
+        stored = store.load() if store else None
+        if loaded and stored and (stored.observations or stored.pending):
+            raise InputError("the state folder holds a model already: load into a new one")
+        saved = resumed(loaded or stored, spec, joining, self.notices.append)
+        self.membership, self.feature_names = saved.membership, saved.feature_names
+        self._calibrators = saved.calibrators
+        self._unsaved_calibrators = saved.calibrators if loaded else {}
         self.pending: OrderedDict[str, Pending] = OrderedDict(saved.pending)
         self.expired = saved.expired
-        self.learner = Learner(settings, saved.sums, saved.record)
-        for row in saved.log:
-            self.learner.update(row[:-1], row.item(-1))
+        epochs = [totals.epoch for totals in vars(saved.sums).values()] + [o[3] for o in saved.log]
+        clock = clock or steady_clock(max(epochs) * (spec.settings.half_life or 0))
+        self.learner = learner_for(spec, saved.sums, saved.record, clock)
+        for observation in saved.log:
+            self.learner.update(*observation)
         # Keeps what came from the folder apart from what this process observes, in case the
         # coordinator shows the folder to be an old backup.
         self.learner.mark_for_upload()
@@ -77,10 +79,12 @@ class Memory:
         self._decisions = self.observations + len(self.pending) + self.expired
 
     @classmethod
-    def open(cls, settings: Settings, keeping: Keeping, joining: Joining | None) -> Self:
+    def open(
+        cls, spec: ModelSpec, keeping: Keeping, joining: Joining | None, loaded: Saved | None
+    ) -> Self:
         store = None if keeping.folder is None else Store.open(keeping.folder)
         try:
-            return cls(settings, keeping, store, joining)
+            return cls(spec, keeping, store, joining, loaded)
         except BaseException:
             if store:
                 store.close()
@@ -94,20 +98,33 @@ class Memory:
     def observations(self) -> int:
         return self.learner.own.count + self.learner.unsent
 
-    def choose(self, candidates: Floats, known: bool, now: float) -> Decision:
-        """`known`: the candidates are the true features, so `observe` can do without them."""
-        if now > self._first_expiry or len(self.pending) >= self._keeping.max_pending:
-            self.expire(now, room=1)
-        self._decisions = number = self._decisions + 1
-        action, predicted, width = self.learner.choose(candidates, (self._seed, number))
-        key = f"{self._id_prefix}-{number}"
-        decision = Pending(now, candidates[action].copy(), None if known else {})
-        if self._store:
-            self._store.add_decision(key, decision)
-        self.pending[key] = decision
-        return Decision(key, action, predicted, width)
+    def prepare(self, now: float, count: int = 1) -> tuple[int, int]:
+        """Before `count` decisions: make room for them, and give the seed of their draws."""
+        if count > (most := self._keeping.max_pending):
+            raise InputError(f"{count:,} decisions cannot be open at once: max_pending is {most:,}")
+        if now > self._first_expiry or len(self.pending) + count > most:
+            self.expire(now, room=count)
+        self.learner.age()
+        return self._seed, self._decisions + 1
 
-    def observe(self, key: str, reward: float, features: Floats | None, now: float) -> None:
+    def remember(self, decision: Pending) -> str:
+        """Open a decision, and return its id."""
+        self._decisions += 1
+        key = f"{self._id_prefix}-{self._decisions}"
+        if self._store:
+            self._store.add_decisions([(key, decision)])
+        self.pending[key] = decision
+        return key
+
+    def remember_all(self, decisions: Sequence[Pending]) -> list[str]:
+        first, self._decisions = self._decisions + 1, self._decisions + len(decisions)
+        keys = [f"{self._id_prefix}-{number}" for number in range(first, self._decisions + 1)]
+        if self._store:
+            self._store.add_decisions(zip(keys, decisions, strict=True))
+        self.pending.update(zip(keys, decisions, strict=True))
+        return keys
+
+    def recall(self, key: str, now: float) -> Pending:
         if not isinstance(key, str):
             raise UnknownDecisionError(f"pass a decision's id, which is a string, not {key!r:.60}")
         decision = self.pending.get(key)
@@ -116,21 +133,39 @@ class Memory:
                 f"decision {key!r:.60} is not pending: it was already observed, has expired, "
                 "or is not this agent's"
             )
+        return decision
+
+    def observe(self, key: str, reward: float, features: Floats | None, now: float) -> None:
+        decision = self.recall(key, now)
         if features is None and decision.details is None:
             features = decision.features
         if features is None:
             raise InputError("this decision was made on scenarios: pass the realised features")
-        self._settle([(key, features, reward)])
+        if self.verdict and self._probation.fits(self.verdict, decision.block, features, reward):
+            self._start_over(self.verdict)
+        self._settle({key: (features, reward, decision.block, self.learner.epoch)})
 
-    def warm_start(self, batch: Statistics) -> None:
+    def warm_start(self, keys: Sequence[str], rows: Floats, rewards: Floats) -> None:
+        batch = self.learner.spec.totals_of(keys, rows, rewards, self.learner.epoch)
         self.save(durable=True, extra=batch)
         self.learner.add(batch)
 
-    def record_outcome(self, forecast: Forecast, outcome: float, site: str) -> None:
-        pooled, bias = self.calibrator.lesson(forecast, outcome, site)
+    def calibrator(self, field: str = "") -> Calibrator:
+        return self._calibrators.get(field) or Calibrator()
+
+    def record_outcomes(
+        self, outcomes: Mapping[str, tuple[Forecast, float]], site: str = ""
+    ) -> None:
+        """What came of each field's raw forecast."""
+        lessons = {
+            name: self.calibrator(name).lesson(*pair, site) for name, pair in outcomes.items()
+        }
         if self._store:
-            self._store.add_lesson(pooled, bias, site)
-        self.calibrator.learn(pooled, bias, site)
+            self._store.add_lessons(
+                {name: Calibrator(pooled, {site: bias}) for name, (pooled, bias) in lessons.items()}
+            )
+        for name, lesson in lessons.items():
+            self._calibrators.setdefault(name, Calibrator()).learn(*lesson, site)
 
     def name_features(self, names: Sequence[str]) -> None:
         before, self.feature_names = self.feature_names, names
@@ -140,20 +175,28 @@ class Memory:
             self.feature_names = before
             raise
 
+    def judged(self, verdict: Verdict | None) -> None:
+        if verdict and not self.verdict:
+            self._probation = Probation(self.learner.spec)
+            self.notices.append(
+                f"this site is left out of the shared model, and decides alone: {verdict.reason}"
+            )
+        self.verdict = verdict
+
     def expire(self, now: float, room: int = 0) -> None:
         """Close the decisions that are too old, and the oldest until `room` more would fit."""
         max_age, default = self._keeping.max_age, self._keeping.default_reward
         excess = len(self.pending) + room - self._keeping.max_pending
-        learned: list[Outcome] = []
+        learned: dict[str, Observation] = {}
         dropped: list[str] = []
         oldest = now
-        for key, (made, features, _) in self.pending.items():
+        for key, (made, features, block, _) in self.pending.items():
             aged = now - made > max_age
             if not aged and len(learned) + len(dropped) >= excess:
                 oldest = made
                 break
             if aged and default is not None and features is not None:
-                learned.append((key, features, default))
+                learned[key] = features, default, block, self.learner.epoch
             else:
                 dropped.append(key)
         if learned or dropped:
@@ -161,17 +204,25 @@ class Memory:
             self._note_unanswered(len(dropped))
         self._first_expiry = oldest + max_age
 
-    def save(self, *, durable: bool, extra: Statistics | None = None) -> None:
+    def snapshot(self) -> Saved:
+        """All but the open decisions."""
+        learner = self.learner
+        return Saved(
+            learner.spec,
+            replace(self.membership),
+            learner.sums(),
+            learner.record(),
+            feature_names=self.feature_names,
+            calibrators=self._calibrators,
+        )
+
+    def save(self, *, durable: bool, extra: Totals | None = None) -> None:
         if self._store:
-            learner, sums = self.learner, self.learner.sums()
-            saved = Saved(
-                learner.settings.dim,
-                self.membership,
-                replace(sums, fresh=sums.fresh + extra) if extra else sums,
-                record=learner.policy.record,
-                feature_names=self.feature_names,
-            )
-            self._store.snapshot(saved, durable=durable)
+            saved = self.snapshot()
+            sums = replace(saved.sums, fresh=saved.sums.fresh + extra) if extra else saved.sums
+            changed = replace(saved, sums=sums, calibrators=self._unsaved_calibrators)
+            self._store.snapshot(changed, durable=durable)
+            self._unsaved_calibrators = {}
 
     def flush(self) -> None:
         if self._store:
@@ -190,8 +241,20 @@ class Memory:
         self._seed = secrets.randbits(63) if self._keeping.seed is None else self._keeping.seed
         self._id_prefix = secrets.token_hex(6)
 
+    def _start_over(self, verdict: Verdict) -> None:
+        self.notices.append(
+            f"this site's {verdict.measure} fit the fleet's again, so it drops its "
+            f"{self.observations} earlier observations and rejoins the shared model"
+        )
+        self.learner.forget_own()
+        self.verdict = None
+        self.save(durable=False)
+
     def _settle(
-        self, learned: list[Outcome], dropped: Sequence[str] = (), expired: int | None = None
+        self,
+        learned: dict[str, Observation],
+        dropped: Sequence[str] = (),
+        expired: int | None = None,
     ) -> None:
         """Close decisions, and learn from the first kind exactly once."""
         if self._store and self._store.logged >= self._max_log:
@@ -209,14 +272,18 @@ class Memory:
         self._answered += len(learned)
 
     def _apply(
-        self, learned: list[Outcome], dropped: Sequence[str], expired: int | None, done: int
+        self,
+        learned: dict[str, Observation],
+        dropped: Sequence[str],
+        expired: int | None,
+        done: int,
     ) -> None:
         """It may be repeated, if `done` says how many observations the learner already has."""
         if self._store:
             self._store.settle(learned, dropped, expired)
-        for position, (key, features, reward) in enumerate(learned):
+        for position, (key, observation) in enumerate(learned.items()):
             if position >= done:
-                self.learner.update(features, reward)
+                self.learner.update(*observation)
             self.pending.pop(key, None)
         for key in dropped:
             self.pending.pop(key, None)

@@ -1,6 +1,7 @@
 """What an agent starts from, given what its folder holds and whom it now wants to be."""
 
 import secrets
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +10,8 @@ from banditfleet.agent._store import Saved
 from banditfleet.agent.learning.learner import Sums
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common.errors import InputError
-from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.totals import Totals
 
 
 class Joining(NamedTuple):
@@ -20,35 +22,48 @@ class Joining(NamedTuple):
 
 
 def resumed(
-    saved: Saved | None, dim: int, joining: Joining | None, warn: Callable[[str], None]
+    saved: Saved | None, spec: ModelSpec, joining: Joining | None, warn: Callable[[str], None]
 ) -> Saved:
-    zero = Statistics.zero(dim)
-    blank = Saved(dim, Membership("", "", secrets.randbits(62) + 1), Sums(zero, zero, zero, zero))
+    blank = Saved(spec, Membership("", "", secrets.randbits(62) + 1))
     saved = saved or blank
     model, agent, carry_over = joining or Joining("")
-    was, sums = saved.membership, saved.sums
+    was = saved.membership
     if agent and was.sent_count and agent != was.agent:
         # Under a second name, the coordinator would count the same data twice.
         raise InputError(f"the state folder belongs to agent {was.agent!r}, not {agent!r}")
 
-    observations = sums.own.count + sums.fresh.count + len(saved.log)
     moves = bool(model and was.model and model != was.model)
     afresh = moves and carry_over is False
-    if saved.dim != dim and (saved.pending or (observations and not afresh)):
-        raise InputError(f"the state folder has dim = {saved.dim}, not {dim}")
-    if afresh or saved.dim != dim:
-        saved = replace(
-            blank, pending=saved.pending, expired=saved.expired, calibrator=saved.calibrator
-        )
+    other = saved.spec.difference_in_features(spec)
+    if other and (saved.pending or (saved.observations and not afresh)):
+        raise InputError(f"the state folder has {other}")
+    if afresh or other:
+        kept = saved.pending, saved.expired, saved.calibrators
+        saved = replace(blank, pending=kept[0], expired=kept[1], calibrators=kept[2])
     elif model not in ("", was.model):
-        saved = replace(saved, sums=Sums(zero, sums.own, sums.own, sums.fresh))
-        if moves and observations and carry_over is None:
+        saved = replace(
+            saved, sums=replace(saved.sums, shared=Totals(), unconfirmed=saved.sums.own)
+        )
+        if moves and saved.observations and carry_over is None:
             warn(
-                f"the state folder brings {observations} observations from model {was.model!r} to "
-                f"{model!r}. To start afresh, give carry_over=False with another new model"
+                f"the state folder brings {saved.observations} observations from model "
+                f"{was.model!r} to {model!r}. To start afresh, give carry_over=False with another "
+                "new model"
             )
+    if saved.spec.settings.half_life != spec.settings.half_life:
+        saved = _redated(saved, spec)
 
     # Not a new random name, under which a restored backup would be counted a second time.
     default = f"agent-{saved.membership.incarnation % 2**48:012x}" if joining else ""
     named = replace(saved.membership, model=model or was.model, agent=agent or was.agent or default)
     return replace(saved, membership=named)
+
+
+def _redated(saved: Saved, spec: ModelSpec) -> Saved:
+    """Forget by the old half-life up to now, and by the new one from now on."""
+    before, after = saved.spec.epoch(time.time()), spec.epoch(time.time())
+    sums = Sums(*(totals.at(before).stamped(after) for totals in vars(saved.sums).values()))
+    log = [(*observation[:3], after + min(observation[3] - before, 0)) for observation in saved.log]
+    if not spec.settings.half_life:
+        log = [(*observation[:3], 0.0) for observation in log]
+    return replace(saved, sums=sums, log=log)

@@ -7,18 +7,20 @@ import os
 import secrets
 import threading
 import time
-import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn, TypeVar
 
 from banditfleet.agent import _hosts
-from banditfleet.agent._inputs import ScaleWarning
 from banditfleet.agent._memory import Memory
+from banditfleet.agent._model_file import write_model
 from banditfleet.agent._options import MAX_WAIT, Connection, Keeping
+from banditfleet.agent._store import Saved
 from banditfleet.agent.sync.background import BackgroundSchedule
-from banditfleet.agent.sync.client import State, SyncClient
+from banditfleet.agent.sync.client import State, SyncClient, reworded
 from banditfleet.agent.sync.link import Link
 from banditfleet.common import checks
 from banditfleet.common.errors import (
@@ -29,11 +31,12 @@ from banditfleet.common.errors import (
     UnreachableError,
     reason_of,
 )
-from banditfleet.common.model.settings import Settings
+from banditfleet.common.model.spec import ModelSpec
 from banditfleet.proto.v1.environment_pb2 import Traffic
 from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 
 _log = logging.getLogger("banditfleet")
+T = TypeVar("T")
 CLOSE_TIMEOUT = 5.0
 _FOLDER_POLL = 0.05
 # Those with an open connection. They are closed at exit, so that their last data is sent.
@@ -56,6 +59,8 @@ class Status:
     staleness: float | None  # seconds since the last exchange
     error: str | None  # why the agent is not connected
     refused: bool  # it has stopped trying, and only a new Agent will try again
+    reliance: float  # from 0 to 1: the share of what it knows that came from other sites
+    left_out: str | None  # why the shared model does not use its data
 
 
 @dataclass(frozen=True)
@@ -69,12 +74,17 @@ class Runtime:
     """Call `check_usable`, then use `memory` with `lock` held."""
 
     def __init__(
-        self, owner: object, settings: Settings, keeping: Keeping, connection: Connection | None
+        self,
+        owner: object,
+        spec: ModelSpec,
+        keeping: Keeping,
+        connection: Connection | None,
+        loaded: Saved | None,
     ) -> None:
         """It is closed if `owner` is dropped."""
         joining = connection.joining if connection else None
-        self.memory = _when_free(
-            lambda: Memory.open(settings, keeping, joining), keeping.folder_timeout
+        self.memory = when_free(
+            lambda: Memory.open(spec, keeping, joining, loaded), keeping.folder_timeout
         )
         self.lock = threading.RLock()
         self._changed = threading.Condition(self.lock)
@@ -85,7 +95,6 @@ class Runtime:
         # Why calls are refused, or empty.
         self._unusable = ""
         self._fleet: _Fleet | None = None
-        self._warned_of_bounds = False
         try:
             if connection:
                 self._join(connection)
@@ -128,20 +137,15 @@ class Runtime:
         while memory.notices:
             with suppress(IndexError):  # Another thread has said it.
                 _log.warning("%s", memory.notices.pop())
-        if not self._warned_of_bounds and memory.learner.policy.contradicted():
-            self._warned_of_bounds = True
-            settings = memory.learner.settings
-            warnings.warn(
-                f"the rewards contradict noise_scale = {settings.noise_scale:g} or theta_bound = "
-                f"{settings.theta_bound:g}, so the agent may settle on a wrong action: raise them, "
-                "or use Settings.tuned",
-                ScaleWarning,
-                stacklevel=3,
-            )
 
     def sync(self, timeout: float) -> None:
         self.check_usable()
         self._exchange(checks.number("timeout", timeout, 0, MAX_WAIT), patient=True)
+
+    def save(self, path: Path) -> None:
+        self.check_readable()
+        with self.lock:
+            write_model(path, self.memory.snapshot())
 
     def status(self) -> Status:
         self.check_readable()
@@ -157,7 +161,7 @@ class Runtime:
             return Status(
                 agent_id=memory.membership.agent,
                 observations=memory.observations,
-                model_observations=learner.shared.count + unsent,
+                model_observations=learner.model_count(),
                 unsent=unsent,
                 pending=len(memory.pending),
                 expired=memory.expired,
@@ -167,6 +171,8 @@ class Runtime:
                 staleness=None if last is None else time.monotonic() - last,
                 error=str(link.error) if link and link.error else None,
                 refused=bool(link and link.ended and link.error and not self._unusable),
+                reliance=learner.reliance,
+                left_out=memory.verdict.reason if memory.verdict else None,
             )
 
     def close(self, timeout: float) -> None:
@@ -263,7 +269,13 @@ class Runtime:
         shortest = min(staleness or math.inf, connection.flush_interval or math.inf)
         tick = min(max(0.01, shortest / 4), 1.0)
         link = Link(
-            connection.endpoint, lambda c: SyncServiceStub(c).Sync, client, self._changed, tick=tick
+            connection.endpoint,
+            lambda c: SyncServiceStub(c).Sync,
+            client,
+            self._changed,
+            tick=tick,
+            largest=client.largest_message,
+            reword=reworded,
         )
         self._fleet = _Fleet(schedule, client, link)
         _connected.add(self)
@@ -320,23 +332,28 @@ class Runtime:
         self._released.set()
 
 
+def refuse_to_pickle(owner: object) -> NoReturn:
+    name = type(owner).__name__
+    raise TypeError(f"{name} cannot be pickled or copied: use save(path) and {name}.load(path)")
+
+
 def _close_all() -> None:
     give_up = time.monotonic() + CLOSE_TIMEOUT
     for runtime in list(_connected):
         runtime.close(max(give_up - time.monotonic(), 0))
 
 
-def _when_free(open_memory: Callable[[], Memory], timeout: float) -> Memory:
+def when_free(open_folder: Callable[[], T], timeout: float) -> T:
     give_up = time.monotonic() + timeout
     with suppress(FolderInUseError):
-        return open_memory()
+        return open_folder()
     # The holder may be an agent of this process that has been dropped.
     gc.collect()
     for runtime in list(_connected):
         runtime.await_release()
     while True:
         try:
-            return open_memory()
+            return open_folder()
         except FolderInUseError as error:
             if time.monotonic() >= give_up:
                 advice = (

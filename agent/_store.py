@@ -2,34 +2,44 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from banditfleet.agent.learning.learner import Sums
+from banditfleet.agent.learning.learner import Record, Sums
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common.forecasts.calibration import Calibrator, PooledRecord, SiteRecord
-from banditfleet.common.model.statistics import Floats, Statistics, packed_size
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.storage.database import Database, Statement, checksummed, verified
 from banditfleet.common.storage.formats import Format, redefine
 
 _TABLES_2 = {
     "facts": "(name TEXT NOT NULL PRIMARY KEY, json BLOB NOT NULL)",
     "sums": "(name TEXT NOT NULL PRIMARY KEY, count INTEGER NOT NULL, totals BLOB NOT NULL)",
-    "log": "(position INTEGER PRIMARY KEY, features_and_reward BLOB NOT NULL)",
+    "log": """(
+        position INTEGER PRIMARY KEY, features_and_reward BLOB NOT NULL,
+        block TEXT NOT NULL, epoch REAL NOT NULL
+    )""",
     "pending": """(
-        id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL, details TEXT
+        id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL,
+        block TEXT NOT NULL, details TEXT
     ) WITHOUT ROWID""",
 }
-_SITE = "site:"
+# Prefixes of facts: the calibration of one of an Agent's sites, and of one of a Bandit's fields.
+_SITE, _FIELD = "site:", "field:"
 
 
 def _to_version_2(connection: sqlite3.Connection) -> None:
-    """The tables are no longer STRICT, which SQLite before 3.37 cannot read."""
-    added = {"pending": "*, NULL"}
+    """The tables are no longer STRICT, which SQLite before 3.37 cannot read.
+
+    The new columns count in a row's checksum only when they are set, so old checksums still hold.
+    """
+    added = {"log": "*, '', 0", "pending": "*, '', NULL"}
     for table, body in _TABLES_2.items():
         redefine(connection, table, body, added.get(table, "*"))
 
@@ -43,27 +53,32 @@ class Pending(NamedTuple):
     made: float
     # Those of the chosen candidate. Format 1 kept none for a decision on scenarios.
     features: Floats | None
+    block: str = ONLY
     # None if the features are the true ones. Otherwise they were expected, and this is plain data.
     details: Any = None
 
 
-# A decision's id, and the features and reward to learn from it.
-Outcome = tuple[str, Floats, float]
+# The arguments of `Learner.update`: features, reward, block and epoch.
+Observation = tuple[Floats, float, str, float]
 
 
 @dataclass
 class Saved:
-    dim: int
+    spec: ModelSpec
     membership: Membership
-    sums: Sums
-    # Observations since the sums were saved: features, then the reward.
-    log: Sequence[Floats] = ()
-    # What the policy had seen by then.
-    record: Sequence[float] = ()
+    sums: Sums = field(default_factory=Sums)
+    # What the learner knew beside its sums, and the observations since then.
+    record: Record = field(default_factory=dict)
+    log: Sequence[Observation] = ()
     feature_names: Sequence[str] = ()
     pending: dict[str, Pending] = field(default_factory=dict)
     expired: int = 0
-    calibrator: Calibrator = field(default_factory=Calibrator)
+    # By field. An Agent's has no name.
+    calibrators: dict[str, Calibrator] = field(default_factory=dict)
+
+    @property
+    def observations(self) -> int:
+        return self.sums.own.count + self.sums.fresh.count + len(self.log)
 
 
 class Store:
@@ -73,7 +88,7 @@ class Store:
         self._database = database
         self.logged = 0
         # The sums in the file, so that a snapshot writes only those that have changed.
-        self._written: dict[str, Statistics] = {}
+        self._written: dict[str, Totals] = {}
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -87,92 +102,121 @@ class Store:
         rows = list(read("SELECT * FROM sums"))
         if not facts and not rows:
             return None
-        identity = facts.pop("identity")
-        dim = identity.pop("dim")
-        sums = {
-            name: Statistics.from_bytes(
-                dim, count, verified(data, name, count) or bytes(8 * packed_size(dim))
-            )
-            for name, count, data in rows
-        }
-        log = b"".join(verified(data) for _, data in read("SELECT * FROM log ORDER BY position"))
-        saved = Saved(
-            dim,
-            Membership(**identity),
-            Sums(**sums),
-            log=list(np.frombuffer(log, "<f8").reshape(-1, dim + 1)),
-            record=facts.get("record", ()),
-            feature_names=facts.get("feature_names", ()),
-            expired=facts.get("expired", 0),
-        )
-        for key, made, data, details in read("SELECT * FROM pending ORDER BY made"):
-            features = np.frombuffer(verified(data, *_decision_key(key, made, details)), "<f8")
-            saved.pending[key] = (
-                Pending(made, features, details and json.loads(details))
+        identity = facts["identity"]
+        spec = ModelSpec.from_plain({"dim": identity.pop("dim")} | facts.get("model", {}))
+        sums = {name: Totals() for name, *_ in rows}
+        for name, count, data in rows:
+            if values := verified(data, name, count):
+                epoch = facts.get("epochs", {}).get(name, 0.0)
+                sums[name] = spec.from_bytes(count, values).stamped(epoch)
+        log = []
+        for _, data, block, epoch in read("SELECT * FROM log ORDER BY position"):
+            row = np.frombuffer(verified(data, *_set(block, epoch)), "<f8").reshape(spec.width + 1)
+            log.append((row[:-1], row.item(-1), block, epoch))
+        pending = {}
+        for key, made, data, block, details in read("SELECT * FROM pending ORDER BY made"):
+            features = np.frombuffer(verified(data, key, made, *_set(block, details)), "<f8")
+            pending[key] = (
+                Pending(made, features, block, details and json.loads(details))
                 if features.size
-                else Pending(made, None, {})
+                else Pending(made, None, block, {})
             )
-        if "calibration" in facts:
-            pooled = PooledRecord.from_json(facts.pop("calibration"))
-            sites = {
-                name.removeprefix(_SITE): SiteRecord(*bias)
-                for name, bias in facts.items()
-                if name.startswith(_SITE)
-            }
-            saved.calibrator = Calibrator(pooled, sites)
-        return saved
+        return Saved(
+            spec,
+            Membership(**identity),
+            Sums(*(sums[name] for name in vars(Sums()))),
+            facts.get("record", {}),
+            log,
+            facts.get("feature_names", ()),
+            pending,
+            facts.get("expired", 0),
+            calibrators_from(facts),
+        )
 
     def snapshot(self, saved: Saved, *, durable: bool) -> None:
-        """Save all but the decisions and the calibration, which are written as they change."""
-        statements = [
-            _fact("identity", {"dim": saved.dim, **vars(saved.membership)}),
-            _fact("record", saved.record),
-            _fact("feature_names", saved.feature_names),
-            ("DELETE FROM log", ()),
-        ]
-        for name, totals in vars(saved.sums).items():
+        """Decisions and calibration are written as they change. It adds `saved.calibrators`."""
+        sums: dict[str, Totals] = vars(saved.sums)
+        facts = {
+            "identity": {"dim": saved.spec.settings.dim, **vars(saved.membership)},
+            "epochs": {name: totals.epoch for name, totals in sums.items()},
+            "record": saved.record,
+            "feature_names": saved.feature_names,
+            **({} if self._written else {"model": saved.spec.plain()}),
+            **calibration_facts(saved.calibrators),
+        }
+        statements = [*(_fact(*fact) for fact in facts.items()), ("DELETE FROM log", ())]
+        for name, totals in sums.items():
             if totals is not self._written.get(name):
-                data = checksummed(totals.to_bytes() if totals.count else b"", name, totals.count)
-                statements.append(
-                    ("REPLACE INTO sums VALUES (?, ?, ?)", (name, totals.count, data))
-                )
+                values = saved.spec.to_bytes(totals) if totals.count else b""
+                row = name, totals.count, checksummed(values, name, totals.count)
+                statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
         self._database.write(statements, durable=durable)
-        self.logged, self._written = 0, vars(saved.sums)
+        self.logged, self._written = 0, sums
 
     def flush(self) -> None:
         self._database.flush()
 
-    def add_decision(self, key: str, decision: Pending) -> None:
-        made, features, details = decision
-        text = None if details is None else json.dumps(details)
-        data = np.asarray(features, "<f8").tobytes()
-        row = key, made, checksummed(data, *_decision_key(key, made, text)), text
-        self._database.write([("INSERT INTO pending VALUES (?, ?, ?, ?)", row)])
+    def add_decisions(self, decisions: Iterable[tuple[str, Pending]]) -> None:
+        statements: list[Statement] = []
+        for key, (made, features, block, details) in decisions:
+            text = None if details is None else json.dumps(details)
+            data = checksummed(np.asarray(features, "<f8").tobytes(), key, made, *_set(block, text))
+            row = key, made, data, block, text
+            statements.append(("INSERT INTO pending VALUES (?, ?, ?, ?, ?)", row))
+        self._database.write(statements)
 
     def settle(
-        self, learned: Sequence[Outcome], dropped: Iterable[str] = (), expired: int | None = None
+        self, learned: Mapping[str, Observation], dropped: Iterable[str], expired: int | None
     ) -> None:
         """Close decisions, with and without an observation. A repeat does nothing."""
-        once = "INSERT INTO log SELECT NULL, ? FROM pending WHERE id = ?"
+        once = "INSERT INTO log SELECT NULL, ?, ?, ? FROM pending WHERE id = ?"
         statements: list[Statement] = []
-        for key, features, reward in learned:
-            data = checksummed(np.append(features, reward).astype("<f8", copy=False).tobytes())
-            statements += (once, (data, key)), _close(key)
+        for key, (features, reward, block, epoch) in learned.items():
+            row = np.append(features, reward).astype("<f8", copy=False).tobytes()
+            data = checksummed(row, *_set(block, epoch))
+            statements += (once, (data, block, epoch, key)), _close(key)
         statements += map(_close, dropped)
         if expired is not None:
             statements.append(_fact("expired", expired))
         self._database.write(statements)
         self.logged += len(learned)
 
-    def add_lesson(self, pooled: PooledRecord, bias: SiteRecord, site: str) -> None:
-        self._database.write([_fact("calibration", pooled.to_json()), _fact(_SITE + site, bias)])
+    def add_lessons(self, lessons: Mapping[str, Calibrator]) -> None:
+        """Each holds its new pooled record, and those of its sites that have changed."""
+        self._database.write(_fact(*fact) for fact in calibration_facts(lessons).items())
 
     def close(self) -> None:
         self._database.close()
 
 
-def _decision_key(key: str, made: float, details: str | None) -> tuple[object, ...]:
-    return (key, made) if details is None else (key, made, details)
+def calibration_facts(calibrators: Mapping[str, Calibrator]) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    for name, calibrator in calibrators.items():
+        if name:
+            facts[_FIELD + name] = calibrator.pooled.to_json(), calibrator.sites
+        else:
+            facts["calibration"] = calibrator.pooled.to_json()
+            facts |= {_SITE + site: record for site, record in calibrator.sites.items()}
+    return facts
+
+
+def calibrators_from(facts: Mapping[str, Any]) -> dict[str, Calibrator]:
+    def prefixed(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in facts.items() if k.startswith(prefix)}
+
+    found = prefixed(_FIELD)
+    if "calibration" in facts:
+        found[""] = facts["calibration"], prefixed(_SITE)
+    return {
+        name: Calibrator(
+            PooledRecord.from_json(pooled), {s: SiteRecord(*r) for s, r in sites.items()}
+        )
+        for name, (pooled, sites) in found.items()
+    }
+
+
+def _set(*columns: object) -> Iterable[object]:
+    return filter(None, columns)
 
 
 def _close(key: str) -> Statement:
@@ -180,4 +224,5 @@ def _close(key: str) -> Statement:
 
 
 def _fact(name: str, value: Any) -> Statement:
-    return "REPLACE INTO facts VALUES (?, ?)", (name, checksummed(json.dumps(value).encode(), name))
+    data = checksummed(json.dumps(value).encode(), name)
+    return "REPLACE INTO facts VALUES (?, ?)", (name, data)

@@ -12,7 +12,7 @@ import typer
 from banditfleet.cli import options, output
 from banditfleet.cli.services import ADMIN_PORT
 from banditfleet.common import checks
-from banditfleet.common.errors import InputError
+from banditfleet.common.errors import InputError, one_line
 from banditfleet.common.storage.backup import back_up
 from banditfleet.common.storage.results import claim, write_json
 from banditfleet.proto.v1.admin_pb2 import AgentStatus
@@ -64,6 +64,8 @@ def status(
     for entry in state.models:
         dim, count = entry.settings.dim, entry.observations
         print(f"\nModel {entry.name!r}: dim {dim}, {count:,} observations")
+        for agent, reason in sorted(entry.left_out.items()):
+            print(f"Left out: {agent!r}, because {one_line(reason)}")
         if entry.more_agents:
             print(
                 f"{entry.agent_count:,} agents, {entry.connected_count:,} connected. "
@@ -109,6 +111,18 @@ def backup(
         ],
     )
     print(f"Backed up {state_dir} to {out}")
+
+
+@_takes_client
+def admit_agent(
+    client: AdminClient,
+    *,
+    model: Model,
+    agent: Annotated[str, typer.Argument(help="The agent's name")],
+) -> None:
+    """Use the data of an agent that was left out for its scale, now and from now on."""
+    client.admit_agent(model, agent)
+    print(f"Model {model!r} uses the data of {agent!r}, whatever its scale")
 
 
 @_takes_client

@@ -7,7 +7,7 @@ from typing import Annotated, cast
 
 import typer
 
-from banditfleet.cli import admin, experiments, services
+from banditfleet.cli import admin, experiments, schema, services
 from banditfleet.cli.output import show_logs
 from banditfleet.common.errors import BanditfleetError, InputError, one_line
 from banditfleet.common.runtime import stopping
@@ -20,6 +20,7 @@ _UsageError = cast(
 )
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Bandits": (schema.schema,),
     "Experiments": (
         experiments.run,
         experiments.simulate,
@@ -33,6 +34,7 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
         admin.status,
         admin.export,
         admin.backup,
+        admin.admit_agent,
         admin.remove_agent,
         admin.delete_model,
     ),

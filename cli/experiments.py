@@ -2,7 +2,7 @@
 
 import importlib.util
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,7 +11,14 @@ from banditfleet.cli.options import Out, Overwrite, WriteReport, option, takes_e
 from banditfleet.common import checks
 from banditfleet.common.errors import RunError
 from banditfleet.common.runtime import stopping
-from banditfleet.common.storage.results import REGRETS, SUMMARY, SWEEP_TABLE, claim
+from banditfleet.common.storage.results import (
+    REGRETS,
+    SUMMARY,
+    SWEEP_TABLE,
+    Result,
+    claim,
+    write_json,
+)
 from banditfleet.worlds.experiment import Experiment
 
 
@@ -29,7 +36,7 @@ def run(
         saved = f": the rounds so far are in {out}" if (out / SUMMARY).exists() else ""
         typer.echo(f"interrupted{saved}", err=True)
         raise
-    conclude(result.summary, out, page)
+    conclude(result, experiment, out, page)
 
 
 @takes_experiment
@@ -55,7 +62,7 @@ def simulate(
             raise
         with stopping.interruptible(False):
             result.save(out, overwrite=True)
-        conclude(result.summary, out, page)
+        conclude(result, experiment, out, page)
         return
     with output.progress("trials") as progress:
         records = save_trials(experiment, trials, out, overwrite, progress)
@@ -137,10 +144,17 @@ def download(
     print(f"{'Saved as' if fetched else 'Already cached as'} {path}")
 
 
-def conclude(summary: dict[str, Any], out: Path, page: bool) -> None:
-    output.print_summary(summary)
+def conclude(result: Result, experiment: Experiment, out: Path, page: bool) -> None:
+    output.print_summary(result.summary)
     if page and all(map(importlib.util.find_spec, ("matplotlib", "jinja2"))):
         from banditfleet import experiments
+        from banditfleet.experiments.runners.alone import regret_alone
 
+        # A service that has been told to stop still writes its page, but starts no simulation.
+        if not stopping.requested() and (
+            alone := regret_alone(experiment, result.summary["settings"])
+        ):
+            print(f"Expected regret with each site alone: {alone['expected_regret']:,.2f}")
+            write_json(out / SUMMARY, result.summary | {"alone": alone})
         experiments.report(out)
     print(f"Results are in {out}")

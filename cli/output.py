@@ -99,6 +99,12 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             else [*columns[:2], f"{len(columns) - 4} more", *columns[-2:]]
         )
     values |= headline(summary)
+    if fixed := summary.get("best_fixed_action"):
+        # On a table nothing is forecast, so the three regrets are one.
+        del values["expected_regret"], values["clairvoyant_regret"]
+        values[f"regret if always {fixed['name']}"] = fixed["regret"]
+        if (possible := summary["best_possible_reward"]) > 0:
+            values["share of the best reward missed"] = f"{summary['regret'] / possible:.1%}"
     rows = [
         {"name": name.replace("_", " "), "value": v} for name, v in values.items() if v is not None
     ]

@@ -99,7 +99,7 @@ def environment(
     with output.progress("rounds") as progress:
         total = resolved.world.rounds
         result = serve(resolved, replace(config, on_progress=lambda done: progress(done, total)))
-    conclude(result.summary, out, page)
+    conclude(result, experiment, out, page)
 
 
 def agent(

@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeVar
@@ -114,6 +115,10 @@ def in_order_of(leader: Any, value: Any, name: str, differ: Callable[[str], None
         return value.iloc[order]
     differ(f"the row labels of {name} do not match one to one")
     return value
+
+
+def warn_by_position(problem: str) -> None:
+    warnings.warn(f"{problem}, so they are taken by position", stacklevel=4)
 
 
 def squared_size(name: str, array: Floats) -> float:

@@ -14,3 +14,16 @@ MAX_COUNT = 2**48
 MAX_EXPERIMENT_AGENTS = 100_000
 # Entries of a world's feature table, which every agent holds: 2 GiB of doubles.
 MAX_TABLE_ENTRIES = 2**28
+# Of a schema: fields; categories of one field; numbers and categories in all; non-linear features.
+MAX_FIELDS = 256
+MAX_CATEGORIES = 256
+MAX_LINEAR = 512
+MAX_SIZE = 512
+MAX_SCHEMA_BYTES = 2**20
+# Actions with a model of their own; and those on offer at once, if attributes describe them.
+MAX_NAMED_ACTIONS = 1000
+MAX_ITEMS = 10_000
+# Rows in one call of choose_many, times the actions if attributes describe them.
+MAX_BATCH = 1_000_000
+# The exact totals of all of a model's blocks, which must fit in a message.
+MAX_MODEL_BYTES = 17 * 2**20

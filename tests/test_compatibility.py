@@ -9,7 +9,7 @@ from support.agents import SETTINGS, History
 from support.processes import Coordinator, Run, succeed
 from support.reference import ridge
 
-from banditfleet.agent import Agent, Settings
+from banditfleet.agent import Agent, Bandit, RefusedError, Schema, Settings
 from banditfleet.experiments import Experiment, Result, simulate
 
 pytestmark = pytest.mark.slow
@@ -91,3 +91,16 @@ def test_old_and_new_agents_play_one_lockstep_run(spawn, released, tmp_path, ser
     assert actions.tolist() == expected.decisions["action"].tolist()
     assert len(summary["sync_rounds"]) > 2
     assert summary["sync_rounds"] == expected.summary["sync_rounds"]
+
+
+def test_a_new_kind_of_model_asks_for_an_upgrade(spawn, released):
+    coordinator = Coordinator(spawn, **released.command).start()
+    for connect, model in (
+        (Bandit.connect, Schema({}, ["a", "b"])),
+        (Bandit.connect, None),
+        (Agent.connect, Settings.auto(3)),
+        (Agent.connect, Settings(3, half_life=60)),
+    ):
+        with pytest.raises(RefusedError, match="does not know this kind of model: upgrade it"):
+            connect(coordinator.address, model, timeout=30)
+    assert not coordinator.admin.status().models

@@ -144,6 +144,14 @@ def test_a_forecast_table_with_a_rule_file(checkout):
     )
 
 
+def test_a_table_of_real_outcomes(checkout):
+    data = shared_data("rewards/frost.csv")
+    options = "--rewards 'reward_*' --site site --size 8"
+    out, _ = checkout.up(WORLD="table", DATA=data, AGENTS=2, ROUNDS=6, OPTIONS=options)
+    table = {"data": data, "rewards": "reward_*", "site": "site", "size": 8}
+    assert_same_actions(out, Experiment(world="table", **table, agents=2, rounds=6))
+
+
 def test_results_may_go_to_a_bare_relative_path(checkout):
     checkout.compose("up", RESULTS="out", AGENTS=1, ROUNDS=5)
     (out,) = checkout.folder.glob("out/*")

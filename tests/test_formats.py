@@ -20,13 +20,22 @@ from support.reference import ridge
 
 import banditfleet.agent
 import banditfleet.experiments
-from banditfleet.agent import Agent, Decision, Forecast, RefusedError, Status
+from banditfleet.agent import (
+    Agent,
+    Bandit,
+    Choice,
+    Decision,
+    Forecast,
+    RefusedError,
+    Schema,
+    Status,
+)
 from banditfleet.cli.app import app
 from banditfleet.experiments import Experiment, Progress, Result, report, simulate, sweep
 
 FORMATS = Path(__file__).parent / "formats"
 # Users read these, but their constructors are not promised.
-MADE_BY_US = Exception, Decision, Forecast, Progress, Result, Status
+MADE_BY_US = Exception, Choice, Decision, Forecast, Progress, Result, Status
 # Agent "north" observed the first two and synced; "south" the third; "north" then the fourth.
 FEATURES, REWARDS = [[1, 2, 0], [0, 1, 1], [3, 0, 1], [1, 1, 1]], [1, 2, 3, 4]
 
@@ -55,6 +64,21 @@ def test_state_folders_and_the_export(spawn, v1):
         np.testing.assert_allclose(agent.theta, ridge([*FEATURES, [2, 0, 0]], [*REWARDS, 5]))
         corrected = agent.calibrate(Forecast.point(0), "valley")
         assert corrected.weights @ corrected.values == pytest.approx(2)
+
+
+def test_format_2_folders_a_saved_model_and_a_schema(spawn, tmp_path):
+    v2 = shutil.copytree(FORMATS / "v2", tmp_path / "v2")
+    facts, schema = json.loads((v2 / "facts.json").read_text()), Schema.load(v2 / "schema.toml")
+    row = {"temp": Forecast.point(3), "device": "mobile"}
+    assert Bandit.load(v2 / "model.json").predict(row) == pytest.approx(facts["predicted"])
+    with Bandit(schema, half_life=1e15, state_dir=v2 / "agent", max_age=1e12) as bandit:
+        assert bandit.predict(row) == pytest.approx(facts["predicted"], rel=1e-4)
+        bandit.observe(facts["pending"], 1, {"temp": 0})
+    coordinator = Coordinator(spawn, "--state-dir", v2 / "coordinator").start()
+    assert coordinator.observations() == 12
+    with Bandit.connect(coordinator.address, state_dir=v2 / "agent", timeout=30) as bandit:
+        assert bandit.status().model_observations == 19
+    assert coordinator.observations() == 19
 
 
 def test_results_experiment_files_and_scripts(v1):

@@ -14,7 +14,7 @@ from support.processes import free_address, wait_for
 from support.reference import ridge
 
 from banditfleet.agent import Agent, FolderInUseError, Settings, StateError
-from banditfleet.agent.learning import learner
+from banditfleet.agent.learning.linear import LinearLearner
 from banditfleet.agent.sync.encoding import Encoding
 
 APP = """
@@ -84,6 +84,7 @@ os.wait() if child else os._exit(0)
     assert first[1] != second[1]
 
 
+@pytest.mark.slow
 def test_a_graceful_reload_hands_the_folder_over(spawn, coordinator, tmp_path):
     agent = f"Agent.connect({coordinator.address!r}, Settings(3), state_dir='s', folder_timeout=25)"
     with Gunicorn(spawn, tmp_path, agent) as server:
@@ -94,6 +95,7 @@ def test_a_graceful_reload_hands_the_folder_over(spawn, coordinator, tmp_path):
     assert coordinator.observations() == len(replies)
 
 
+@pytest.mark.slow
 def test_gevent_workers_connect_and_flush(spawn, coordinator, tmp_path):
     agent = f"Agent.connect({coordinator.address!r}, Settings(3), timeout=20); agent.sync(20)"
     with Gunicorn(spawn, tmp_path, agent, "-k", "gevent") as server, ThreadPoolExecutor(4) as pool:
@@ -116,6 +118,7 @@ with Agent.connect({coordinator.address!r}, Settings(3), timeout=15) as agent:
     assert coordinator.observations() == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
 def test_a_multiprocessing_worker_flushes_as_it_ends(spawn, coordinator, tmp_path, method):
     (tmp_path / "job.py").write_text(f"""
@@ -183,7 +186,7 @@ def test_a_dropped_agent_releases_its_folder(coordinator, tmp_path, connected, i
 
 @pytest.mark.parametrize("meanwhile", [5, 300], ids=["few", "more than a batch"])
 @pytest.mark.parametrize(
-    ("owner", "step"), [(Encoding, "upload"), (Encoding, "model"), (learner.Learner, "_fit")]
+    ("owner", "step"), [(Encoding, "upload"), (Encoding, "model"), (LinearLearner, "_fit")]
 )
 def test_deciding_goes_on_during_the_slow_steps_of_an_exchange(
     coordinator, monkeypatch, owner, step, meanwhile
@@ -192,8 +195,9 @@ def test_deciding_goes_on_during_the_slow_steps_of_an_exchange(
     reached, freed = threading.Event(), threading.Event()
 
     def held_up(*arguments):
-        reached.set()
-        assert freed.wait(60)
+        if not reached.is_set():
+            reached.set()
+            assert freed.wait(60)
         return real(*arguments)
 
     settings = Settings(3, sync="never")

@@ -122,6 +122,7 @@ def test_wire_bytes_match_a_proxy_and_keep_the_bound(spawn, coordinator, tmp_pat
     assert summary["environment_traffic"]["payload_bytes"] > 200 * 3 * 8
 
 
+@pytest.mark.slow
 def test_the_commands_start_in_any_order(spawn, tmp_path):
     coordinator = Coordinator(spawn)
     fleet = Run(spawn, coordinator, tmp_path / "out", "--agents", 2, "--rounds", 50).start_agents(2)
@@ -139,7 +140,7 @@ def test_a_feature_table_larger_than_a_message_arrives(tmp_path):
     assert_follows(result, reference.play(script, "delayed", 5))
 
 
-@pytest.mark.parametrize("play", [run, simulate])
+@pytest.mark.parametrize("play", [pytest.param(run, marks=pytest.mark.slow), simulate])
 @pytest.mark.parametrize("preset", ["paper", "tuned"])
 def test_free_running_agents_play_every_round_and_share(play, preset):
     result = play(Experiment(free_running=True, rounds=400, delay=2, preset=preset))

@@ -142,4 +142,4 @@ def test_an_unknown_fact_is_not_a_calibration_site(old):
         for name, data in (("later", like_a_site), ("other", b'{"a": 1}')):
             connection.execute("INSERT INTO facts VALUES (?, ?)", (name, checksummed(data, name)))
     with closing(agent_store.Store.open(old)) as store:
-        assert list(store.load().calibrator.sites) == ["valley"]
+        assert list(store.load().calibrators[""].sites) == ["valley"]

@@ -113,6 +113,7 @@ def test_a_stuck_agent_stops_a_free_running_run(spawn, coordinator, tmp_path):
     assert "silent for 2 s" in error_line(fleet.environment.finish(1))
 
 
+@pytest.mark.slow
 def test_a_lost_coordinator_stops_the_run(spawn, coordinator, tmp_path):
     flags = *ENDLESS, "--sync", "always", "--deadline", 2, "--on-stall", "continue"
     fleet = Run(spawn, coordinator, tmp_path / "out", *flags).start_environment().start_agents(3)

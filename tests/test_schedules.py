@@ -7,24 +7,27 @@ import sqlite3
 import numpy as np
 import pytest
 
-from banditfleet.agent import Settings, _store
+from banditfleet.agent import Schema, Settings, _store
 from banditfleet.agent._memory import Memory
 from banditfleet.agent._options import Keeping
 from banditfleet.agent._resuming import Joining
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
 from banditfleet.common.errors import BanditfleetError, StateError
-from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.totals import Totals
 from banditfleet.common.storage.database import Database
 from banditfleet.experiments import Experiment, simulate
 from banditfleet.experiments.runners.simulator import Simulation
 from banditfleet.proto.v1.sync_pb2 import SyncResponse
-from banditfleet.server.coordinator import state, store
+from banditfleet.server.coordinator import pooling, store
 from banditfleet.server.coordinator.core import Coordinator, Limits
 from banditfleet.worlds.resolved import ResolvedExperiment
 
 DIM = 2
 PROCESSES = itertools.count(1)
+SCHEMA = Schema({"member": "boolean"}, ["a", "b"], size=0)
+HALF_LIFE = 20
 
 
 def new_disk(kind):
@@ -65,8 +68,9 @@ class Wire:
 
 
 class Node:
-    def __init__(self, name, settings):
-        self.name, self.settings, self.disk = name, settings, new_disk(_store.FORMAT)
+    def __init__(self, name, spec, clock):
+        self.clock = clock
+        self.name, self.spec, self.disk = name, spec, new_disk(_store.FORMAT)
         self.open_decisions = []
         self.restart()
 
@@ -74,7 +78,9 @@ class Node:
         self.disk.execute("PRAGMA query_only = 0")
         folder = _store.Store(Database(self.disk, self.name))
         keeping = Keeping(max_pending=99, max_age=1, seed=0)
-        self.memory = memory = Memory(self.settings, keeping, folder, Joining("m", self.name))
+        self.memory = memory = Memory(
+            self.spec, keeping, folder, Joining("m", self.name), clock=self.clock
+        )
         memory.save(durable=True)
         self.schedule = BackgroundSchedule(memory, lambda: 0.0)
         process = next(PROCESSES)
@@ -98,11 +104,25 @@ class Node:
 
 
 class Schedule:
-    def __init__(self, seed):
+    """`rows`: a Bandit's model. `forgets`: with a half-life, and clocks that all disagree."""
+
+    def __init__(self, seed, rows=False, forgets=False):
         self.random = random.Random(seed)
         messages = self.random.choice(["exact", "compact"])
-        settings = Settings(DIM, sync_threshold=0.1, messages=messages)
-        self.nodes = [Node(f"site-{index}", settings) for index in range(3)]
+        given = {
+            "sync_threshold": 0.1,
+            "messages": messages,
+            "half_life": HALF_LIFE if forgets else None,
+        }
+        self.spec = (
+            ModelSpec.for_schema(SCHEMA, sync="async", **given)
+            if rows
+            else ModelSpec(Settings(DIM, **given))
+        )
+        self.now = 0.0
+        self.nodes = [
+            Node(f"site-{i}", self.spec, lambda i=i: self.now + 1e4 * i) for i in range(3)
+        ]
         self.disk = new_disk(store.FORMAT)
         self.backups = [new_disk(store.FORMAT)]
         self.accepted, self.wires = [], []
@@ -112,7 +132,7 @@ class Schedule:
         for wire in self.wires:
             wire.dead, wire.session = True, None
         folder = store.Store(Database(self.disk, "coordinator"))
-        self.coordinator = Coordinator(folder, Limits(rate=1e9))
+        self.coordinator = Coordinator(folder, Limits(rate=1e9), lambda: self.now + 777)
 
     def back_up(self, _node):
         self.backups.append(sqlite3.connect(":memory:"))
@@ -130,20 +150,29 @@ class Schedule:
 
     def decide(self, node):
         # Whole numbers, so that the sums can be compared exactly.
-        features = np.array([[self.random.randint(-9, 9) for _ in range(DIM)]], dtype=float)
-        if decision := node.attempt(node.memory.choose, features, True, 0.0):
-            node.open_decisions.append((decision.id, features[0]))
+        features = np.array([self.random.randint(-9, 9) for _ in range(DIM)], dtype=float)
+        features[0] = 1 if self.spec.named else features[0]
+        decision = _store.Pending(
+            0.0, features, self.random.choice("abc") if self.spec.named else ""
+        )
+        if key := node.attempt(node.memory.remember, decision):
+            node.open_decisions.append((key, decision))
+
+    def wait(self, _node):
+        # Time in transit cannot be known without trusting clocks, so none passes in transit.
+        if not any(wire.up or wire.down for wire in self.wires):
+            self.now += self.random.random() * 5
 
     def observe(self, node):
         if node.open_decisions:
             self.random.shuffle(node.open_decisions)
-            (key, features), reward = node.open_decisions[-1], self.random.randint(-9, 9)
+            (key, decision), reward = node.open_decisions[-1], self.random.randint(-9, 9)
             try:
                 node.memory.observe(key, reward, None, 0.0)
             except StateError:
                 return
             node.open_decisions.pop()
-            self.accepted.append([*features, reward])
+            self.accepted.append((decision.block, decision.features, reward, self.now))
 
     def connect(self, node):
         if not node.wire or node.wire.dead:
@@ -182,6 +211,7 @@ class Schedule:
             self.fill_or_free_a_disk: 2,
             self.restart_coordinator: 0.5,
             self.back_up: 1,
+            self.wait: 15 if self.spec.settings.half_life else 0,
             self.restore: 0.5,
         }
         for event in self.random.choices(list(weights), list(weights.values()), k=150):
@@ -204,14 +234,26 @@ class Schedule:
     def keeps_the_promise(self):
         self.play()
         self.heal()
-        rows = np.array(self.accepted).reshape(-1, DIM + 1)
-        expected = Statistics.from_rows(rows[:, :-1], rows[:, -1])
-        in_memory = self.coordinator.export("m")
+        self.now += 7
+        for node in self.nodes:  # Random numbers may look like a wrong unit.
+            self.coordinator.admit_agent("m", node.name)
+        expected = {}
+        for block, x, y, time in self.accepted:
+            weight = 0.5 ** ((self.now - time) / (self.spec.settings.half_life or np.inf))
+            sums = [
+                *np.outer(x, x)[np.triu_indices(DIM)],
+                *x * y,
+                *[y * y, 1, abs(y)] * self.spec.named,
+            ]
+            expected[block] = expected.get(block, 0) + weight * np.array(sums)
+        exports = [self.coordinator.export("m")]
         self.restart_coordinator()
+        exports.append(self.coordinator.export("m"))
+        found = [self.spec.from_bytes(export.count, export.totals) for export in exports]
         return all(
-            held.count == len(rows)
-            and np.allclose(np.frombuffer(held.totals), expected.values, 0, 1e-9)
-            for held in (in_memory, self.coordinator.export("m"))
+            held.count == len(self.accepted)
+            and all(np.allclose(held.blocks[k].values, v, 0, 1e-9) for k, v in expected.items())
+            for held in found
         )
 
 
@@ -222,17 +264,32 @@ def test_a_thousand_schedules_keep_the_promise(block):
     assert [seed for seed in seeds if not Schedule(seed).keeps_the_promise()] == []
 
 
+KINDS = pytest.mark.parametrize(("rows", "forgets"), [(True, False), (False, True), (True, True)])
+
+
+@pytest.mark.slow
+@KINDS
+def test_rows_and_forgetting_keep_the_promise(rows, forgets):
+    assert [n for n in range(80) if not Schedule(n, rows, forgets).keeps_the_promise()] == []
+
+
 def test_a_few_schedules_keep_the_promise():
-    assert [seed for seed in range(1000, 1020) if not Schedule(seed).keeps_the_promise()] == []
+    assert [
+        n for n in range(1000, 1016) if not Schedule(n, n % 2, n % 4 > 1).keeps_the_promise()
+    ] == []
 
 
 def test_the_schedules_notice_broken_deduplication(monkeypatch):
-    def add_every_upload(model, member, incarnation, totals):
-        model.total.add(totals)
-        member.contributions[incarnation] = totals
+    def add_every_upload(self, _source, totals):
+        self._include(object(), totals)
 
-    monkeypatch.setattr(state.Model, "replace", add_every_upload)
+    monkeypatch.setattr(pooling.Sum, "put", add_every_upload)
     assert sum(not Schedule(seed).keeps_the_promise() for seed in range(20)) >= 15
+
+
+def test_the_schedules_notice_totals_that_do_not_age(monkeypatch):
+    monkeypatch.setattr(Totals, "at", Totals.stamped)
+    assert not Schedule(0, forgets=True).keeps_the_promise()
 
 
 def test_the_schedules_notice_observations_that_are_not_saved(monkeypatch):
@@ -274,6 +331,7 @@ class ForgetfulSimulation(Simulation):
         {"preset": "tuned", "sync_threshold": 1.2},
         {"preset": "tuned", "sync": "async", "delay": 2},
         {"preset": "tuned", "sync": "paper", "sync_threshold": 0.0, "delay": 2},
+        {"preset": "auto", "site_spread": 0.5},
     ],
 )
 def test_lockstep_is_the_same_under_any_order_and_any_restart(changes, seeds):

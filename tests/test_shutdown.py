@@ -82,7 +82,7 @@ def test_a_signal_handler_may_close_the_agent(coordinator):
         seen.append(agent.status().observations)
         agent.close(30)
 
-    assert strike(12, handler, lambda: agent.observe(key, 1.0))
+    assert strike(30, handler, lambda: agent.observe(key, 1.0))
     agent.close(30)
     assert (seen, coordinator.observations()) == ([4], 5)
 

@@ -44,6 +44,7 @@ def test_regret_per_agent_falls_as_the_fleet_grows():
     assert_lower(nine, three)
 
 
+@pytest.mark.slow
 def test_the_papers_rule_beats_never_sharing():
     settings = {"agents": 5, "rounds": 200, "dim": 6, "contexts": "independent"}
     assert_lower(totals(6, **settings), totals(6, sync="never", **settings))
@@ -61,6 +62,7 @@ def test_regret_grows_more_slowly_than_the_bound_of_theorem_1():
     assert regret[299] / regret[29] < bound[299] / bound[29] < 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "scale", "holds"), [("ucb", 1, True), ("mixture", 1, True), ("mixture", 0.4, False)]
 )

@@ -14,7 +14,11 @@ from banditfleet.agent.sync.link import Link
 from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.transport import Endpoint, server_options
 from banditfleet.proto.v1 import sync_pb2 as pb
-from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub, add_SyncServiceServicer_to_server
+from banditfleet.proto.v1.sync_pb2_grpc import (
+    SyncServiceServicer,
+    SyncServiceStub,
+    add_SyncServiceServicer_to_server,
+)
 from banditfleet.server import streams
 
 
@@ -63,7 +67,7 @@ class Refiller:
 def test_a_large_first_message_is_waited_for_and_a_missing_one_is_not(monkeypatch):
     monkeypatch.setattr(streams, "_FIRST_MESSAGE_DEADLINE", 0.3)
 
-    class Service:
+    class Service(SyncServiceServicer):
         async def Sync(self, _requests, context):
             stream = streams.Stream(context, 8)
             await stream.serve(lambda _: stream.send(pb.SyncResponse()), lambda: None)

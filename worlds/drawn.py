@@ -22,6 +22,7 @@ from banditfleet.worlds.instance import (
     WorldKind,
     random_stream,
 )
+from banditfleet.worlds.thetas import Thetas
 
 if TYPE_CHECKING:
     from banditfleet.worlds.experiment import Experiment
@@ -105,6 +106,11 @@ class DrawnWorld(WorldInstance):
         self.notes = dict(notes or {})
         self._forecast = world.forecast
         self._rewards = table @ theta
+        self._thetas = (
+            Thetas(theta, experiment, self.agents)
+            if experiment.site_spread or experiment.drift
+            else None
+        )
         self._independent = experiment.contexts == "independent"
         # Free-running agents reach a round at different times, so each replays the shared stream.
         streams = self.agents if self._independent or experiment.free_running else 1
@@ -112,7 +118,7 @@ class DrawnWorld(WorldInstance):
             random_stream(experiment.seed, CONTEXT_STREAM, index * self._independent)
             for index in range(streams)
         ]
-        self._latest: dict[int, tuple[int, Case]] = {}
+        self._latest: dict[int, tuple[int, Case, Floats, int]] = {}
 
     def cases(self, round_: int, agent: int) -> Sequence[Case]:
         index = agent % len(self._streams)
@@ -123,7 +129,10 @@ class DrawnWorld(WorldInstance):
             cumulative = weights.cumsum()
             context = int(cumulative.searchsorted(rng.random() * cumulative[-1], "right"))
             case = Case.from_table(self.table, self._rewards, weights, context)
-            self._latest[index] = latest = round_, case
+            self._latest[index] = latest = round_, case, weights, context
+        if self._thetas:
+            rewards = self.table @ self._thetas.next(agent)
+            return (Case.from_table(self.table, rewards, *latest[2:]),)
         return (latest[1],)
 
 

@@ -15,15 +15,16 @@ from banditfleet.common.rules import RULES
 from banditfleet.common.runtime.plugins import is_plugin
 from banditfleet.common.tables.dates import DATE_ORDERS
 from banditfleet.common.tables.text import read_toml
-from banditfleet.worlds.registry import WORLDS
+from banditfleet.worlds.presets import PRESETS
+from banditfleet.worlds.registry import WORLDS, kind_of
 
 TOML_FORMAT_VERSION = 1
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
-_PATHS = ("data", "problem")
+_PATHS = ("data", "problem", "schema")
 # Lists of columns. Repeating one of these flags adds to its list.
-COLUMN_LISTS = ("time", "members", "probabilities", "quantiles")
+COLUMN_LISTS = ("rewards", "time", "members", "probabilities", "quantiles")
 _PLUGINS = ("world", "sync")
-_MAIN, _TUNING, _TIMING, _TABLE = "Experiment", "Algorithm", "Timing and faults", "Forecast tables"
+_MAIN, _TUNING, _TIMING, _TABLE = "Experiment", "Algorithm", "Timing and faults", "Tables"
 T = TypeVar("T")
 
 
@@ -66,18 +67,38 @@ class Experiment:
     contexts: str = _option(
         _MAIN, str, "One context for all, or one each", "shared", choices=("shared", "independent")
     )
-    preset: str = _option(_MAIN, str, "The algorithm", "paper", choices=("paper", "tuned"))
+    preset: str = _option(_MAIN, str, "The algorithm (paper, or auto on a table)", choices=PRESETS)
     sync: str | None = _option(_MAIN, str, "The sync rule, or your own FILE.py", choices=(*RULES,))
     seed: int = _option(_MAIN, int, "Fixes the world and all its draws", 0, low=0)
     actions: int | None = _option(_MAIN, int, "Number of actions, K", high=MAX_ACTIONS)
     dim: int | None = _option(_MAIN, int, "Number of features, d", high=MAX_DIM)
     world_noise: float | None = _option(_MAIN, float, "The world's true noise scale", low=0)
+    site_spread: float | None = _option(
+        _MAIN,
+        float,
+        "How far the synthetic sites' θ differ, from 0 (not) to 1 (unrelated)",
+        low=0,
+        high=1,
+    )
+    drift: float | None = _option(
+        _MAIN, float, "How far the synthetic θ moves in a round, from 0 to 1", low=0, high=1
+    )
 
     delay: int = _option(_TIMING, int, "Rounds until context and reward arrive", 0, low=0)
     free_running: bool = _option(_TIMING, bool, "No barrier between rounds", False)
     deadline: float = _option(_TIMING, float, "Seconds to wait for a silent agent", 60.0, high=1e6)
     on_stall: str = _option(_TIMING, str, "What to do then", "stop", choices=("stop", "continue"))
 
+    rewards: str | None = _option(
+        _TABLE, str, "Reward columns, one for each action: names or wildcards"
+    )
+    label: str | None = _option(_TABLE, str, "Column that names the one action that earns 1")
+    schema: str | None = _option(
+        _TABLE, str, "A schema file, instead of inferring one from the first rows"
+    )
+    size: int | None = _option(
+        _TABLE, int, "Non-linear features of the inferred schema (64)", low=0
+    )
     problem: str | None = _option(_TABLE, str, "FILE.py with the actions, features and true θ")
     time: str | None = _option(_TABLE, str, "Time column, or year,month,day columns")
     site: str | None = _option(_TABLE, str, "Site column")
@@ -108,6 +129,7 @@ class Experiment:
     def __post_init__(self) -> None:
         for setting in fields(self):
             object.__setattr__(self, setting.name, _clean(setting, getattr(self, setting.name)))
+        object.__setattr__(self, "preset", self.preset or kind_of(self.world).preset)
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str], **changes: Any) -> Self:

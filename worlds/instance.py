@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from banditfleet.common.model.statistics import Floats
+from banditfleet.common.schema.schema import Schema
 from banditfleet.proto.v1.environment_pb2 import Task
 
 if TYPE_CHECKING:
     from banditfleet.worlds.experiment import Experiment
 
 # Independent random streams of one seed.
-WORLD_STREAM, CONTEXT_STREAM, NOISE_STREAM = range(3)
+WORLD_STREAM, CONTEXT_STREAM, NOISE_STREAM, SITE_STREAM, DRIFT_STREAM = range(5)
 
 
 def random_stream(seed: int, stream: int, index: int = 0) -> np.random.Generator:
@@ -27,16 +28,21 @@ class Case(NamedTuple):
     """One decision to make, and the truth behind it."""
 
     forecast: Task
-    realised: Floats  # (K, d): the features in the true context
+    realised: Floats | None  # (K, d): the features in the true context, if the task's are not
     expected: Floats  # (K,): mean rewards under the forecast
     actual: Floats  # (K,): mean rewards in the true context
     best_expected: int
     best_actual: int
-    labels: tuple[str, ...]
+    labels: tuple[str | int, ...]
 
     @classmethod
     def of(
-        cls, forecast: Task, realised: Floats, expected: Floats, actual: Floats, *labels: str
+        cls,
+        forecast: Task,
+        realised: Floats | None,
+        expected: Floats,
+        actual: Floats,
+        *labels: str | int,
     ) -> Self:
         best = int(expected.argmax()), int(actual.argmax())
         return cls(forecast, realised, expected, actual, *best, labels)
@@ -65,6 +71,10 @@ class WorldInstance(ABC):
 
     # Names of the extra columns that cases label their decisions with.
     label_names: tuple[str, ...] = ()
+    # If its actions mean something, and the same throughout, so that one of them is a baseline.
+    action_names: Sequence[str] = ()
+    # If its tasks are rows.
+    schema: Schema | None = None
 
     def __init__(
         self,
@@ -103,5 +113,6 @@ class WorldKind(NamedTuple):
     # Those that it takes, of the settings that only some worlds take.
     options: Collection[str] = ("world_noise",)
     needs_data: bool = False
+    preset: str = "paper"
     # The files that `--data` stands for, if that is not just the file that it names.
     data_files: Callable[[str | None], list[Path]] | None = None

@@ -1,7 +1,7 @@
 """The worlds, by name."""
 
 from banditfleet.common.runtime.plugins import is_plugin
-from banditfleet.worlds import drawn, forecasts, ratings, script, synthetic
+from banditfleet.worlds import drawn, forecasts, ratings, script, synthetic, table
 from banditfleet.worlds.instance import WorldKind
 
 WORLDS = {
@@ -9,6 +9,7 @@ WORLDS = {
     "ratings": ratings.KIND,
     "script": script.KIND,
     "forecasts": forecasts.KIND,
+    "table": table.KIND,
 }
 
 

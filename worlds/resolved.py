@@ -10,13 +10,14 @@ from typing import Any
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.model.settings import Settings, carried_by, model_settings
-from banditfleet.common.policies import POLICIES
+from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.rules import RULES, rule_from
 from banditfleet.common.runtime.plugins import Plugin, is_plugin
 from banditfleet.common.tables.text import read_bytes
 from banditfleet.proto.v1.environment_pb2 import Setup
 from banditfleet.worlds.experiment import Experiment
 from banditfleet.worlds.instance import WorldInstance
+from banditfleet.worlds.presets import PRESETS, policy_of
 from banditfleet.worlds.registry import kind_of, options_refused_by
 
 # The paper spends δ on one, two or three events, depending on what agents see.
@@ -33,10 +34,10 @@ class ResolvedExperiment:
     """An experiment with nothing left open: its world is built, and every setting has a value."""
 
     def __init__(self, experiment: Experiment) -> None:
-        tuned = checks.instance("experiment", experiment, Experiment).preset == "tuned"
-        sync = experiment.sync or (
-            "growth" if tuned else "async" if experiment.free_running else "paper"
-        )
+        chosen_preset = PRESETS[checks.instance("experiment", experiment, Experiment).preset]
+        usual = chosen_preset.settings(1, 1, 1)
+        in_lockstep = None if experiment.free_running else chosen_preset.sync
+        sync = experiment.sync or in_lockstep or usual.sync
         self.rule_file = Plugin(sync) if is_plugin(sync) else None
         self.rule = rule_from(self.rule_file) if self.rule_file else RULES[sync]
         if self.rule.needs_lockstep and experiment.free_running:
@@ -57,22 +58,23 @@ class ResolvedExperiment:
                 raise InputError(f"this world has {name} = {value}, not {asked}")
         assumed = _fill(experiment, noise_scale=world.noise_scale, theta_bound=world.theta_bound)
         noise, bound = assumed["noise_scale"], assumed["theta_bound"]
-        measures_noise = (
-            tuned and POLICIES[experiment.policy or Settings.tuned(dim).policy].measures_noise
-        )
+        measures_noise = policy_of(experiment).measures_noise and not chosen_preset.sizes_delta
         if experiment.context == "hidden" and not measures_noise:
             # The unseen context acts as noise on rewards in [0, 1].
             noise = math.sqrt(4 + noise**2)
-        preset = Settings.tuned(dim, noise, bound) if tuned else Settings(dim, noise, bound)
+        preset = chosen_preset.settings(dim, noise, bound)
         defaults = {name: getattr(preset, name) for name in _FROM_PRESET}
-        if not tuned:
+        if chosen_preset.sizes_delta:
             defaults["delta"] = 1 / (agents**2 * rounds)
         chosen = _fill(experiment, **defaults)
         threshold = self.rule.threshold_for(agents, rounds, dim)
+        if sync == usual.sync and agents > 1:
+            threshold = usual.sync_threshold or threshold
         rule = _fill(experiment, sync=sync, sync_threshold=threshold)
         self.experiment = replace(experiment, **shape, **assumed, **chosen, **rule)
-        share = 1 if tuned else _DELTA_SHARES[experiment.context]
+        share = _DELTA_SHARES[experiment.context] if chosen_preset.sizes_delta else 1
         self.settings = replace(preset, **(chosen | {"delta": chosen["delta"] / share}))
+        self.spec = ModelSpec(self.settings, world.schema, in_rounds=True)
 
     def setup(self, index: int, name: str) -> Setup:
         experiment, settings = self.experiment, self.settings
@@ -94,6 +96,7 @@ class ResolvedExperiment:
             contexts=self.world.table.shape[0],
             actions=self.world.table.shape[1],
             deadline=experiment.deadline,
+            schema=str(self.world.schema or ""),
         )
 
     def as_dict(self) -> dict[str, Any]:

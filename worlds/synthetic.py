@@ -50,4 +50,4 @@ def _build(experiment: Experiment) -> DrawnWorld:
     return DrawnWorld(world, experiment, default_rounds=500)
 
 
-KIND = WorldKind(_build)
+KIND = WorldKind(_build, ("world_noise", "site_spread", "drift"))

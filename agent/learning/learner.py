@@ -1,141 +1,200 @@
-"""A linear bandit on a shared model plus local data. No I/O and no input checks."""
+"""A bandit on a shared model plus local data. No I/O and no input checks."""
 
-import copy
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from banditfleet.agent.learning.ridge import MAX_SHRINK, Ridge, information
-from banditfleet.common.model.settings import Settings
-from banditfleet.common.model.statistics import Floats, RunningSum, Statistics
-from banditfleet.common.policies import POLICIES
+from banditfleet.common.model.clock import Clock
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.totals import ONLY, RunningTotals, Totals
 
-# Observations between rebuilds of the cache. They are buffered, and join the sums in one product.
+# Observations are buffered, and join the sums in one product.
 _BATCH = 256
 # To fit a new model while others go on observing. The last attempt makes them wait.
 _ATTEMPTS = 5
+# In half-lives. A fit gives all its observations the weight that they had when they joined it.
+_MAX_FIT_AGE = 0.1
 
 # Makes a block in which the caller's lock is released, so that other threads may go on deciding.
 Unlocked = Callable[[], AbstractContextManager[object]]
+# Plain data: what a learner knows beside its sums.
+Record = Mapping[str, Any]
+Fit = TypeVar("Fit")
 
 
 @dataclass(frozen=True)
 class Sums:
-    """All that a learner knows. Its model is `shared + unconfirmed + fresh`."""
+    """All the totals that a learner has."""
 
-    shared: Statistics  # the fleet's, as last received: the paper's W_syn and U_syn
-    own: Statistics  # this agent's, as last marked for upload
-    unconfirmed: Statistics  # the part of `own` that `shared` is not known to include
-    fresh: Statistics  # this agent's, since then
+    # The fleet's, as last received: the paper's W_syn and U_syn.
+    shared: Totals = field(default_factory=Totals)
+    # This agent's, as last marked for upload; and the part of those that is not acknowledged.
+    own: Totals = field(default_factory=Totals)
+    unconfirmed: Totals = field(default_factory=Totals)
+    # This agent's, since then.
+    fresh: Totals = field(default_factory=Totals)
 
 
-class Learner:
-    """The sums are the truth. The regression is a cache of them, and the policy reads that."""
+class Learner(ABC, Generic[Fit]):
+    """The sums are the truth. A fit is a cache of them, which a subclass makes and decides by."""
 
-    def __init__(
-        self, settings: Settings, sums: Sums | None = None, record: Sequence[float] = ()
-    ) -> None:
-        self.settings = settings
-        self.policy = POLICIES[settings.policy](settings, record)
-        self._dim = dim = settings.dim
-        self._rows, self._rewards = np.empty((_BATCH, dim)), np.empty(_BATCH)
+    def __init__(self, spec: ModelSpec, sums: Sums, clock: Clock) -> None:
+        self.spec, self.settings, self.clock = spec, spec.settings, clock
+        self._forgets = spec.settings.half_life is not None
+        self._keys = [ONLY] * _BATCH
+        self._rows = np.empty((_BATCH, spec.width))
+        self._rewards, self._epochs = np.empty(_BATCH), np.zeros(_BATCH)
         self._buffered = 0
-        sums = sums or Sums(*[Statistics.zero(dim)] * 4)
         self.shared, self.own, self.unconfirmed = sums.shared, sums.own, sums.unconfirmed
-        self._fresh = RunningSum(dim)
+        self._fresh = RunningTotals(spec.width)
         self._fresh.add(sums.fresh)
-        self._ridge, self._shared_information = self._fit(self.shared, self.totals())
+        self.refresh()
 
     @property
+    @abstractmethod
     def gain(self) -> float:
         """log det V − log det V_last."""
-        return max(self._ridge.information - self._shared_information, 0.0)
+
+    @property
+    @abstractmethod
+    def reliance(self) -> float:
+        """The share of what it knows that came from other agents."""
+
+    @property
+    def out_of_scale(self) -> bool:
+        """Compact messages would round what it has learned away."""
+        return False
+
+    @property
+    def contradicted(self) -> bool:
+        """The rewards void its policy's guarantee."""
+        return False
 
     @property
     def unsent(self) -> int:
         return self._fresh.count + self._buffered
 
     @property
-    def out_of_scale(self) -> bool:
-        return self.policy.out_of_scale(self._ridge)
+    def epoch(self) -> float:
+        return self.spec.epoch(self.clock()) if self._forgets else 0.0
+
+    @abstractmethod
+    def record(self) -> Record: ...
+
+    @abstractmethod
+    def choose(self, candidates: Floats, seed: Sequence[int]) -> tuple[int, float, float]:
+        """The row to play, its predicted reward and its confidence width. Nothing changes."""
 
     def sums(self) -> Sums:
-        return Sums(self.shared, self.own, self.unconfirmed, self._fresh.value() + self._batch())
+        fresh = self._fresh.value() + self.spec.totals_of(*self._slice(0))
+        return Sums(self.shared, self.own, self.unconfirmed, fresh)
 
-    def totals(self) -> Statistics:
-        return self.shared + self.unconfirmed + self.sums().fresh
+    def totals(self) -> Totals:
+        """What its model is made of."""
+        return (self.shared + self._beyond_shared(self.sums())).at(self.epoch)
 
-    def choose(self, candidates: Floats, seed: Sequence[int]) -> tuple[int, float, float]:
-        """The best row, its predicted reward and its confidence width. Nothing changes."""
-        # Algorithm 1, step 3: play the action with the best prediction plus bonus.
-        ridge = self._ridge
-        whitened, predicted = ridge.project(candidates)
-        scores, squares = self.policy.scores(ridge, predicted, whitened, seed)
-        best = int(scores.argmax())
-        if best + int(scores[::-1].argmax()) != len(scores) - 1:
-            tied = np.flatnonzero(scores == scores[best])
-            best = int(tied[np.random.default_rng(seed).integers(len(tied))])
-        return best, predicted.item(best), self.policy.radius(ridge) * squares.item(best) ** 0.5
+    def model_count(self) -> int:
+        marked = Sums(self.shared, self.own, self.unconfirmed)
+        return self.shared.count + self._beyond_shared(marked).count + self.unsent
 
-    def update(self, features: Floats, reward: float) -> None:
+    def update(
+        self, features: Floats, reward: float, key: str = ONLY, epoch: float | None = None
+    ) -> None:
+        """`key` names the block. `epoch` is when the reward arrived, if not now."""
         # Algorithm 1, step 4: W_i += u·uᵀ and U_i += u·y. `_fold` adds the buffered rows up.
         position = self._buffered
+        self._keys[position] = key
         self._rows[position] = features
         self._rewards[position] = reward
+        if self._forgets:
+            self._epochs[position] = self.epoch if epoch is None else epoch
         self._buffered = position + 1
-        error, shrink = self._ridge.update(features, reward)
-        if position + 1 == _BATCH or shrink > MAX_SHRINK:
+        if not self._learn(key, features, reward, position + 1 == _BATCH):
             self.refresh()
-        self.policy.observe(reward, error, shrink)
+        elif position + 1 == _BATCH:
+            self._fold()
 
-    def add(self, batch: Statistics) -> None:
+    def age(self) -> None:
+        """Before deciding: let the fit forget what the sums have."""
+        if self._forgets and self.epoch > self._fitted_at + _MAX_FIT_AGE:
+            self.refresh()
+
+    def add(self, batch: Totals) -> None:
         self._fold(batch)
-        self._ridge = Ridge(self.totals(), self.settings.regularization)
+        self.refresh()
 
     def refresh(self) -> None:
-        """Make the cache anew from the sums."""
-        self.add(Statistics.zero(self._dim))
+        """Make the fit anew from the sums."""
+        self._fold()
+        self._fitted_at = epoch = self.epoch
+        beyond = self._beyond_shared(self.sums())
+        self._install(self._fit(self.shared.at(epoch), beyond.at(epoch)))
 
     def mark_for_upload(self) -> None:
         self._fold()
-        marked, self._fresh = self._fresh.value(), RunningSum(self._dim)
+        marked, self._fresh = self._fresh.value(), RunningTotals(self.spec.width)
         self.unconfirmed += marked
         self.own += marked
 
-    def replace_own(self, totals: Statistics) -> None:
+    def replace_own(self, totals: Totals) -> None:
         self.own = totals
 
-    def adopt(self, shared: Statistics, unlocked: Unlocked = nullcontext) -> None:
-        """Take a model that includes all of `own`. Observations may arrive while it is fitted."""
+    def forget_own(self) -> None:
+        """Keep only the count of this agent's observations, which must never fall."""
+        self.mark_for_upload()
+        self.own, self.unconfirmed = self.own.scaled(0), self.unconfirmed.scaled(0)
+        self.refresh()
+
+    def adopt(self, shared: Totals, unlocked: Unlocked = nullcontext) -> None:
+        """Take the answer to an upload of `own`. Observations may arrive while it is fitted."""
         # Algorithm 1, step 6: the broadcast replaces W_syn and U_syn, and sets V_last.
         for attempts_left in reversed(range(_ATTEMPTS)):
-            fresh, start = self._fresh, self._buffered
-            rows, rewards = self._rows[:start].copy(), self._rewards[:start].copy()
+            fresh, own, start, epoch = self._fresh, self.own, self._buffered, self.epoch
+            so_far = self._slice(0)
             with unlocked() if attempts_left else nullcontext():
-                totals = shared + (fresh.value() + Statistics.from_rows(rows, rewards))
-                ridge, shared_information = self._fit(shared, totals)
-            later = self._rows[start : self._buffered], self._rewards[start : self._buffered]
-            if fresh is self._fresh and (start == self._buffered or ridge.update_many(*later)):
+                sums = Sums(shared, own, fresh=fresh.value() + self.spec.totals_of(*so_far))
+                fit = self._fit(shared.at(epoch), self._beyond_shared(sums).at(epoch))
+            if fresh is self._fresh and (
+                start == self._buffered or self._catch_up(fit, *self._slice(start)[:3])
+            ):
                 break
-        self.shared, self.unconfirmed = shared, Statistics.zero(self._dim)
-        self._ridge, self._shared_information = ridge, shared_information
+        self.shared, self.unconfirmed, self._fitted_at = shared, Totals(), epoch
+        self._install(fit)
 
-    def _fit(self, shared: Statistics, totals: Statistics) -> tuple[Ridge, float]:
-        """The regression on `totals`, and the information in `shared` alone."""
-        penalty = self.settings.regularization
-        ridge = Ridge(totals, penalty)
-        if totals.count == shared.count:
-            return ridge, ridge.information
-        return ridge, information(shared.factor(penalty), penalty)
+    @abstractmethod
+    def _beyond_shared(self, sums: Sums) -> Totals:
+        """This agent's data that the shared totals do not hold."""
 
-    def _batch(self) -> Statistics:
-        return Statistics.from_rows(self._rows[: self._buffered], self._rewards[: self._buffered])
+    @abstractmethod
+    def _fit(self, shared: Totals, beyond: Totals) -> Fit:
+        """It changes nothing, since it may run without the lock."""
 
-    def _fold(self, *more: Statistics) -> None:
+    @abstractmethod
+    def _install(self, fit: Fit) -> None: ...
+
+    @abstractmethod
+    def _learn(self, key: str, features: Floats, reward: float, ends_batch: bool) -> bool:
+        """Update the installed fit. False: it must be made anew."""
+
+    @abstractmethod
+    def _catch_up(self, fit: Fit, keys: Sequence[str], rows: Floats, rewards: Floats) -> bool:
+        """Update a fit that is not installed yet. False: it must be made anew."""
+
+    def _slice(self, start: int) -> tuple[list[str], Floats, Floats, Floats]:
+        """Copies of the buffered observations."""
+        span = slice(start, self._buffered)
+        arrays = self._rows, self._rewards, self._epochs
+        rows, rewards, epochs = (array[span].copy() for array in arrays)
+        return self._keys[span], rows, rewards, epochs
+
+    def _fold(self, *more: Totals) -> None:
         # On a copy, so that an exception from a signal handler cannot count the batch twice.
-        fresh = copy.copy(self._fresh)
-        for batch in (self._batch(), *more):
+        fresh = self._fresh.copy()
+        for batch in (self.spec.totals_of(*self._slice(0)), *more):
             fresh.add(batch)
         self._fresh, self._buffered = fresh, 0

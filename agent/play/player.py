@@ -3,18 +3,24 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
-from banditfleet.agent._inputs import expected_features
-from banditfleet.agent.learning.learner import Learner
+from banditfleet.agent._inputs import expected_features, with_constant
+from banditfleet.agent.learning import learner_for
+from banditfleet.agent.learning.learner import Sums
+from banditfleet.agent.learning.self_tuning import SelfTuningLearner, draw
 from banditfleet.agent.sync.client import Membership, SyncClient
 from banditfleet.agent.sync.encoding import Exchange, LockstepEncoding
 from banditfleet.common.errors import InputError
 from banditfleet.common.model.settings import Settings, carried_by, model_fields
+from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.rules import RULES, Progress, Rule, rule_from
 from banditfleet.common.runtime.plugins import Plugin, is_plugin
+from banditfleet.common.schema.features import features_of
+from banditfleet.common.schema.schema import parse_schema
 from banditfleet.proto.v1 import environment_pb2 as pb
 from banditfleet.proto.v1 import sync_pb2
 
@@ -52,13 +58,18 @@ class Player(ABC):
         given.update(sync="never", sync_threshold=None)
         settings = Settings(**given)
         self._compact = settings.messages == "compact"
-        self._learner = Learner(settings)
+        schema = parse_schema(setup.schema) if setup.schema else None
+        # With a schema, a task is one row, and each action is a block.
+        self._features = features_of(schema) if schema else None
+        self._actions = schema.actions if schema else ()
+        self._round = 0
+        spec = ModelSpec(settings, schema, in_rounds=True)
+        self._learner = learner_for(spec, Sums(), {}, lambda: max(self._round - 1, 0))
         # The model is new for each run and an agent never restarts, so any labels will do.
         membership = Membership(setup.model, setup.name, incarnation=setup.index + 1)
-        encoding = LockstepEncoding(settings, place) if place else None
+        encoding = LockstepEncoding(spec, place) if place else None
         self.client = SyncClient(self._learner, membership, self, encoding=encoding)
         self.synced_round = 0
-        self._round = 0
         self._candidates: list[Floats] = []
         self._awaiting_outcome: deque[Floats] = deque()
         # The round whose sync is under way, or 0.
@@ -90,16 +101,20 @@ class Player(ABC):
     def sending(self) -> None:
         """A player has nothing to save."""
 
-    def answered(self) -> None:
+    def answered(self, verdict: sync_pb2.Verdict | None) -> None:
         self.synced_round, self._syncing = self._syncing, 0
 
     def _learn_and_look(self, step: pb.Step) -> None:
+        self._round, learner = step.round, self._learner
         for outcome in step.outcomes:
-            expected = self._awaiting_outcome.popleft()
-            shown = outcome.features
-            features = np.frombuffer(shown, "<f8") if shown else expected[outcome.action]
-            self._learner.update(features, outcome.reward)
-        self._round = step.round
+            expected, action = self._awaiting_outcome.popleft(), outcome.action
+            if self._features:
+                learner.update(expected, outcome.reward, self._actions[action])
+            elif shown := outcome.features:
+                learner.update(self._as_learned(np.frombuffer(shown, "<f8")), outcome.reward)
+            else:
+                learner.update(expected[action], outcome.reward)
+        learner.age()
         self._candidates = [self._expected(task) for task in step.tasks]
         self._awaiting_outcome += self._candidates
 
@@ -127,17 +142,27 @@ class Player(ABC):
         )
         for task, candidates in enumerate(() if wants_turn else self._candidates):
             seed = self._setup.seed, self._setup.index, self._round, task
-            move.actions.append(self._learner.choose(candidates, seed)[0])
+            if self._features:
+                learner = cast(SelfTuningLearner, self._learner)
+                action = draw(learner.assess_named(candidates, self._actions).chances, seed)
+            else:
+                action = self._learner.choose(candidates, seed)[0]
+            move.actions.append(action)
         self._send_move(move)
 
     def _expected(self, task: pb.Task) -> Floats:
+        if self._features:
+            return self._features.of(np.frombuffer(task.numbers, "<f8"))
         weights, dim = np.frombuffer(task.weights, "<f8"), self._table.shape[-1]
         if features := task.features:
             scenarios = np.frombuffer(features, "<f8").reshape(len(weights), -1, dim)
         else:
             rows = task.rows
             scenarios = self._table[np.frombuffer(rows, "<i4")] if rows else self._table
-        return expected_features(scenarios, weights)
+        return self._as_learned(expected_features(scenarios, weights))
+
+    def _as_learned(self, features: Floats) -> Floats:
+        return with_constant(features) if self._learner.spec.self_tuning else features
 
 
 class FreeRunningPlayer(Player):
@@ -204,8 +229,8 @@ class LockstepPlayer(Player):
             return None
         return Exchange(self._compact, self._syncing, self._rule.collective)
 
-    def answered(self) -> None:
-        super().answered()
+    def answered(self, verdict: sync_pb2.Verdict | None) -> None:
+        super().answered(verdict)
         step, self._deferred = self._deferred, None
         if step:
             self.step(step)

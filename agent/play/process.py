@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from banditfleet.agent.play.player import Player, find_rule, seat
+from banditfleet.agent.sync.client import reworded
 from banditfleet.agent.sync.link import Link
 from banditfleet.common.errors import (
     BanditfleetError,
@@ -145,6 +146,8 @@ class AgentProcess:
             lambda channel: SyncServiceStub(channel).Sync,
             self._player.client,
             self._events,
+            largest=self._player.client.largest_message,
+            reword=reworded,
             max_backoff=_MAX_BACKOFF,
         )
         self._coordinator.start()

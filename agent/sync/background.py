@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Protocol
+from typing import Any, Protocol
 
 from banditfleet.agent.learning.learner import Learner, Unlocked
 from banditfleet.agent.sync.encoding import Exchange
 from banditfleet.common.rules import RULES, Progress
+from banditfleet.proto.v1.sync_pb2 import Verdict
 
 # A model that has shrunk may mean that the coordinator is still being refilled. The agent then
 # asks again after 1, 2, 4, ... seconds, until it has its old size or this wait is reached.
@@ -20,12 +21,15 @@ _FLUSH_INTERVAL, _FLUSH_SHARE = 10.0, 0.1
 class Keeper(Protocol):
     """What holds the learner."""
 
-    learner: Learner
+    learner: Learner[Any]
+    verdict: Verdict | None
 
     @property
     def durable(self) -> bool: ...
 
     def save(self, *, durable: bool) -> None: ...
+
+    def judged(self, verdict: Verdict | None, /) -> None: ...
 
     def flush(self) -> None:
         """Make what has been saved survive a power cut. It needs no lock."""
@@ -65,6 +69,7 @@ class BackgroundSchedule:
         self._recheck = 1.0
         self._expected_count = 0
         self._nudged = False
+        self._was_left_out = False
         # Requests for an exact exchange: how many were made, are under way, and are completed.
         self._requested = self._uploading = self.completed = 0
         self.last_exchange: float | None = None
@@ -77,6 +82,8 @@ class BackgroundSchedule:
     def rule_is_due(self) -> bool:
         learner = self._learner
         sent, unsent = learner.own.count, learner.unsent
+        if self._was_left_out and not self._keeper.verdict and unsent:
+            return True  # It has started over, and is to be judged again at once.
         return self._rule.is_due(
             Progress(sent + unsent, sent, learner.gain, unsent, self._threshold)
         )
@@ -114,7 +121,9 @@ class BackgroundSchedule:
         with self._unlocked():
             self._keeper.flush()
 
-    def answered(self) -> None:
+    def answered(self, verdict: Verdict | None) -> None:
+        self._keeper.judged(verdict)
+        self._was_left_out = verdict is not None
         self._keeper.save(durable=False)
         self.completed = self._uploading
         self.last_exchange = now = self._clock()

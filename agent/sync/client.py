@@ -4,16 +4,17 @@ import enum
 import logging
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from banditfleet.agent.learning.learner import Learner, Unlocked
 from banditfleet.agent.sync.encoding import Encoding, Exchange
+from banditfleet.common.errors import BanditfleetError, Reason, RefusedError
 from banditfleet.common.model.settings import model_settings
-from banditfleet.common.model.statistics import Statistics, packed_size
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.proto.v1.environment_pb2 import Traffic
 
 _log = logging.getLogger("banditfleet")
+TOO_OLD = "does not know this kind of model: upgrade it"
 
 
 class State(enum.Enum):
@@ -67,7 +68,8 @@ class Schedule(Protocol):
     def sending(self) -> None:
         """The totals are marked for upload. If this raises, they do not leave."""
 
-    def answered(self) -> None: ...
+    def answered(self, verdict: pb.Verdict | None, /) -> None:
+        """`verdict` says why the model leaves this agent's data out, if it does."""
 
 
 class SyncClient:
@@ -79,7 +81,7 @@ class SyncClient:
 
     def __init__(
         self,
-        learner: Learner,
+        learner: Learner[Any],
         membership: Membership,
         schedule: Schedule,
         *,
@@ -93,20 +95,28 @@ class SyncClient:
         self._membership = membership
         self._schedule = schedule
         self._process = process
-        self._encoding = encoding or Encoding(learner.settings)
+        self._encoding = encoding or Encoding(learner.spec)
         self._unlocked = unlocked
-        self._scalars = packed_size(learner.settings.dim)
+        # By the learner's clock, when the last upload was made.
+        self._uploaded_at = 0.0
         self._sequence = 0
         self._streams_ended = 0
+
+    def largest_message(self) -> int:
+        learner = self._learner
+        return max(
+            learner.spec.usual_bytes, 8 * learner.spec.block_size * len(learner.shared.blocks)
+        )
 
     def connected(self) -> pb.SyncRequest:
         self.disconnected()
         self._advance("join")
         self._schedule.joining()
+        # A coordinator that does not know the kind finds no settings, and so refuses.
+        kind = self._learner.spec.kind_message()
+        settings = None if kind else model_settings(self._learner.settings)
         join = pb.Join(
-            **vars(self._membership),
-            process=self._process,
-            settings=model_settings(self._learner.settings),
+            **vars(self._membership), process=self._process, settings=settings, kind=kind
         )
         self._encoding = self._encoding.for_new_stream(join)
         return self._counted(pb.SyncRequest(join=join), join.lockstep.refill)
@@ -124,11 +134,13 @@ class SyncClient:
         own, encoding, stream = self._learner.own, self._encoding, self._streams_ended
         self._membership.record_sent(own.count)
         self._schedule.sending()
+        now = self._learner.clock()
         with self._unlocked():
-            upload = encoding.upload(own, exchange)
+            upload = encoding.upload(own, exchange, now)
         if stream != self._streams_ended:
             return None
         self._advance("send")
+        self._uploaded_at = now
         upload.sequence = self._sequence = self._sequence + 1
         return self._counted(pb.SyncRequest(upload=upload), upload)
 
@@ -147,8 +159,11 @@ class SyncClient:
         learner = self._learner
         if welcome.held_count > self._membership.sent_count:
             # The folder is an old backup. All that it held went into those later totals.
-            replaced, dim = learner.own.count, learner.settings.dim
-            learner.replace_own(Statistics.from_bytes(dim, welcome.held_count, welcome.held))
+            replaced, held = (
+                learner.own.count,
+                learner.spec.from_bytes(welcome.held_count, welcome.held),
+            )
+            learner.replace_own(held.stamped(learner.epoch))
             self._membership.record_sent(welcome.held_count)
             with self._unlocked():
                 _log.warning(
@@ -164,11 +179,13 @@ class SyncClient:
         self._advance("answer")
         with self._unlocked():
             shared = self._encoding.model(model)
-        self._learner.adopt(shared, self._unlocked)
+        self._learner.adopt(
+            shared.stamped(self._learner.spec.epoch(self._uploaded_at)), self._unlocked
+        )
         self._advance("adopt")
         self.traffic.exchanges += 1
-        self.traffic.scalars_down += self._scalars * bool(model.count)
-        self._schedule.answered()
+        self.traffic.scalars_down += self._learner.spec.block_size * len(shared.blocks)
+        self._schedule.answered(model.left_out if model.HasField("left_out") else None)
 
     def _advance(self, event: str) -> None:
         if (self.state, event) not in _TRANSITIONS:
@@ -177,5 +194,13 @@ class SyncClient:
 
     def _counted(self, request: pb.SyncRequest, upload: pb.Upload) -> pb.SyncRequest:
         self.traffic.payload_bytes_up += request.ByteSize()
-        self.traffic.scalars_up += self._scalars * bool(upload.exact or upload.compact)
+        if upload.exact or upload.compact:
+            blocks = max(len(self._learner.own.blocks), 1)
+            self.traffic.scalars_up += self._learner.spec.block_size * blocks
         return request
+
+
+def reworded(error: BanditfleetError) -> BanditfleetError:
+    """Release 1.0 refuses a new kind of model for having no features."""
+    server, found, _ = str(error).partition(" refused: dim must be at least 1, not 0")
+    return RefusedError(f"{server} {TOO_OLD}", Reason.MISMATCH) if found else error

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple, Self
 
-from banditfleet.common.model.settings import Settings
-from banditfleet.common.model.statistics import Statistics
-from banditfleet.common.wire.compact import CompactCodec
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.totals import Totals
+from banditfleet.common.wire.codecs import codec_for
 from banditfleet.proto.v1 import sync_pb2 as pb
 
 
@@ -20,43 +20,52 @@ class Exchange(NamedTuple):
 class Encoding:
     """Each message is relative to the last, so a new stream needs a new Encoding."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, spec: ModelSpec) -> None:
+        self._spec = spec
         # What the coordinator has been told of the agent's totals: those, or a rounded form.
-        self._published = Statistics.zero(settings.dim)
-        self._uploads = CompactCodec.for_uploads(settings)
-        self._models = CompactCodec.for_models(settings)
+        self._published = Totals()
+        self._published_exactly = True
+        self._published_at = 0.0
+        self._uploads = codec_for(spec, uploads=True)
+        self._models = codec_for(spec, uploads=False)
 
     def for_new_stream(self, join: pb.Join) -> Self:
         """It may add to `join`."""
-        return type(self)(self._settings)
+        return type(self)(self._spec)
 
-    def upload(self, own: Statistics, exchange: Exchange) -> pb.Upload:
+    def upload(self, own: Totals, exchange: Exchange, now: float) -> pb.Upload:
+        """Totals are sent as they stand `now`, so the two clocks need not agree."""
+        upload = pb.Upload(count=own.count, clock=now if self._spec.in_rounds else None)
+        if self._published.count == own.count and (exchange.compact or self._published_exactly):
+            upload.MergeFrom(pb.Upload(compact=b"") if exchange.compact else pb.Upload(exact=b""))
+            return upload
+        own, data, self._published_at = own.at(self._spec.epoch(now)), None, now
         if exchange.compact:
-            if self._published.count == own.count:
-                return pb.Upload(count=own.count, compact=b"")
             data, self._published = self._uploads.send(own)
-            if data is not None:
-                return pb.Upload(count=own.count, compact=data)
-        elif self._published is own or not own.count:
-            return pb.Upload(count=own.count, exact=b"")
         else:
             self._published = own
             self._uploads.rebase(own)
-        return self._in_full()
+        self._published_exactly = data is None
+        if data is None:
+            return self._in_full()
+        upload.compact = data
+        return upload
 
-    def model(self, message: pb.Model) -> Statistics:
-        dim = self._settings.dim
+    def model(self, message: pb.Model) -> Totals:
         if message.compact:
             return self._models.unpack(message.compact, message.count)
         if not message.count:
-            return Statistics.zero(dim)
-        return self._from_exact(Statistics.from_bytes(dim, message.count, message.exact))
+            return Totals()
+        return self._from_exact(self._spec.from_bytes(message.count, message.exact))
 
     def _in_full(self) -> pb.Upload:
-        return pb.Upload(count=self._published.count, exact=self._published.to_bytes())
+        return pb.Upload(
+            count=self._published.count,
+            exact=self._spec.to_bytes(self._published),
+            clock=self._published_at if self._spec.in_rounds else None,
+        )
 
-    def _from_exact(self, shared: Statistics) -> Statistics:
+    def _from_exact(self, shared: Totals) -> Totals:
         self._models.rebase(shared)
         return shared
 
@@ -68,8 +77,8 @@ class LockstepEncoding(Encoding):
     it sends and receives full precision from then on, and does the usual rounding itself.
     """
 
-    def __init__(self, settings: Settings, place: pb.Lockstep) -> None:
-        super().__init__(settings)
+    def __init__(self, spec: ModelSpec, place: pb.Lockstep) -> None:
+        super().__init__(spec)
         self._place = place
         self._full_precision = False
         self._round = 0
@@ -82,14 +91,14 @@ class LockstepEncoding(Encoding):
             join.lockstep.refill.round = self._round
         return self
 
-    def upload(self, own: Statistics, exchange: Exchange) -> pb.Upload:
+    def upload(self, own: Totals, exchange: Exchange, now: float) -> pb.Upload:
         self._round = exchange.round
-        upload = super().upload(own, exchange)
+        upload = super().upload(own, exchange, now)
         self._full_precision |= bool(upload.exact)
         if self._full_precision and upload.HasField("compact"):
-            upload = self._in_full() if upload.compact else pb.Upload(count=own.count, exact=b"")
+            upload.exact = self._in_full().exact if upload.compact else b""
         upload.round = exchange.round if exchange.collective else 0
         return upload
 
-    def _from_exact(self, shared: Statistics) -> Statistics:
-        return self._models.send(shared)[1] if self._settings.messages == "compact" else shared
+    def _from_exact(self, shared: Totals) -> Totals:
+        return self._models.send(shared)[1] if self._spec.settings.messages == "compact" else shared

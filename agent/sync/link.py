@@ -18,9 +18,7 @@ from banditfleet.common.errors import (
     one_line,
     reason_of,
 )
-from banditfleet.common.model.statistics import packed_size
 from banditfleet.common.wire.transport import Endpoint
-from banditfleet.proto.v1.sync_pb2 import SyncRequest
 
 _log = logging.getLogger("banditfleet")
 _FIRST_BACKOFF = 0.1
@@ -57,7 +55,11 @@ class Link:
         *,
         tick: float = 1.0,
         max_backoff: float = 10.0,
+        largest: Callable[[], int] = lambda: 0,
+        reword: Callable[[BanditfleetError], BanditfleetError] = lambda error: error,
     ) -> None:
+        """`largest` gives the bytes of the largest message to expect, which timers allow for."""
+        self._largest, self._reword = largest, reword
         self.endpoint = endpoint
         self.connected = False
         self.ended = False
@@ -117,6 +119,7 @@ class Link:
     def _run(self) -> None:
         while not self.ended:
             error = self._converse()
+            error = error and self._reword(error)
             final = error is None or reason_of(error) not in _RETRIED
             # Logging stays outside the lock, because a handler may be slow.
             if error and not self._closing:
@@ -149,7 +152,7 @@ class Link:
             with self._changed:
                 first = self._party.connected()
             size = first.ByteSize()
-            self._largest_message = max(self._largest_message, size, _largest_after(first))
+            self._largest_message = max(self._largest_message, size, self._largest())
             # A new channel each time resolves the name again, and leaves the backoff to us.
             with self.endpoint.channel(self._largest_message) as channel:
                 requests = self._requests(first, wakes, live)
@@ -208,11 +211,6 @@ class Link:
                     wakes.get(timeout=self._tick)
                 except queue.Empty:
                     continue
-
-
-def _largest_after(first: Any) -> int:
-    """The bytes of exact totals, which any stream to a coordinator may come to carry."""
-    return 8 * packed_size(first.join.settings.dim) if isinstance(first, SyncRequest) else 0
 
 
 def _as_own(error: Exception) -> BanditfleetError:

@@ -1,6 +1,5 @@
 """Forecasts of one quantity, in the forms that forecasters publish."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Never
@@ -40,7 +39,7 @@ class Forecast:
         values = _values("members", members)
         if weights is None:
             return unchecked(values, np.full(len(values), 1 / len(values)))
-        weights = checks.in_order_of(members, weights, "weights", _by_position)
+        weights = checks.in_order_of(members, weights, "weights", checks.warn_by_position)
         return unchecked(values, checks.probabilities("weights", weights, len(values)))
 
     @staticmethod
@@ -85,10 +84,6 @@ def unchecked(values: Floats, weights: Floats, *, categorical: bool = False) -> 
     forecast = object.__new__(Forecast)
     vars(forecast).update(values=values, weights=weights, categorical=categorical)
     return forecast
-
-
-def _by_position(problem: str) -> None:
-    warnings.warn(f"{problem}, so they are taken by position", stacklevel=4)
 
 
 def _values(name: str, given: ArrayLike) -> Floats:

@@ -7,19 +7,20 @@ from typing import Any, Self
 from google.protobuf.message import Message
 
 from banditfleet.common import checks
-from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_DIM
 from banditfleet.common.options import checked, option
 from banditfleet.common.policies import POLICIES
 from banditfleet.common.rules import RULES
 from banditfleet.proto.v1 import sync_pb2
 
+# Sites that differ have more to tell each other, so a self-tuning fleet syncs more often.
+AUTO_GROWTH = 1.5
 _LIBRARY_RULES = tuple(name for name, rule in RULES.items() if not rule.needs_lockstep)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Settings of an agent. All agents of a model must agree on the first four.
+    """Settings of an agent. All agents of a model must agree on the first four and the last.
 
     dim: number of features (d).
     noise_scale: standard deviation of a reward around its mean, or a bound on it (σ).
@@ -27,12 +28,14 @@ class Settings:
     regularization: ridge penalty (λ).
     delta: probability that the confidence set ever misses the true parameter (δ).
     policy: "ucb" (the paper's radius), "mixture" (a tighter valid radius), "adaptive" (explores
-        what is neglected, and estimates the noise; no guarantee) or "thompson".
+        what is neglected, and estimates the noise; no guarantee), "thompson", or "auto" (see
+        `Settings.auto`).
     radius_scale: factor on the radius. Below 1 there is no guarantee.
     sync: when to exchange: "async", "growth", "always" or "never" (only when asked).
     sync_threshold: for "async", the rise in log det V that starts an exchange; for "growth", the
         factor by which the agent's observations multiply between exchanges.
     messages: "exact", or "compact" for rounded background exchanges.
+    half_life: seconds after which an observation counts half, for the whole fleet.
     """
 
     dim: int = option(int, "Number of features, d", high=MAX_DIM)
@@ -46,6 +49,7 @@ class Settings:
     sync: str = option(str, "The sync rule", "async", choices=_LIBRARY_RULES)
     sync_threshold: float | None = option(float, "The sync rule's threshold, B", None, low=0)
     messages: str = option(str, "How totals are encoded", "exact", choices=("exact", "compact"))
+    half_life: float | None = option(float, "Rounds after which data counts half", None, low=1e-3)
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -72,6 +76,21 @@ class Settings:
         }
         return cls(dim, noise_scale, theta_bound, **(preset | changes))
 
+    @classmethod
+    def auto(cls, dim: int, **changes: Any) -> Self:
+        """The self-tuning preset: it is told no scale, lets sites differ, and follows drift.
+
+        It adds a constant to the features. `noise_scale` and `theta_bound` are not used.
+        """
+        preset: dict[str, Any] = {
+            "regularization": 0.3,
+            "policy": "auto",
+            "sync": "growth",
+            "sync_threshold": AUTO_GROWTH if changes.get("sync", "growth") == "growth" else None,
+            "messages": "compact",
+        }
+        return cls(dim, **(preset | changes))
+
 
 def carried_by(kind: type[Message], source: Settings | Message) -> dict[str, Any]:
     """The settings for which a `kind` of message has a field, with their values in `source`.
@@ -79,7 +98,11 @@ def carried_by(kind: type[Message], source: Settings | Message) -> dict[str, Any
     Those that ModelSettings has are the model's: all its agents must agree on them.
     """
     carried = kind.DESCRIPTOR.fields_by_name
-    return {s.name: getattr(source, s.name) for s in fields(Settings) if s.name in carried}
+    values = {s.name: getattr(source, s.name) for s in fields(Settings) if s.name in carried}
+    if isinstance(source, Settings):
+        return values
+    unset = (name for name in values if carried[name].has_presence and not source.HasField(name))
+    return values | dict.fromkeys(unset)
 
 
 def model_settings(settings: Settings) -> sync_pb2.ModelSettings:
@@ -90,11 +113,9 @@ def model_fields(settings: Settings | sync_pb2.ModelSettings) -> dict[str, Any]:
     return carried_by(sync_pb2.ModelSettings, settings)
 
 
-def require_same_model(holder: str, held: Settings, given: Settings) -> None:
-    differences = [
+def model_differences(held: Settings, given: Settings) -> list[str]:
+    return [
         f"{name} = {value}, not {getattr(given, name)}"
         for name, value in model_fields(held).items()
         if not math.isclose(value, getattr(given, name), rel_tol=1e-12)
     ]
-    if differences:
-        raise InputError(f"{holder} has {'; '.join(differences)}")

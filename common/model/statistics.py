@@ -1,8 +1,10 @@
 """Sufficient statistics of a linear model, and the linear algebra on them."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +29,8 @@ def _upper(dim: int) -> NDArray[np.bool_]:
 class Statistics:
     """Sums over `count` observations: gram = Σ u uᵀ (the paper's W) and moment = Σ u·y (U).
 
-    `values` holds the upper triangle of gram by rows, then moment. It is never changed in place.
+    `values` holds the upper triangle of gram by rows, then moment, then any extra sums that the
+    model keeps. It is never changed in place.
     """
 
     dim: int
@@ -39,8 +42,8 @@ class Statistics:
         return cls(dim, 0, np.broadcast_to(np.float64(0), packed_size(dim)))
 
     @classmethod
-    def of(cls, gram: Floats, moment: Floats, count: int) -> Self:
-        return cls(len(moment), count, np.concatenate([gram[_upper(len(moment))], moment]))
+    def of(cls, gram: Floats, moment: Floats, count: int, extras: Sequence[float] = ()) -> Self:
+        return cls(len(moment), count, np.concatenate([gram[_upper(len(moment))], moment, extras]))
 
     @classmethod
     def from_rows(cls, features: Floats, rewards: Floats) -> Self:
@@ -49,11 +52,9 @@ class Statistics:
         return cls.of(features.T @ features, rewards @ features, len(rewards))
 
     @classmethod
-    def from_bytes(cls, dim: int, count: int, data: bytes) -> Self:
-        if len(data) != 8 * packed_size(dim):
-            raise InputError(
-                f"totals for dim {dim} take {8 * packed_size(dim)} bytes, not {len(data)}"
-            )
+    def from_bytes(cls, dim: int, count: int, data: bytes, extras: int = 0) -> Self:
+        if len(data) != (size := 8 * (packed_size(dim) + extras)):
+            raise InputError(f"totals for dim {dim} take {size} bytes, not {len(data)}")
         return cls(dim, count, np.frombuffer(data, "<f8")).checked()
 
     def to_bytes(self) -> bytes:
@@ -71,18 +72,29 @@ class Statistics:
 
     @property
     def moment(self) -> Floats:
-        return self.values[-self.dim :]
+        end = packed_size(self.dim)
+        return self.values[end - self.dim : end]
+
+    def scaled(self, factor: float) -> "Statistics":
+        return Statistics(self.dim, self.count, self.values * factor)
+
+    def diagonal(self) -> Floats:
+        """That of gram."""
+        rows = np.arange(self.dim)
+        return self.values[rows * self.dim - rows * (rows - 1) // 2]
 
     def gram(self, ridge: float = 0.0) -> Floats:
         """The full matrix, plus `ridge` on its diagonal."""
         matrix = np.empty((self.dim, self.dim))
-        matrix[_upper(self.dim)] = matrix.T[_upper(self.dim)] = self.values[: -self.dim]
+        matrix[_upper(self.dim)] = matrix.T[_upper(self.dim)] = self.values[
+            : packed_size(self.dim) - self.dim
+        ]
         matrix.flat[:: self.dim + 1] += ridge
         return matrix
 
     def factor(self, ridge: float) -> Floats:
         """The lower Cholesky factor of V = ridge·I + gram."""
-        return _cholesky(self.gram(ridge), ridge)
+        return cholesky(self.gram(ridge), ridge)
 
     def fit(self, ridge: float) -> tuple[Floats, Floats]:
         """That factor, and the ridge solution."""
@@ -107,7 +119,7 @@ def solve(triangle: Floats, right: Floats) -> Floats:
     return result
 
 
-def _cholesky(matrix: Floats, floor: float) -> Floats:
+def cholesky(matrix: Floats, floor: float) -> Floats:
     """Factor a matrix that is positive definite but for rounding.
 
     With large collinear features, rounding in the sums can exceed the ridge penalty. The diagonal
@@ -123,28 +135,51 @@ def _cholesky(matrix: Floats, floor: float) -> Floats:
     raise InputError("the totals are not positive semi-definite")
 
 
-class RunningSum:
-    """A sum of statistics that carries its own rounding error, for about 106 bits in all.
+class CompensatedSum:
+    """A sum of arrays that carries its own rounding error, for about 106 bits in all.
 
     So it does not drift, and its value does not depend on the order of the terms.
     """
 
-    def __init__(self, dim: int) -> None:
-        self._dim = dim
-        self.count = 0
-        self._high = self._low = Statistics.zero(dim).values
+    _high: Any = 0.0
+    _low: Any = 0.0
 
-    def add(self, term: Statistics, sign: int = 1) -> None:
-        if not term.count:
-            return
-        values = term.values if sign > 0 else -term.values
+    def add(self, values: Floats) -> None:
         high = self._high + values
         taken = high - self._high
         self._low = self._low + ((self._high - (high - taken)) + (values - taken))
         self._high = high
-        self.count += sign * term.count
+
+    def scale(self, factor: float) -> None:
+        self._high, self._low = self._high * factor, self._low * factor
+
+    def value(self, part: Any = ...) -> Floats:
+        total: Floats = self._high[part] + self._low[part]
+        return total
+
+
+class RunningSum:
+    """A CompensatedSum of statistics."""
+
+    def __init__(self, dim: int) -> None:
+        self._dim = dim
+        self.count = 0
+        self._sum = CompensatedSum()
+
+    def add(self, term: Statistics, sign: int = 1) -> None:
+        if term.count:
+            self._sum.add(term.values if sign > 0 else -term.values)
+            self.count += sign * term.count
+
+    def scale(self, factor: float) -> None:
+        self._sum.scale(factor)
 
     def value(self) -> Statistics:
         if not self.count:
             return Statistics.zero(self._dim)
-        return Statistics(self._dim, self.count, self._high + self._low)
+        return Statistics(self._dim, self.count, self._sum.value())
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(_sum=copy.copy(self._sum))
+        return twin

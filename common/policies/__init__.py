@@ -1,6 +1,6 @@
 """Policies: how an agent explores. Each is a file; docs/algorithm.md compares them."""
 
-from banditfleet.common.policies import adaptive, mixture, thompson, ucb
+from banditfleet.common.policies import adaptive, auto, mixture, thompson, ucb
 from banditfleet.common.policies._policy import Policy
 
 __all__ = ["POLICIES", "Policy"]
@@ -10,4 +10,5 @@ POLICIES: dict[str, type[Policy]] = {
     "mixture": mixture.Mixture,
     "adaptive": adaptive.Adaptive,
     "thompson": thompson.Thompson,
+    "auto": auto.Auto,
 }

@@ -39,6 +39,8 @@ class Policy(ABC):
     measures_noise = False
     # Its confidence set holds if σ and S are true, so the user must hear when they are not.
     guaranteed = False
+    # It needs no scales, and a model of another kind: with blocks, and with sites that differ.
+    self_tuning = False
 
     def __init__(self, settings: "Settings", record: Sequence[float] = ()) -> None:
         self._settings = settings

@@ -4,7 +4,7 @@ import csv
 import json
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TextIO
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from banditfleet.common.errors import InputError
+from banditfleet.common.storage.files import replacing
 from banditfleet.common.tables.text import decode, read_bytes
 
 FORMAT_VERSION = 1
@@ -28,6 +29,8 @@ _TYPES = {
     "reward": float,
     **dict.fromkeys(REGRETS, float),
 }
+# Columns that some worlds add, if they are not text.
+LABEL_TYPES = {"row": int}
 # A spreadsheet runs a cell that starts like this as a formula. The apostrophe is the escape itself.
 _RISKY = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -98,16 +101,15 @@ def read_decisions(path: Path, *, cut_short: bool = False) -> dict[str, NDArray[
     columns: dict[str, list[Any]] = {name: [] for name in next(reader, _TYPES)}
     if missing := _TYPES.keys() - columns.keys():
         raise InputError(f"{path} is damaged: it has no {min(missing)} column")
-    readers = [(_TYPES.get(name, _unescaped), cells) for name, cells in columns.items()]
+    types = _TYPES | LABEL_TYPES
+    readers = [(types.get(name, _unescaped), cells) for name, cells in columns.items()]
     try:
         for row in filter(None, reader):
             for (convert, cells), cell in zip(readers, row, strict=True):
                 cells.append(convert(cell))
     except (ValueError, csv.Error):
         raise InputError(f"{path}, line {reader.line_num}: this row is damaged") from None
-    return {
-        name: np.array(cells, dtype=_TYPES.get(name, object)) for name, cells in columns.items()
-    }
+    return {name: np.array(cells, dtype=types.get(name, object)) for name, cells in columns.items()}
 
 
 def _unescaped(cell: str) -> str:
@@ -149,19 +151,3 @@ def claim(folder: Path, overwrite: bool, names: Iterable[str] = RESULT_FILES) ->
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write to {folder}: {existing} is not a writable folder")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """Write a file that appears whole or not at all."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("w", encoding="utf-8", newline="") as file:
-                yield file
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None

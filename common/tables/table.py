@@ -57,6 +57,9 @@ class Column:
         cells = [self.cells[code] for code in used.tolist()]
         return Column(self.file, self.name, cells, codes, self.lines[rows])
 
+    def with_cells(self, cells: list[str]) -> "Column":
+        return Column(self.file, self.name, cells, self.codes, self.lines)
+
     def test(self, predicate: Callable[[str], bool]) -> NDArray[np.bool_]:
         return np.array([predicate(cell) for cell in self.cells], dtype=np.bool_)[self.codes]
 
@@ -89,14 +92,14 @@ class Table:
         sample = [
             row for row in sample if not (self._has_comments and _is_comment(row[1]))
         ] or sample
-        self._width = Counter(len(_trimmed(cells)) for _, cells in sample).most_common(1)[0][0]
+        self.width = Counter(len(_trimmed(cells)) for _, cells in sample).most_common(1)[0][0]
         self.header: list[str] | None = None
         # A row that is shaped like a header but has other names than expected.
         self.unknown_header: Row | None = None
         disguised = [(n, [c[0].lstrip("# "), *c[1:]]) for n, c in comments if n < sample[0][0]]
         for line, cells in (*sample, *reversed(disguised)):
             if is_header(cells):
-                self.header, self._width, self._start = cells, len(_trimmed(cells)), line + 1
+                self.header, self.width, self._start = cells, len(_trimmed(cells)), line + 1
                 return
         self._start = next((line for line, cells in sample if is_data(cells)), 2**62)
         above = [row for row in sample if row[0] < self._start and len(row[1]) > 1]
@@ -153,7 +156,7 @@ class Table:
             first, last = int(span[1]), int(span[2] or span[1])
             if first < last and {*map(str, range(first, last + 1))} <= {*names}:
                 return [names.index(str(number)) for number in range(first, last + 1)]
-            return list(range(first - 1, last)) if first >= 1 and last <= self._width else []
+            return list(range(first - 1, last)) if first >= 1 and last <= self.width else []
         # Wildcards keep their underscores if they can, so that p_* does not take in "place".
         for fold in (lambda name: re.sub(r"\s+", "_", name).casefold(), plain_name):
             for glob in dict.fromkeys([fold(pattern), fold(pattern).replace(".*", "*")]):
@@ -172,7 +175,7 @@ class Table:
         ):
             return InputError(
                 f"{self.file}, line {line}: there is no header, so {option} {name!r} was not "
-                f"found: give columns by number, from 1 to {self._width}"
+                f"found: give columns by number, from 1 to {self.width}"
             )
         return InputError(
             f"{self.file}, line {line}: {option} {name!r} matches no column"
@@ -180,7 +183,7 @@ class Table:
         )
 
     def _data(self, needed: int) -> Iterator[Row]:
-        width, note, commented = max(self._width, needed), None, 0
+        width, note, commented = max(self.width, needed), None, 0
         for line, cells in self._rows():
             if line < self._start or cells == self.header:
                 continue

@@ -58,15 +58,15 @@ class _Deferred(Statistics):
 class CompactCodec:
     """One direction of one stream: the totals as the receiver knows them."""
 
-    def __init__(self, settings: Settings, ridge: float, clip: bool) -> None:
-        self._dim = settings.dim
-        self._ridge = ridge
+    def __init__(self, settings: Settings, ridge: float, clip: bool, dim: int = 0) -> None:
+        self._dim = dim or settings.dim
+        self.ridge = ridge
         self._clip = clip
-        self._step = _FACTOR_STEP / math.sqrt(settings.dim)
+        self._step = _FACTOR_STEP / math.sqrt(self._dim)
         prior_scale = math.sqrt(settings.regularization) * settings.theta_bound
         noise = max(min(settings.noise_scale, prior_scale), 1e-3 * prior_scale)
         self._theta_step = _THETA_STEP * noise
-        self._base: Statistics | tuple[Floats, Floats] = Statistics.zero(settings.dim)
+        self._base: Statistics | tuple[Floats, Floats] = Statistics.zero(self._dim)
 
     @classmethod
     def for_uploads(cls, settings: Settings) -> Self:
@@ -75,6 +75,19 @@ class CompactCodec:
     @classmethod
     def for_models(cls, settings: Settings) -> Self:
         return cls(settings, settings.regularization, clip=False)
+
+    @classmethod
+    def for_block(cls, settings: Settings, dim: int, *, uploads: bool, clip: bool) -> Self:
+        """Of a self-tuning model. Call `set_noise` before each message."""
+        return cls(settings, settings.regularization * (_UPLOAD_RIDGE if uploads else 1), clip, dim)
+
+    @property
+    def theta(self) -> Floats:
+        """As the receiver knows it."""
+        return self._fitted()[1]
+
+    def set_noise(self, noise: float) -> None:
+        self._theta_step = _THETA_STEP * noise
 
     def rebase(self, totals: Statistics) -> None:
         """Exact totals have crossed the stream."""
@@ -103,7 +116,7 @@ class CompactCodec:
 
     def _round(self, totals: Statistics) -> _Rounded | None:
         base, base_theta = self._fitted()
-        exact = totals.factor(self._ridge)
+        exact = totals.factor(self.ridge)
         theta = triangular.solve_upper(exact.T, triangular.solve_lower(exact, totals.moment))
         wanted = triangular.divide_lower(base, exact)
         if not wanted.diagonal().min() > 0:
@@ -140,16 +153,16 @@ class CompactCodec:
         return totals
 
     def _surely_in_range(self, factor: Floats, theta: Floats) -> bool:
-        trace = float(np.vdot(factor, factor)) + self._ridge
+        trace = float(np.vdot(factor, factor)) + self.ridge
         return trace * (1 + math.sqrt(np.vdot(theta, theta))) < MAX_TOTAL / 2
 
     def _fitted(self) -> tuple[Floats, Floats]:
         if isinstance(self._base, Statistics):
             if self._base.values.any():
                 # Ill-conditioned totals magnify rounding, so every release fits them in one way.
-                self._base = self._base.fit(self._ridge)
+                self._base = self._base.fit(self.ridge)
             else:
-                self._base = math.sqrt(self._ridge) * np.eye(self._dim), np.zeros(self._dim)
+                self._base = math.sqrt(self.ridge) * np.eye(self._dim), np.zeros(self._dim)
         return self._base
 
     def _advance(self, base: Floats, logs: Floats | Integers, below: Floats | Integers) -> Floats:
@@ -161,7 +174,7 @@ class CompactCodec:
 
     def _totals(self, factor: Floats, theta: Floats, count: int) -> Statistics:
         gram = factor @ factor.T
-        _diagonal(gram)[:] -= self._ridge
+        _diagonal(gram)[:] -= self.ridge
         # Rounding can leave less than the ridge in a direction with no data.
         if self._clip and not (count >= self._dim and _clears_floor(gram)):
             values, vectors = np.linalg.eigh(gram)
@@ -169,7 +182,7 @@ class CompactCodec:
             low = values.searchsorted(floor)
             lift = vectors[:, :low] * np.sqrt(floor - values[:low])
             gram += lift @ lift.T
-        return Statistics.of(gram, gram @ theta + self._ridge * theta, count)
+        return Statistics.of(gram, gram @ theta + self.ridge * theta, count)
 
 
 @lru_cache(maxsize=256)

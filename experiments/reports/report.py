@@ -6,13 +6,13 @@ from pathlib import Path
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
+from banditfleet.common.storage.files import replacing
 from banditfleet.common.storage.results import (
     REPORT,
     SUMMARY,
     Result,
     Summary,
     read_summary,
-    replacing,
 )
 from banditfleet.experiments.reports import charts
 from banditfleet.experiments.reports.comparison_page import comparison_page

@@ -20,12 +20,44 @@ def run_page(result: Result) -> str:
         "run.html",
         summary=summary,
         settings=summary["settings"],
-        totals=headline(summary),
-        regret_chart=_regret_chart(result),
+        totals=_totals(summary),
+        regret_chart=None if "best_fixed_action" in summary else _regret_chart(result),
+        baseline_chart=_baseline_chart(result)
+        if summary.keys() & {"alone", "best_fixed_action"}
+        else None,
         bytes_chart=_bytes_chart(summary) if summary["communication"] else None,
         reliability_chart=_reliability_chart(reliability) if reliability else None,
         agents=_agent_rows(result),
     )
+
+
+def _totals(summary: Summary) -> dict[str, Any]:
+    totals, baselines = headline(summary), {}
+    if "alone" in summary:
+        baselines["regret alone"] = summary["alone"]["regret"]
+    if fixed := summary.get("best_fixed_action"):
+        # On a table nothing is forecast, so the three regrets are one.
+        del totals["expected_regret"], totals["clairvoyant_regret"]
+        baselines["regret of the best fixed action"] = fixed["regret"]
+    return {"regret": totals["regret"]} | baselines | totals
+
+
+def _baseline_chart(result: Result) -> str:
+    summary, curve = result.summary, np.append(0, result.curve())
+    rounds = np.unique(np.linspace(0, len(curve) - 1, _MAX_POINTS).astype(int))
+    with charts.figure(size=(10.4, 3.8)) as (canvas, (axes,)):
+        axes.plot(rounds, curve[rounds], label="in the fleet" if "alone" in summary else "this run")
+        if alone := summary.get("alone"):
+            axes.plot(
+                alone["curve"]["round"], alone["curve"]["expected_regret"], label="each site alone"
+            )
+        if fixed := summary.get("best_fixed_action"):
+            label = f"best fixed action in hindsight: {fixed['name']:.40}"
+            axes.plot(rounds[-1], fixed["regret"], "D", color=charts.COLOURS[-1], label=label)
+        axes.set(xlabel="round", ylabel="regret" if fixed else "expected regret")
+        axes.yaxis.set_major_formatter("{x:,.10g}")
+        axes.legend(loc="upper left")
+        return charts.svg(canvas)
 
 
 def _regret_chart(result: Result) -> str:
@@ -78,8 +110,13 @@ def _reliability_chart(reliability: Summary) -> str:
 def _agent_rows(result: Result) -> list[dict[str, Any]]:
     count, who = result.summary["settings"]["agents"], result.decisions["agent"]
     columns = {"decisions": np.bincount(who, minlength=count)}
-    for name in ("reward", *REGRETS):
+    on_table = "best_fixed_action" in result.summary
+    for name in ("reward", *REGRETS[: 1 if on_table else None]):
         columns[name.replace("_", " ")] = np.bincount(who, result.decisions[name], count)
+    if alone := result.summary.get("alone"):
+        columns["regret alone" if on_table else "expected regret alone"] = np.array(
+            alone["by_agent"]
+        )
     traffic = (result.summary["communication"] or {}).get("by_agent")
     rows = []
     for agent in range(min(count, _MAX_AGENT_ROWS)):

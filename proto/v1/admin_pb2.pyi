@@ -87,6 +87,26 @@ class ModelStatus(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class LeftOutEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     NAME_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
     OBSERVATIONS_FIELD_NUMBER: _builtins.int
@@ -95,6 +115,8 @@ class ModelStatus(_message.Message):
     AGENT_COUNT_FIELD_NUMBER: _builtins.int
     CONNECTED_COUNT_FIELD_NUMBER: _builtins.int
     MORE_AGENTS_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    LEFT_OUT_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name."""
     observations: _builtins.int
@@ -117,6 +139,14 @@ class ModelStatus(_message.Message):
     def awaited(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Indices of the lockstep agents that a sync is waiting for."""
 
+    @_builtins.property
+    def kind(self) -> _sync_pb2.ModelKind:
+        """Set unless every release knows this kind of model."""
+
+    @_builtins.property
+    def left_out(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """Why the model does not use an agent's data, by its name, listed or not."""
+
     def __init__(
         self,
         *,
@@ -128,10 +158,12 @@ class ModelStatus(_message.Message):
         agent_count: _builtins.int = ...,
         connected_count: _builtins.int = ...,
         more_agents: _builtins.bool = ...,
+        kind: _sync_pb2.ModelKind | None = ...,
+        left_out: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent_count", b"agent_count", "agents", b"agents", "awaited", b"awaited", "connected_count", b"connected_count", "more_agents", b"more_agents", "name", b"name", "observations", b"observations", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent_count", b"agent_count", "agents", b"agents", "awaited", b"awaited", "connected_count", b"connected_count", "kind", b"kind", "left_out", b"left_out", "more_agents", b"more_agents", "name", b"name", "observations", b"observations", "settings", b"settings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -153,6 +185,7 @@ class AgentStatus(_message.Message):
     WIRE_BYTES_UP_FIELD_NUMBER: _builtins.int
     WIRE_BYTES_DOWN_FIELD_NUMBER: _builtins.int
     OPEN_CONNECTIONS_FIELD_NUMBER: _builtins.int
+    LEFT_OUT_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name."""
     connected: _builtins.bool
@@ -173,6 +206,8 @@ class AgentStatus(_message.Message):
     """TCP stream bytes to it."""
     open_connections: _builtins.int
     """Its TCP connections that are still open. The wire counts are final at zero."""
+    left_out: _builtins.str
+    """Why the model does not use its data, or empty."""
     def __init__(
         self,
         *,
@@ -186,10 +221,11 @@ class AgentStatus(_message.Message):
         wire_bytes_up: _builtins.int = ...,
         wire_bytes_down: _builtins.int = ...,
         open_connections: _builtins.int = ...,
+        left_out: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "exchanges", b"exchanges", "last_seen", b"last_seen", "name", b"name", "observations", b"observations", "open_connections", b"open_connections", "payload_bytes_down", b"payload_bytes_down", "payload_bytes_up", b"payload_bytes_up", "wire_bytes_down", b"wire_bytes_down", "wire_bytes_up", b"wire_bytes_up"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "exchanges", b"exchanges", "last_seen", b"last_seen", "left_out", b"left_out", "name", b"name", "observations", b"observations", "open_connections", b"open_connections", "payload_bytes_down", b"payload_bytes_down", "payload_bytes_up", b"payload_bytes_up", "wire_bytes_down", b"wire_bytes_down", "wire_bytes_up", b"wire_bytes_up"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -226,6 +262,7 @@ class ExportModelResponse(_message.Message):
     SETTINGS_FIELD_NUMBER: _builtins.int
     COUNT_FIELD_NUMBER: _builtins.int
     TOTALS_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
     count: _builtins.int
     """Observations in the sums."""
     totals: _builtins.bytes
@@ -234,16 +271,21 @@ class ExportModelResponse(_message.Message):
     def settings(self) -> _sync_pb2.ModelSettings:
         """Its settings."""
 
+    @_builtins.property
+    def kind(self) -> _sync_pb2.ModelKind:
+        """As in ModelStatus."""
+
     def __init__(
         self,
         *,
         settings: _sync_pb2.ModelSettings | None = ...,
         count: _builtins.int = ...,
         totals: _builtins.bytes = ...,
+        kind: _sync_pb2.ModelKind | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "settings", b"settings", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "kind", b"kind", "settings", b"settings", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -335,6 +377,49 @@ class RemoveAgentResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RemoveAgentResponse: _TypeAlias = RemoveAgentResponse  # noqa: Y015
+
+@_typing.final
+class AdmitAgentRequest(_message.Message):
+    """Selects an agent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    AGENT_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """The model's name."""
+    agent: _builtins.str
+    """The agent's name."""
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+        agent: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "model", b"model"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AdmitAgentRequest: _TypeAlias = AdmitAgentRequest  # noqa: Y015
+
+@_typing.final
+class AdmitAgentResponse(_message.Message):
+    """Its data is in the model."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AdmitAgentResponse: _TypeAlias = AdmitAgentResponse  # noqa: Y015
 
 @_typing.final
 class ExcuseAgentsRequest(_message.Message):

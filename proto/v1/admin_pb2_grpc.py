@@ -35,6 +35,11 @@ class AdminServiceStub(object):
                 request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.RemoveAgentRequest.SerializeToString,
                 response_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.RemoveAgentResponse.FromString,
                 )
+        self.AdmitAgent = channel.unary_unary(
+                '/banditfleet.v1.AdminService/AdmitAgent',
+                request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentRequest.SerializeToString,
+                response_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentResponse.FromString,
+                )
         self.ExcuseAgents = channel.unary_unary(
                 '/banditfleet.v1.AdminService/ExcuseAgents',
                 request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.ExcuseAgentsRequest.SerializeToString,
@@ -79,6 +84,13 @@ class AdminServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def AdmitAgent(self, request, context):
+        """Has a self-tuning model use an agent's data from now on, whatever its scale.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ExcuseAgents(self, request, context):
         """Stops lockstep syncs from waiting for some agents. Their data stays.
         """
@@ -115,6 +127,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.RemoveAgent,
                     request_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.RemoveAgentRequest.FromString,
                     response_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.RemoveAgentResponse.SerializeToString,
+            ),
+            'AdmitAgent': grpc.unary_unary_rpc_method_handler(
+                    servicer.AdmitAgent,
+                    request_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentRequest.FromString,
+                    response_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentResponse.SerializeToString,
             ),
             'ExcuseAgents': grpc.unary_unary_rpc_method_handler(
                     servicer.ExcuseAgents,
@@ -202,6 +219,23 @@ class AdminService(object):
         return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.AdminService/RemoveAgent',
             banditfleet_dot_proto_dot_v1_dot_admin__pb2.RemoveAgentRequest.SerializeToString,
             banditfleet_dot_proto_dot_v1_dot_admin__pb2.RemoveAgentResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def AdmitAgent(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.AdminService/AdmitAgent',
+            banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentRequest.SerializeToString,
+            banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

@@ -41,6 +41,8 @@ class AdminServiceStub:
     """Deletes a model and disconnects its agents."""
     RemoveAgent: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RemoveAgentRequest, _admin_pb2.RemoveAgentResponse]
     """Takes an agent's data out of a model and refuses that name from then on."""
+    AdmitAgent: _grpc.UnaryUnaryMultiCallable[_admin_pb2.AdmitAgentRequest, _admin_pb2.AdmitAgentResponse]
+    """Has a self-tuning model use an agent's data from now on, whatever its scale."""
     ExcuseAgents: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ExcuseAgentsRequest, _admin_pb2.ExcuseAgentsResponse]
     """Stops lockstep syncs from waiting for some agents. Their data stays."""
     Stop: _grpc.UnaryUnaryMultiCallable[_admin_pb2.StopRequest, _admin_pb2.StopResponse]
@@ -59,6 +61,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Deletes a model and disconnects its agents."""
     RemoveAgent: _aio.UnaryUnaryMultiCallable[_admin_pb2.RemoveAgentRequest, _admin_pb2.RemoveAgentResponse]  # type: ignore[assignment]
     """Takes an agent's data out of a model and refuses that name from then on."""
+    AdmitAgent: _aio.UnaryUnaryMultiCallable[_admin_pb2.AdmitAgentRequest, _admin_pb2.AdmitAgentResponse]  # type: ignore[assignment]
+    """Has a self-tuning model use an agent's data from now on, whatever its scale."""
     ExcuseAgents: _aio.UnaryUnaryMultiCallable[_admin_pb2.ExcuseAgentsRequest, _admin_pb2.ExcuseAgentsResponse]  # type: ignore[assignment]
     """Stops lockstep syncs from waiting for some agents. Their data stays."""
     Stop: _aio.UnaryUnaryMultiCallable[_admin_pb2.StopRequest, _admin_pb2.StopResponse]  # type: ignore[assignment]
@@ -98,6 +102,14 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.RemoveAgentResponse, _abc.Awaitable[_admin_pb2.RemoveAgentResponse]]:
         """Takes an agent's data out of a model and refuses that name from then on."""
+
+    @_abc_1.abstractmethod
+    def AdmitAgent(
+        self,
+        request: _admin_pb2.AdmitAgentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.AdmitAgentResponse, _abc.Awaitable[_admin_pb2.AdmitAgentResponse]]:
+        """Has a self-tuning model use an agent's data from now on, whatever its scale."""
 
     @_abc_1.abstractmethod
     def ExcuseAgents(

@@ -162,6 +162,8 @@ class Setup(_message.Message):
     CONTEXTS_FIELD_NUMBER: _builtins.int
     ACTIONS_FIELD_NUMBER: _builtins.int
     DEADLINE_FIELD_NUMBER: _builtins.int
+    HALF_LIFE_FIELD_NUMBER: _builtins.int
+    SCHEMA_FIELD_NUMBER: _builtins.int
     index: _builtins.int
     """The agent's index, from 0."""
     agents: _builtins.int
@@ -173,7 +175,7 @@ class Setup(_message.Message):
     delta: _builtins.float
     """Failure probability of the confidence set."""
     policy: _builtins.str
-    """"ucb", "mixture", "adaptive" or "thompson"."""
+    """The name of a policy."""
     radius_scale: _builtins.float
     """Factor on the confidence radius."""
     sync: _builtins.str
@@ -196,6 +198,10 @@ class Setup(_message.Message):
     """Number of actions, K."""
     deadline: _builtins.float
     """Seconds for which the run waits for a silent agent."""
+    half_life: _builtins.float
+    """Rounds after which an observation counts half."""
+    schema: _builtins.str
+    """The text of a schema file, in worlds whose tasks are rows."""
     @_builtins.property
     def settings(self) -> _sync_pb2.ModelSettings:
         """That model's settings."""
@@ -221,12 +227,16 @@ class Setup(_message.Message):
         contexts: _builtins.int = ...,
         actions: _builtins.int = ...,
         deadline: _builtins.float = ...,
+        half_life: _builtins.float | None = ...,
+        schema: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_half_life", b"_half_life", "half_life", b"half_life", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["actions", b"actions", "agents", b"agents", "contexts", b"contexts", "deadline", b"deadline", "delay", b"delay", "delta", b"delta", "free_running", b"free_running", "index", b"index", "messages", b"messages", "model", b"model", "name", b"name", "policy", b"policy", "radius_scale", b"radius_scale", "seed", b"seed", "settings", b"settings", "sync", b"sync", "sync_digest", b"sync_digest", "sync_threshold", b"sync_threshold"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_half_life", b"_half_life", "actions", b"actions", "agents", b"agents", "contexts", b"contexts", "deadline", b"deadline", "delay", b"delay", "delta", b"delta", "free_running", b"free_running", "half_life", b"half_life", "index", b"index", "messages", b"messages", "model", b"model", "name", b"name", "policy", b"policy", "radius_scale", b"radius_scale", "schema", b"schema", "seed", b"seed", "settings", b"settings", "sync", b"sync", "sync_digest", b"sync_digest", "sync_threshold", b"sync_threshold"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__half_life: _TypeAlias = _typing.Literal["half_life"]  # noqa: Y015
+    _WhichOneofArgType__half_life: _TypeAlias = _typing.Literal["_half_life", b"_half_life"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__half_life) -> _WhichOneofReturnType__half_life | None: ...
 
 Global___Setup: _TypeAlias = Setup  # noqa: Y015
 
@@ -273,22 +283,26 @@ class Task(_message.Message):
     WEIGHTS_FIELD_NUMBER: _builtins.int
     ROWS_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
+    NUMBERS_FIELD_NUMBER: _builtins.int
     weights: _builtins.bytes
     """Doubles: the probability of each scenario."""
     rows: _builtins.bytes
     """32-bit integers: the table row of each scenario. Empty means all rows."""
     features: _builtins.bytes
     """Doubles, scenarios x K x d, in worlds with no table."""
+    numbers: _builtins.bytes
+    """Doubles, in place of all those: a row's fields, as the schema writes them."""
     def __init__(
         self,
         *,
         weights: _builtins.bytes = ...,
         rows: _builtins.bytes = ...,
         features: _builtins.bytes = ...,
+        numbers: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "rows", b"rows", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "numbers", b"numbers", "rows", b"rows", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

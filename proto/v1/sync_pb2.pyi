@@ -5,8 +5,10 @@ What agents and the coordinator say to each other. Every byte of it counts as co
 which is why the names in the request path are short.
 """
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -123,6 +125,100 @@ class ModelSettings(_message.Message):
 Global___ModelSettings: _TypeAlias = ModelSettings  # noqa: Y015
 
 @_typing.final
+class ModelKind(_message.Message):
+    """A model that release 1.0 does not know. It takes the place of ModelSettings, so that such a
+    coordinator refuses it.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SETTINGS_FIELD_NUMBER: _builtins.int
+    SELF_TUNING_FIELD_NUMBER: _builtins.int
+    HALF_LIFE_FIELD_NUMBER: _builtins.int
+    IN_ROUNDS_FIELD_NUMBER: _builtins.int
+    SCHEMA_FIELD_NUMBER: _builtins.int
+    self_tuning: _builtins.bool
+    """Totals are Blocks, and a Model holds the other agents' only, discounted for this one."""
+    half_life: _builtins.float
+    """Seconds after which an observation counts half. Zero: never. Totals are sent as they stand."""
+    in_rounds: _builtins.bool
+    """The half-life counts an experiment's rounds instead."""
+    schema: _builtins.str
+    """The text of a schema file, if the features come from one."""
+    @_builtins.property
+    def settings(self) -> Global___ModelSettings:
+        """As for any model."""
+
+    def __init__(
+        self,
+        *,
+        settings: Global___ModelSettings | None = ...,
+        self_tuning: _builtins.bool = ...,
+        half_life: _builtins.float = ...,
+        in_rounds: _builtins.bool = ...,
+        schema: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["half_life", b"half_life", "in_rounds", b"in_rounds", "schema", b"schema", "self_tuning", b"self_tuning", "settings", b"settings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ModelKind: _TypeAlias = ModelKind  # noqa: Y015
+
+@_typing.final
+class GetModelKindRequest(_message.Message):
+    """Selects a model."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """Its name."""
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetModelKindRequest: _TypeAlias = GetModelKindRequest  # noqa: Y015
+
+@_typing.final
+class GetModelKindResponse(_message.Message):
+    """What an agent must bring to join it. One of the two is set."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SETTINGS_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def settings(self) -> Global___ModelSettings:
+        """As in Join."""
+
+    @_builtins.property
+    def kind(self) -> Global___ModelKind:
+        """As in Join."""
+
+    def __init__(
+        self,
+        *,
+        settings: Global___ModelSettings | None = ...,
+        kind: Global___ModelKind | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "settings", b"settings"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "settings", b"settings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetModelKindResponse: _TypeAlias = GetModelKindResponse  # noqa: Y015
+
+@_typing.final
 class Join(_message.Message):
     """Opens a session."""
 
@@ -135,6 +231,7 @@ class Join(_message.Message):
     SETTINGS_FIELD_NUMBER: _builtins.int
     SENT_COUNT_FIELD_NUMBER: _builtins.int
     LOCKSTEP_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """Name of the model. An unknown name creates it."""
     agent: _builtins.str
@@ -153,6 +250,10 @@ class Join(_message.Message):
     def lockstep(self) -> Global___Lockstep:
         """Present in lockstep experiments only."""
 
+    @_builtins.property
+    def kind(self) -> Global___ModelKind:
+        """In place of settings."""
+
     def __init__(
         self,
         *,
@@ -163,10 +264,11 @@ class Join(_message.Message):
         settings: Global___ModelSettings | None = ...,
         sent_count: _builtins.int = ...,
         lockstep: Global___Lockstep | None = ...,
+        kind: Global___ModelKind | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["lockstep", b"lockstep", "settings", b"settings"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lockstep", b"lockstep", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "incarnation", b"incarnation", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "incarnation", b"incarnation", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -219,6 +321,7 @@ class Upload(_message.Message):
     ROUND_FIELD_NUMBER: _builtins.int
     EXACT_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts the uploads of this stream, from 1. A repeat is ignored and a gap is refused."""
     count: _builtins.int
@@ -231,6 +334,8 @@ class Upload(_message.Message):
     """Little-endian doubles: the Gram matrix's upper triangle by rows, then the moment vector."""
     compact: _builtins.bytes
     """Rounded, and relative to the last totals on this stream (docs/protocol.md)."""
+    clock: _builtins.float
+    """The round that has ended, if the half-life counts rounds."""
     def __init__(
         self,
         *,
@@ -239,16 +344,130 @@ class Upload(_message.Message):
         round: _builtins.int = ...,
         exact: _builtins.bytes = ...,
         compact: _builtins.bytes = ...,
+        clock: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "exact", b"exact", "totals", b"totals"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "count", b"count", "exact", b"exact", "round", b"round", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__clock: _TypeAlias = _typing.Literal["clock"]  # noqa: Y015
+    _WhichOneofArgType__clock: _TypeAlias = _typing.Literal["_clock", b"_clock"]  # noqa: Y015
+    _WhichOneofReturnType_totals: _TypeAlias = _typing.Literal["exact", "compact"]  # noqa: Y015
+    _WhichOneofArgType_totals: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__clock) -> _WhichOneofReturnType__clock | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_totals) -> _WhichOneofReturnType_totals | None: ...
+
+Global___Upload: _TypeAlias = Upload  # noqa: Y015
+
+@_typing.final
+class Blocks(_message.Message):
+    """What the exact or compact bytes of a self-tuning model hold."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BLOCKS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def blocks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Block]:
+        """All that have observations, sorted by key."""
+
+    def __init__(
+        self,
+        *,
+        blocks: _abc.Iterable[Global___Block] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Blocks: _TypeAlias = Blocks  # noqa: Y015
+
+@_typing.final
+class Block(_message.Message):
+    """One regression. Its first feature is the constant 1."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    EXACT_FIELD_NUMBER: _builtins.int
+    COMPACT_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    """The action's name, or empty in a model of one block."""
+    count: _builtins.int
+    """Its observations."""
+    exact: _builtins.bytes
+    """As in Upload, then three more doubles: the sums of y squared, of the weights, and of |y|."""
+    @_builtins.property
+    def compact(self) -> Global___Rounded:
+        """Rounded, in units of its own."""
+
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        count: _builtins.int = ...,
+        exact: _builtins.bytes = ...,
+        compact: Global___Rounded | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "exact", b"exact", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "exact", b"exact", "round", b"round", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "exact", b"exact", "key", b"key", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_totals: _TypeAlias = _typing.Literal["exact", "compact"]  # noqa: Y015
     _WhichOneofArgType_totals: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_totals) -> _WhichOneofReturnType_totals | None: ...
 
-Global___Upload: _TypeAlias = Upload  # noqa: Y015
+Global___Block: _TypeAlias = Block  # noqa: Y015
+
+@_typing.final
+class Rounded(_message.Message):
+    """The compact form of a block (docs/protocol.md)."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CODES_FIELD_NUMBER: _builtins.int
+    CENTRE_FIELD_NUMBER: _builtins.int
+    NOISE_FIELD_NUMBER: _builtins.int
+    RESIDUAL_FIELD_NUMBER: _builtins.int
+    UNIT_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    MAGNITUDE_FIELD_NUMBER: _builtins.int
+    codes: _builtins.bytes
+    """As in Upload, for the rewards less the centre, and the features over the root of the unit."""
+    centre: _builtins.float
+    """The mean reward."""
+    noise: _builtins.float
+    """Sets the rounding step of theta."""
+    residual: _builtins.float
+    """The penalised residual sum of squares."""
+    unit: _builtins.float
+    """About the features' mean squared norm. Zero means 1."""
+    weight: _builtins.float
+    """The sum of the observations' weights."""
+    magnitude: _builtins.float
+    """The sum of |y|."""
+    def __init__(
+        self,
+        *,
+        codes: _builtins.bytes = ...,
+        centre: _builtins.float = ...,
+        noise: _builtins.float = ...,
+        residual: _builtins.float = ...,
+        unit: _builtins.float = ...,
+        weight: _builtins.float = ...,
+        magnitude: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "codes", b"codes", "magnitude", b"magnitude", "noise", b"noise", "residual", b"residual", "unit", b"unit", "weight", b"weight"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Rounded: _TypeAlias = Rounded  # noqa: Y015
 
 @_typing.final
 class Welcome(_message.Message):
@@ -308,6 +527,7 @@ class Model(_message.Message):
     COUNT_FIELD_NUMBER: _builtins.int
     EXACT_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
+    LEFT_OUT_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """The upload that this answers and includes."""
     count: _builtins.int
@@ -316,6 +536,10 @@ class Model(_message.Message):
     """See Upload.exact."""
     compact: _builtins.bytes
     """See Upload.compact."""
+    @_builtins.property
+    def left_out(self) -> Global___Verdict:
+        """Set if this agent's data is left out. The totals are then empty."""
+
     def __init__(
         self,
         *,
@@ -323,13 +547,44 @@ class Model(_message.Message):
         count: _builtins.int = ...,
         exact: _builtins.bytes = ...,
         compact: _builtins.bytes = ...,
+        left_out: Global___Verdict | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "exact", b"exact", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "exact", b"exact", "left_out", b"left_out", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "exact", b"exact", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "exact", b"exact", "left_out", b"left_out", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_totals: _TypeAlias = _typing.Literal["exact", "compact"]  # noqa: Y015
     _WhichOneofArgType_totals: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_totals) -> _WhichOneofReturnType_totals | None: ...
 
 Global___Model: _TypeAlias = Model  # noqa: Y015
+
+@_typing.final
+class Verdict(_message.Message):
+    """Why a self-tuning model does not use an agent's data."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REASON_FIELD_NUMBER: _builtins.int
+    MEASURE_FIELD_NUMBER: _builtins.int
+    TYPICAL_FIELD_NUMBER: _builtins.int
+    reason: _builtins.str
+    """For people."""
+    measure: _builtins.str
+    """What is out of scale: "rewards" or "features"."""
+    typical: _builtins.float
+    """Its size at the median site."""
+    def __init__(
+        self,
+        *,
+        reason: _builtins.str = ...,
+        measure: _builtins.str = ...,
+        typical: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["measure", b"measure", "reason", b"reason", "typical", b"typical"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Verdict: _TypeAlias = Verdict  # noqa: Y015

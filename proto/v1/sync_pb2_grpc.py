@@ -20,6 +20,11 @@ class SyncServiceStub(object):
                 request_serializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.SyncRequest.SerializeToString,
                 response_deserializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.SyncResponse.FromString,
                 )
+        self.GetModelKind = channel.unary_unary(
+                '/banditfleet.v1.SyncService/GetModelKind',
+                request_serializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindRequest.SerializeToString,
+                response_deserializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindResponse.FromString,
+                )
 
 
 class SyncServiceServicer(object):
@@ -34,6 +39,13 @@ class SyncServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetModelKind(self, request, context):
+        """For an agent that has no schema yet.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SyncServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -41,6 +53,11 @@ def add_SyncServiceServicer_to_server(servicer, server):
                     servicer.Sync,
                     request_deserializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.SyncRequest.FromString,
                     response_serializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.SyncResponse.SerializeToString,
+            ),
+            'GetModelKind': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetModelKind,
+                    request_deserializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindRequest.FromString,
+                    response_serializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -67,5 +84,22 @@ class SyncService(object):
         return grpc.experimental.stream_stream(request_iterator, target, '/banditfleet.v1.SyncService/Sync',
             banditfleet_dot_proto_dot_v1_dot_sync__pb2.SyncRequest.SerializeToString,
             banditfleet_dot_proto_dot_v1_dot_sync__pb2.SyncResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def GetModelKind(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.SyncService/GetModelKind',
+            banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindRequest.SerializeToString,
+            banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

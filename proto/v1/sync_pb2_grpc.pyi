@@ -39,6 +39,8 @@ class SyncServiceStub:
     """One long-lived stream for each agent: a Join, then at most one unanswered Upload at a time.
     A refusal ends the stream with a status whose message names the cause.
     """
+    GetModelKind: _grpc.UnaryUnaryMultiCallable[_sync_pb2.GetModelKindRequest, _sync_pb2.GetModelKindResponse]
+    """For an agent that has no schema yet."""
 
 @_typing.type_check_only
 class SyncServiceAsyncStub(SyncServiceStub):
@@ -49,6 +51,8 @@ class SyncServiceAsyncStub(SyncServiceStub):
     """One long-lived stream for each agent: a Join, then at most one unanswered Upload at a time.
     A refusal ends the stream with a status whose message names the cause.
     """
+    GetModelKind: _aio.UnaryUnaryMultiCallable[_sync_pb2.GetModelKindRequest, _sync_pb2.GetModelKindResponse]  # type: ignore[assignment]
+    """For an agent that has no schema yet."""
 
 class SyncServiceServicer(metaclass=_abc_1.ABCMeta):
     """The only service on the coordinator's agent port."""
@@ -62,5 +66,13 @@ class SyncServiceServicer(metaclass=_abc_1.ABCMeta):
         """One long-lived stream for each agent: a Join, then at most one unanswered Upload at a time.
         A refusal ends the stream with a status whose message names the cause.
         """
+
+    @_abc_1.abstractmethod
+    def GetModelKind(
+        self,
+        request: _sync_pb2.GetModelKindRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sync_pb2.GetModelKindResponse, _abc.Awaitable[_sync_pb2.GetModelKindResponse]]:
+        """For an agent that has no schema yet."""
 
 def add_SyncServiceServicer_to_server(servicer: SyncServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

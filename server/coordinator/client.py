@@ -5,8 +5,9 @@ from typing import Any, cast
 
 import grpc
 
-from banditfleet.common.model.settings import model_fields
-from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.model.totals import ONLY
 from banditfleet.common.wire.transport import Endpoint
 from banditfleet.proto.v1 import admin_pb2 as pb
 from banditfleet.proto.v1.admin_pb2_grpc import AdminServiceStub
@@ -61,6 +62,9 @@ class AdminClient:
         request = pb.RemoveAgentRequest(model=model, agent=agent)
         return int(self._call("RemoveAgent", request).observations)
 
+    def admit_agent(self, model: str, agent: str) -> None:
+        self._call("AdmitAgent", pb.AdmitAgentRequest(model=model, agent=agent))
+
     def excuse(self, model: str, indices: Iterable[int]) -> None:
         self._call("ExcuseAgents", pb.ExcuseAgentsRequest(model=model, indices=indices))
 
@@ -78,16 +82,23 @@ class AdminClient:
 
 def exported(name: str, model: pb.ExportModelResponse) -> dict[str, Any]:
     """A model as plain data."""
-    totals = Statistics.from_bytes(model.settings.dim, model.count, model.totals)
-    return {
-        "format_version": _FORMAT_VERSION,
-        "model": name,
-        "settings": model_fields(model.settings),
-        "observations": model.count,
-        "theta": totals.fit(model.settings.regularization)[1].tolist(),
-        "gram": totals.gram().tolist(),
-        "moment": totals.moment.tolist(),
-    }
+    spec = ModelSpec.from_message(model)
+    totals = spec.from_bytes(model.count, model.totals)
+
+    def plain(block: Statistics, theta: Floats) -> dict[str, Any]:
+        return {
+            "observations": block.count,
+            "theta": theta.tolist(),
+            "gram": block.gram().tolist(),
+            "moment": block.moment.tolist(),
+        }
+
+    head = {"format_version": _FORMAT_VERSION, "model": name, "settings": spec.plain()}
+    thetas = spec.theta(totals)
+    if not spec.named:
+        return head | plain(totals.only(spec.width), thetas[ONLY])
+    actions = {key: plain(block, thetas[key]) for key, block in totals.blocks.items()}
+    return head | {"observations": model.count, "actions": actions}
 
 
 def plain_status(status: pb.GetStatusResponse) -> dict[str, Any]:
@@ -96,7 +107,7 @@ def plain_status(status: pb.GetStatusResponse) -> dict[str, Any]:
     models = [
         {
             "name": model.name,
-            "settings": model_fields(model.settings),
+            "settings": ModelSpec.from_message(model).plain(),
             "observations": model.observations,
             "agents": [{name: getattr(agent, name) for name in names} for agent in model.agents],
         }

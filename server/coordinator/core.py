@@ -3,19 +3,16 @@
 import heapq
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, Reason, RefusedError
 from banditfleet.common.limits import MAX_EXPERIMENT_AGENTS
-from banditfleet.common.model.settings import (
-    Settings,
-    model_fields,
-    model_settings,
-    require_same_model,
-)
-from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.model.clock import Clock
+from banditfleet.common.model.settings import model_settings
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.totals import Totals
 from banditfleet.proto.v1 import admin_pb2
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator.barrier import Barrier
@@ -41,13 +38,16 @@ class Coordinator:
         self,
         store: Store | None = None,
         limits: Limits | None = None,
-        clock: Callable[[], float] = time.time,
+        clock: Clock | None = None,
     ) -> None:
+        """`clock` stands in for the time of day, and for the one by which models forget."""
         self._store = store
         self._limits = limits or Limits()
-        self._clock = clock
-        self._started = clock()
-        self._models = store.load() if store else {}
+        self._clock, self._model_clock = clock or time.time, clock
+        self._started = self._clock()
+        # Who is known to be left out of each model, so that the log says each change once.
+        self._reported: dict[str, set[str]] = {}
+        self._models = store.load(clock) if store else {}
         self._sessions: dict[str, dict[str, Session]] = {name: {} for name in self._models}
         self._barriers: dict[str, Barrier[Session]] = {}
         # Deleted models stay here, so that their counts go on from where they were if they return.
@@ -78,7 +78,10 @@ class Coordinator:
 
         welcome = pb.Welcome()
         if session.held.count > join.sent_count:
-            welcome = pb.Welcome(held_count=session.held.count, held=session.held.to_bytes())
+            welcome = pb.Welcome(
+                held_count=session.held.count,
+                held=model.spec.to_bytes(session.held.at(model.epoch())),
+            )
         session.send(pb.SyncResponse(welcome=welcome))
         if session.index is not None:
             if model.name not in self._barriers:
@@ -139,11 +142,14 @@ class Coordinator:
             model, barrier = self._models[name], self._barriers.get(name)
             later = [] if limit == 0 else [agent for agent in model.members if agent > after]
             listed = sorted(later) if limit is None else heapq.nsmallest(limit, later)
+            left_out = model.left_out()
             entry = status.models.add(
                 name=name,
-                settings=model_settings(model.settings),
-                observations=model.total.count,
+                settings=model_settings(model.spec.settings),
+                kind=model.spec.kind_message(),
+                observations=model.pooling.count(),
                 awaited=barrier.awaited() if barrier else [],
+                left_out=left_out,
                 agent_count=len(model.members),
                 connected_count=len(self._sessions.get(name, ())),
                 more_agents=len(later) > len(listed),
@@ -155,16 +161,34 @@ class Coordinator:
                     connected=agent in self._sessions.get(name, ()),
                     observations=member.observations,
                     open_connections=member.open_connections,
+                    left_out=left_out.get(agent, ""),
                     **vars(member.counters),
                 )
         return status
 
     def export(self, name: str) -> admin_pb2.ExportModelResponse:
         model = self._existing(name)
-        total = model.total.value()
+        total = model.pooling.total().at(model.epoch())
         return admin_pb2.ExportModelResponse(
-            settings=model_settings(model.settings), count=total.count, totals=total.to_bytes()
+            settings=model_settings(model.spec.settings),
+            kind=model.spec.kind_message(),
+            count=total.count,
+            totals=model.spec.to_bytes(total),
         )
+
+    def kind_of(self, name: str) -> pb.GetModelKindResponse:
+        spec = self._existing(name).spec
+        return pb.GetModelKindResponse(
+            settings=model_settings(spec.settings), kind=spec.kind_message()
+        )
+
+    def admit_agent(self, name: str, agent: str) -> None:
+        model = self._existing(name)
+        _require_member(model, agent)
+        if self._store:
+            self._store.admit_agent(name, agent)
+        model.admit(agent)
+        self._report_left_out(model)
 
     def delete_model(self, name: str) -> None:
         self._existing(name)
@@ -172,7 +196,7 @@ class Coordinator:
             self._store.delete_model(name)
         for session in list(self._sessions.get(name, {}).values()):
             self._expel(session, RefusedError(f"model {name!r} was deleted", Reason.NOT_FOUND))
-        for registry in (self._models, self._sessions, self._barriers):
+        for registry in (self._models, self._sessions, self._barriers, self._reported):
             registry.pop(name, None)
         _log.warning("model %r was deleted", name)
 
@@ -180,9 +204,7 @@ class Coordinator:
         model = self._existing(name)
         if agent in model.removed:
             return 0
-        if agent not in model.members:
-            hint = checks.suggestion(agent, model.members)
-            raise RefusedError(f"model {name!r} has no agent {agent!r}{hint}", Reason.NOT_FOUND)
+        _require_member(model, agent)
         observations = model.members[agent].observations
         if self._store:
             self._store.remove_agent(name, agent)
@@ -211,7 +233,7 @@ class Coordinator:
         if certified is not None and certified != agent:
             message = f"the certificate is for {certified!r}, not {agent!r}"
             raise RefusedError(message, Reason.FORBIDDEN)
-        settings = Settings(**model_fields(join.settings))
+        spec = ModelSpec.from_message(join)
         if join.HasField("lockstep"):
             barrier, place = self._barriers.get(name), join.lockstep
             low, high = (barrier.size,) * 2 if barrier else (1, MAX_EXPERIMENT_AGENTS)
@@ -221,11 +243,9 @@ class Coordinator:
             if len(self._models) >= self._limits.models:
                 message = f"the limit of {self._limits.models} models is reached"
                 raise RefusedError(message, Reason.LIMIT)
-            return Model(name, settings, self._traffic.get(name))
-        try:
-            require_same_model(f"model {name!r}", self._models[name].settings, settings)
-        except InputError as error:
-            raise RefusedError(str(error), Reason.MISMATCH) from None
+            return Model(name, spec, self._model_clock, self._traffic.get(name))
+        if difference := self._models[name].spec.difference(spec):
+            raise RefusedError(f"model {name!r} has {difference}", Reason.MISMATCH)
         return self._models[name]
 
     def _member_for(self, model: Model, join: pb.Join) -> Member:
@@ -250,21 +270,42 @@ class Coordinator:
         session.member.see(self._clock())
         session.member.count_payload(request.ByteSize(), 0)
 
-    def _commit(self, session: Session, totals: Statistics) -> None:
+    def _commit(self, session: Session, totals: Totals) -> None:
         if self._store:
             self._store.put_totals(session.model, session.member, session.incarnation, totals)
         session.model.replace(session.member, session.incarnation, totals)
 
     def _answer(self, model: Model, sessions: list[Session]) -> None:
+        for session in sessions:
+            if session.open:
+                session.answer()
         if sessions:
-            total = model.total.value()
-            for session in sessions:
-                if session.open:
-                    session.answer(total)
+            self._report_left_out(model)
+
+    def _report_left_out(self, model: Model) -> None:
+        now, before = model.left_out(), self._reported.get(model.name, set())
+        self._reported[model.name] = set(now)
+        for agent in sorted(now.keys() ^ before):
+            change = (
+                f"is left out of model {model.name!r}: {now[agent]}"
+                if agent in now
+                else f"is back in model {model.name!r}"
+            )
+            _log.warning("agent %r %s", agent, change)
+            # Its verdict may have changed with another site's upload, or on the operator's word.
+            session = self._sessions.get(model.name, {}).get(agent)
+            if session and session.index is None and session.told_left_out != (agent in now):
+                session.collect(0)
 
     def _expel(self, session: Session, error: RefusedError) -> None:
         self.leave(session)
         session.peer.close(error)
+
+
+def _require_member(model: Model, agent: str) -> None:
+    if agent not in model.members:
+        hint = checks.suggestion(agent, model.members)
+        raise RefusedError(f"model {model.name!r} has no agent {agent!r}{hint}", Reason.NOT_FOUND)
 
 
 def _removed(agent: str, model: str) -> RefusedError:

@@ -33,7 +33,7 @@ class Snapshot(NamedTuple):
 
 
 class _Fleet(Collector):
-    """Labels name models only: one series for each agent would swamp Prometheus."""
+    """Labels name no agent but those left out: a series for each would swamp Prometheus."""
 
     def __init__(self, snapshot: Callable[[], Snapshot]) -> None:
         self._snapshot = snapshot
@@ -49,7 +49,12 @@ class _Fleet(Collector):
             kind: CounterMetricFamily(f"banditfleet_{kind}", text, labels=by_direction)
             for kind, text in (("payload_bytes", "Protobuf bytes"), ("wire_bytes", "TCP bytes"))
         }
+        out = GaugeMetricFamily(
+            "banditfleet_left_out", "An agent whose data is out of scale", labels=["model", "agent"]
+        )
         for model in status.models:
+            for agent in sorted(model.left_out):
+                out.add_metric([model.name, agent], 1)
             known.add_metric([model.name], model.agent_count)
             live.add_metric([model.name], model.connected_count)
             held.add_metric([model.name], model.observations)
@@ -61,7 +66,7 @@ class _Fleet(Collector):
         refused = CounterMetricFamily("banditfleet_refusals", "Streams refused", labels=["reason"])
         for reason, count in refusals.items():
             refused.add_metric([reason], count)
-        yield from (known, live, held, exchanges, *sizes.values(), refused)
+        yield from (known, live, held, out, exchanges, *sizes.values(), refused)
         yield CounterMetricFamily("banditfleet_stray_bytes", "TCP bytes that never joined", stray)
 
 

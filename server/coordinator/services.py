@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError, one_line
-from banditfleet.common.model.statistics import packed_size
 from banditfleet.proto.v1 import admin_pb2, sync_pb2
 from banditfleet.server.coordinator.core import Coordinator
 from banditfleet.server.coordinator.relay import Relay
@@ -38,7 +37,7 @@ class SyncService:
                     self._coordinator.upload(session, request)
                 else:
                     session = self._coordinator.join(stream, request, certified)
-                    largest = 8 * packed_size(session.model.settings.dim)
+                    largest = session.model.spec.usual_bytes
                     self._relay.attribute(context.peer(), session.member, largest)
                     _log.info("agent %r joined model %r", session.member.name, session.model.name)
             except BanditfleetError as error:
@@ -58,6 +57,14 @@ class SyncService:
             await abort(context, error)
         self._streams.add(stream)
         await stream.serve(receive, ended)
+
+    async def GetModelKind(self, request: sync_pb2.GetModelKindRequest, context: Any) -> Any:
+        try:
+            self._guard.admit(context)
+            return self._coordinator.kind_of(request.model)
+        except BanditfleetError as error:
+            self._note("a client", error)
+            await abort(context, error)
 
     def dismiss_all(self) -> None:
         for stream in self._streams:
@@ -82,6 +89,10 @@ class AdminService:
             count = coordinator.remove_agent(request.model, request.agent)
             return admin_pb2.RemoveAgentResponse(observations=count)
 
+        def admit(request: admin_pb2.AdmitAgentRequest) -> admin_pb2.AdmitAgentResponse:
+            coordinator.admit_agent(request.model, request.agent)
+            return admin_pb2.AdmitAgentResponse()
+
         def excuse(request: admin_pb2.ExcuseAgentsRequest) -> admin_pb2.ExcuseAgentsResponse:
             coordinator.excuse(request.model, request.indices)
             return admin_pb2.ExcuseAgentsResponse()
@@ -94,6 +105,7 @@ class AdminService:
         self.ExportModel = _guarded(guard, lambda request: coordinator.export(request.model))
         self.DeleteModel = _guarded(guard, delete)
         self.RemoveAgent = _guarded(guard, remove)
+        self.AdmitAgent = _guarded(guard, admit)
         self.ExcuseAgents = _guarded(guard, excuse)
         self.Stop = _guarded(guard, end)
 

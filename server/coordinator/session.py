@@ -2,10 +2,11 @@
 
 from typing import Protocol
 
+from banditfleet.common import checks
 from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError
 from banditfleet.common.limits import MAX_COUNT
-from banditfleet.common.model.statistics import Statistics
-from banditfleet.common.wire.compact import CompactCodec
+from banditfleet.common.model.totals import Totals
+from banditfleet.common.wire.codecs import codec_for
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator.state import Member, Model
 
@@ -27,18 +28,20 @@ class Session:
         self.process = join.process
         self.index = join.lockstep.index if join.HasField("lockstep") else None
         self.open = True
+        self.told_left_out = False
         self._sequence = 0
         self._unanswered = False
         self._compact = False
-        self._uploads = CompactCodec.for_uploads(model.settings)
-        self._models = CompactCodec.for_models(model.settings)
+        self._uploads = codec_for(model.spec, uploads=True)
+        self._models = codec_for(model.spec, uploads=False)
+        # The round that the last upload ended, if the half-life counts rounds.
+        self._stated_time: float | None = None
         # The time at which the uploads so far would have been sent at the permitted rate.
         self._paid_until = 0.0
 
     @property
-    def held(self) -> Statistics:
-        zero = Statistics.zero(self.model.settings.dim)
-        return self.member.contributions.get(self.incarnation, zero)
+    def held(self) -> Totals:
+        return self.member.contributions.get(self.incarnation, Totals())
 
     def end(self) -> None:
         self.open = False
@@ -68,9 +71,11 @@ class Session:
         if self._paid_until > now + max(2, 1 / rate):
             raise RefusedError(f"the rate limit is {rate:g} uploads a second", Reason.RETRY)
 
-    def decode(self, upload: pb.Upload) -> Statistics | None:
+    def decode(self, upload: pb.Upload) -> Totals | None:
         """The checked totals, or None if they have not changed."""
-        settings, held = self.model.settings, self.held
+        spec, held = self.model.spec, self.held
+        if upload.HasField("clock"):
+            self._stated_time = checks.number("the upload's clock", upload.clock, 0)
         if not held.count <= upload.count <= MAX_COUNT:
             raise InputError(
                 f"upload is out of sequence: it counts {upload.count} observations, "
@@ -79,28 +84,28 @@ class Session:
         if upload.compact:
             totals = self._uploads.unpack(upload.compact, upload.count)
         elif data := upload.exact:
-            totals = Statistics.from_bytes(settings.dim, upload.count, data)
-            if not totals.is_positive_semidefinite(1e-9 * settings.regularization):
-                raise InputError("the Gram matrix is not positive semi-definite")
+            totals = spec.from_bytes(upload.count, data)
+            spec.check_sound(totals)
             self._uploads.rebase(totals)
         elif upload.count == held.count:
             return None
         else:
             raise InputError(f"upload counts {upload.count} observations but has no totals")
-        if not totals.count:
-            if totals.values.any():
-                raise InputError("upload has totals but counts no observations")
-            return None
-        return totals
+        self.model.check_room(totals)
+        return totals.stamped(self.model.epoch(self._stated_time)) if totals.count else None
 
-    def answer(self, total: Statistics) -> None:
-        message = pb.SyncResponse(model=pb.Model(sequence=self._sequence, count=total.count))
-        if total.count:
-            if self._compact and (data := self._models.send(total)[0]):
-                message.model.compact = data
+    def answer(self) -> None:
+        pooling, source = self.model.pooling, (self.member.name, self.incarnation)
+        view = pooling.view(source).at(self.model.epoch(self._stated_time))
+        model = pb.Model(
+            sequence=self._sequence, count=view.count, left_out=pooling.left_out().get(source)
+        )
+        if view.count:
+            if self._compact and (data := self._models.send(view)[0]):
+                model.compact = data
             else:
-                self._models.rebase(total)
-                message.model.exact = total.to_bytes()
-        self._unanswered = False
+                self._models.rebase(view)
+                model.exact = self.model.spec.to_bytes(view)
+        self._unanswered, self.told_left_out = False, model.HasField("left_out")
         self.member.count_exchange()
-        self.send(message)
+        self.send(pb.SyncResponse(model=model))

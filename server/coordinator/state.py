@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from banditfleet.common.model.settings import Settings
-from banditfleet.common.model.statistics import RunningSum, Statistics
+from banditfleet.common.model.clock import Clock, steady_clock
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.totals import Totals
+from banditfleet.server.coordinator.pooling import pooling_for
 
 
 @dataclass
@@ -40,7 +42,7 @@ class Member:
         self.counters = counters or Counters()
         self._traffic = traffic
         # The newest totals of each incarnation.
-        self.contributions: dict[int, Statistics] = {}
+        self.contributions: dict[int, Totals] = {}
         self.open_connections = 0
 
     def see(self, now: float) -> None:
@@ -61,7 +63,7 @@ class Member:
     def count_connections(self, change: int) -> None:
         self.open_connections += change
 
-    def hold(self, incarnation: int, totals: Statistics) -> None:
+    def hold(self, incarnation: int, totals: Totals) -> None:
         self.contributions[incarnation] = totals
 
     @property
@@ -70,14 +72,31 @@ class Member:
 
 
 class Model:
-    def __init__(self, name: str, settings: Settings, traffic: Counters | None = None) -> None:
+    def __init__(
+        self, name: str, spec: ModelSpec, clock: Clock | None, traffic: Counters | None = None
+    ) -> None:
         self.name = name
-        self.settings = settings
+        self.spec = spec
         # Since this process started. It is never stored, and removing an agent takes nothing off.
         self.traffic = traffic or Counters()
         self.members: dict[str, Member] = {}
         self.removed: set[str] = set()
-        self.total = RunningSum(settings.dim)
+        # Agents whose data is used whatever its scale, on the operator's word.
+        self.admitted: set[str] = set()
+        self.pooling = pooling_for(spec)
+        self._keys: set[str] = set()
+        self._latest = 0.0
+        self._clock = clock
+
+    def epoch(self, stated: float | None = None) -> float:
+        """Now, in half-lives. `stated` is the round, in an experiment."""
+        if self.spec.in_rounds:
+            return self._latest if stated is None else self.spec.epoch(stated)
+        # Begun when first needed, and so after the stored totals are in.
+        self._clock = self._clock or steady_clock(
+            self._latest * (self.spec.settings.half_life or 0)
+        )
+        return self.spec.epoch(self._clock())
 
     def add(self, member: Member) -> None:
         self.members[member.name] = member
@@ -85,19 +104,30 @@ class Model:
     def bar(self, name: str) -> None:
         self.removed.add(name)
 
-    def replace(self, member: Member, incarnation: int, totals: Statistics) -> None:
-        """Swap in newer totals, at a cost that does not depend on the number of agents."""
-        # Algorithm 1, step 6: the coordinator adds what the agents uploaded.
-        if old := member.contributions.get(incarnation):
-            self.total.add(old, sign=-1)
-        self.total.add(totals)
+    def check_room(self, totals: Totals) -> None:
+        self.spec.check_room(len(self._keys.union(totals.blocks)))
+
+    def replace(self, member: Member, incarnation: int, totals: Totals) -> None:
+        self.pooling.put((member.name, incarnation), totals)
         member.hold(incarnation, totals)
+        self._keys.update(totals.blocks)
+        self._latest = max(self._latest, totals.epoch)
+
+    def admit(self, name: str) -> None:
+        self.admitted.add(name)
+        self.pooling.admit(name)
+
+    def left_out(self) -> dict[str, str]:
+        """Why, by agent."""
+        return {agent: verdict.reason for (agent, _), verdict in self.pooling.left_out().items()}
 
     def remove(self, name: str) -> None:
-        """The sum is made anew, so that even enormous totals leave no rounding error behind."""
+        """The sums are made anew, so that even enormous totals leave no rounding error behind."""
         del self.members[name]
-        self.bar(name)
-        self.total = RunningSum(self.settings.dim)
+        self.removed.add(name)
+        self.pooling, self._keys = pooling_for(self.spec), set()
         for member in self.members.values():
-            for totals in member.contributions.values():
-                self.total.add(totals)
+            for incarnation, totals in member.contributions.items():
+                self.replace(member, incarnation, totals)
+        for agent in self.admitted:
+            self.pooling.admit(agent)

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from banditfleet.common.model.statistics import Statistics
+from banditfleet.common.model.totals import ONLY
 from banditfleet.common.storage.results import (
     DECISIONS,
     FORMAT_VERSION,
+    LABEL_TYPES,
     MEASURES,
     REGRETS,
     Result,
@@ -32,7 +33,10 @@ class Ledger:
         self._resolved = resolved
         self._exact = resolved.experiment.context == "exact"
         self._numbers = array("d")
-        self._labels: list[tuple[str, ...]] = []
+        self._labels: list[tuple[str | int, ...]] = []
+        # What each action would have earned had it always been played, and what the best would.
+        self._fixed = np.zeros(len(resolved.world.action_names))
+        self._possible = 0.0
         self._traffic = [Traffic() for _ in range(resolved.world.agents)]
         self._payload_by_round: Counter[int] = Counter()
         self._sync_rounds: set[int] = set()
@@ -57,6 +61,9 @@ class Ledger:
         self._numbers.extend((round_, agent, action, reward, regret, on_average, clairvoyant))
         if case.labels:
             self._labels.append(case.labels)
+        if len(self._fixed):
+            self._fixed += case.actual
+            self._possible += actual(case.best_actual)
 
     def communicate(self, agent: int, traffic: Traffic, synced_round: int, round_: int) -> None:
         """Take an agent's running counts, which it reported in `round_`."""
@@ -76,7 +83,8 @@ class Ledger:
             for i, name in enumerate(_COLUMNS)
         }
         for i, name in enumerate(self._resolved.world.label_names):
-            columns[name] = np.array([labels[i] for labels in self._labels[start:]], dtype=object)
+            cells = [labels[i] for labels in self._labels[start:]]
+            columns[name] = np.array(cells, dtype=LABEL_TYPES.get(name, object))
         return columns
 
     def result(
@@ -90,18 +98,33 @@ class Ledger:
         order = np.lexsort((decisions["agent"], decisions["round"]))
         decisions = {name: column[order] for name, column in decisions.items()}
         theta = None
-        if model:
-            totals = Statistics.from_bytes(model.settings.dim, model.count, model.totals)
-            theta = totals.fit(model.settings.regularization)[1].tolist()
+        spec = self._resolved.spec
+        if model and not spec.named:
+            solution = spec.theta(spec.from_bytes(model.count, model.totals))[ONLY]
+            theta = solution[-spec.settings.dim :].tolist()
         summary = _summary(decisions, self._resolved.as_dict(), rounds_played, error) | {
             "code": self._resolved.code,
             "dropped_agents": self.dropped,
             "sync_rounds": sorted(self._sync_rounds),
             "theta": theta,
             "communication": self._communication(wire),
+            **self._baseline(),
             **self._resolved.world.report(),
         }
         return Result(decisions, summary)
+
+    def _baseline(self) -> dict[str, Any]:
+        if not len(self._fixed):
+            return {}
+        best = int(self._fixed.argmax())
+        name, regret = (
+            self._resolved.world.action_names[best],
+            self._possible - self._fixed.item(best),
+        )
+        return {
+            "best_possible_reward": self._possible,
+            "best_fixed_action": {"action": best, "name": name, "regret": regret},
+        }
 
     def _communication(self, wire: Mapping[str, AgentStatus] | None) -> dict[str, Any]:
         by_agent: list[dict[str, Any]] = []

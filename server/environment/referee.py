@@ -139,7 +139,8 @@ class Referee:
         for case, action in zip(seat.cases, actions, strict=True):
             reward = case.actual.item(action) + self._world.noise(seat.round, agent)
             self.ledger.decide(seat.round, agent, case, action, reward)
-            shown = b"" if experiment.context == "hidden" else doubles(case.realised[action])
+            realised = None if experiment.context == "hidden" else case.realised
+            shown = b"" if realised is None else doubles(realised[action])
             seat.owed.append((seat.round + 1 + experiment.delay, action, reward, shown))
         self._open(agent)
 
@@ -156,7 +157,7 @@ class Referee:
             _, action, reward, shown = seat.owed.popleft()
             step.outcomes.add(action=action, reward=reward, features=shown)
         for case in seat.cases:
-            if self._experiment.context == "exact":
+            if self._experiment.context == "exact" and case.realised is not None:
                 step.tasks.add(weights=_CERTAIN, features=doubles(case.realised))
             else:
                 step.tasks.append(case.forecast)

@@ -1,0 +1,142 @@
+"""Turns a Bandit's rows and actions into features. It checks them before anything changes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from banditfleet.common.errors import InputError
+from banditfleet.common.forecasts.forecast import Forecast, unchecked
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.schema.actions import read_action, read_actions
+from banditfleet.common.schema.features import Spread, features_of
+from banditfleet.common.schema.schema import Contents, Schema
+from banditfleet.common.schema.values import as_columns, as_row, is_missing
+
+# A field's raw forecast, calibrated.
+Correct = Callable[[str, Forecast], Forecast]
+# Raw forecasts by field, as plain data for an open decision to keep; or None if there were none.
+Issued = dict[str, Any] | None
+
+
+class Offer(NamedTuple):
+    names: tuple[str, ...]
+    # A row of numbers for each action, if attributes describe them.
+    attributes: Floats | None
+
+
+class Rows:
+    """Features are (p,) for named actions, and (K, p) for described ones."""
+
+    def __init__(self, schema: Schema, correct: Correct) -> None:
+        self._features = features_of(schema)
+        self._catalogue = Contents(schema).actions
+        self._correct = correct
+        self._usual = self._offer(list(self._catalogue.items()))
+
+    def offer(self, actions: Any) -> Offer:
+        return self._usual if actions is None else self._offer(list(read_actions(actions).items()))
+
+    def one(self, row: Any, offer: Offer) -> tuple[Floats, Issued]:
+        if type(row) is not dict:
+            row = as_row("the row", row)
+        try:
+            numbers = np.array(self._features.row.write(row, [1.0]))
+        except InputError:
+            if not (forecasts := _forecasts_in(row)):
+                raise
+            known = {name: value for name, value in row.items() if name not in forecasts}
+            numbers = np.array(self._features.row.write(known, [1.0]))
+            spreads = self._put_forecasts(numbers, forecasts)
+            issued = {
+                name: [raw.values.tolist(), raw.weights.tolist(), raw.categorical]
+                for name, raw in forecasts.items()
+            }
+            return self._features.of(_beside(numbers, offer.attributes), spreads), issued
+        return self._features.of(_beside(numbers, offer.attributes)), None
+
+    def many(self, rows: Any, offer: Offer, most: int) -> tuple[Floats, list[Issued]]:
+        """(N, p) for named actions, and (K, N, p) for described ones."""
+        columns, count = as_columns("rows", rows)
+        if count * (1 if offer.attributes is None else len(offer.names)) > most:
+            raise InputError(f"there are too many rows: one call takes {most:,} candidates at most")
+        try:
+            numbers = self._numbers(columns, count)
+        except InputError:
+            each = [self._numbered(columns, index, offer) for index in range(count)]
+            return np.stack([features for features, _ in each], axis=-2), [i for _, i in each]
+        if offer.attributes is None:
+            return self._features.of(numbers), [None] * count
+        return np.array([self._features.of(_beside(numbers, a)) for a in offer.attributes]), [
+            None
+        ] * count
+
+    def logged(self, rows: Any, actions: Sequence[Any]) -> tuple[Floats, tuple[str, ...]]:
+        """The features of each row's own action, and its name."""
+        columns, count = as_columns("rows", rows)
+        if len(actions) != count:
+            raise InputError(f"there are {count} rows, but {len(actions)} actions")
+        if not count:
+            return np.empty((0, self._features.width)), ()
+        offer = self._offer(list(map(read_action, actions)))
+        numbers = _beside(self._numbers(columns, count), offer.attributes)
+        return self._features.of(numbers), offer.names
+
+    def realised(
+        self, expected: Floats, issued: Issued, context: Mapping[str, Any]
+    ) -> tuple[Floats, dict[str, tuple[Forecast, float]]]:
+        """The features as things turned out, and each raw forecast with what came of it.
+
+        A forecast whose outcome is not given still counts by its expected features.
+        """
+        forecasts = {
+            name: unchecked(np.array(values), np.array(weights), categorical=categorical)
+            for name, (values, weights, categorical) in (issued or {}).items()
+        }
+        for name in _forecasts_in(context):
+            raise InputError(f"context must say what came of {name!r}, not give a Forecast")
+        numbers = self._features.numbers_behind(expected)
+        self._features.row.overwrite(numbers, context)
+        came = {name: context[name] for name in forecasts if not is_missing(context.get(name))}
+        still_open = {name: raw for name, raw in forecasts.items() if name not in came}
+        features = self._features.of(numbers, self._put_forecasts(numbers, still_open))
+        return features, {name: (forecasts[name], outcome) for name, outcome in came.items()}
+
+    def _numbers(self, columns: Mapping[str, Sequence[Any]], count: int) -> Floats:
+        return np.hstack([np.ones((count, 1)), *self._features.row.write_columns(columns, count)])
+
+    def _numbered(
+        self, columns: Mapping[str, Any], index: int, offer: Offer
+    ) -> tuple[Floats, Issued]:
+        try:
+            return self.one({name: column[index] for name, column in columns.items()}, offer)
+        except InputError as error:
+            raise InputError(f"the row at position {index}: {error}") from None
+
+    def _put_forecasts(self, numbers: Floats, forecasts: Mapping[str, Forecast]) -> list[Spread]:
+        corrected = {name: self._correct(name, raw) for name, raw in forecasts.items()}
+        return self._features.row.overwrite(numbers, corrected)
+
+    def _offer(self, actions: Sequence[tuple[str, Mapping[str, Any] | None]]) -> Offer:
+        rows = []
+        for name, attributes in actions:
+            if not self._features.described:
+                if attributes:
+                    raise InputError(f"action {name!r} has attributes, but the schema lists none")
+            elif (attributes := attributes or self._catalogue.get(name, attributes)) is None:
+                raise InputError(f"the schema has no action {name!r}: give its attributes")
+            else:
+                rows.append(self._features.action.write(attributes, []))
+        return Offer(tuple(name for name, _ in actions), np.array(rows) if rows else None)
+
+
+def _forecasts_in(row: Mapping[str, Any]) -> dict[str, Forecast]:
+    return {name: value for name, value in row.items() if isinstance(value, Forecast)}
+
+
+def _beside(numbers: Floats, attributes: Floats | None) -> Floats:
+    """Either may be one vector, which then goes with each row of the other."""
+    if attributes is None:
+        return numbers
+    count = len(numbers if numbers.ndim == 2 else attributes)
+    return np.hstack([np.broadcast_to(p, (count, p.shape[-1])) for p in (numbers, attributes)])

@@ -1,0 +1,144 @@
+"""Follows drift at one site, with Kalman filters on what the regression gets wrong.
+
+Each filter lets θ wander from the regression's and fall back, at a pace of its own. They are
+weighed by their recent errors against the view that nothing drifts, which is believed unless it
+does clearly worse. One variance for each block stands in for a covariance matrix. None of it is
+ever sent.
+
+An action that is never played shows no errors, so idle ones are retried now and then. One that does
+well is then believed, as if it had drifted, until it has been played enough to tell.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from banditfleet.common.model.statistics import Floats
+
+# How many observations a wander lasts, and its variance in units of the noise.
+_FILTERS = ((100, 5.0), (1000, 5.0), (1000, 0.5))
+_DECAY = np.array([[1 - 1 / memory] for memory, _ in _FILTERS])
+# Of the errors: what is kept at each observation, and how much each counts as evidence.
+_MEMORY, _TRUST = 0.998, 0.25
+_ODDS_ON_NO_DRIFT = math.exp(3)
+# Observations between weighings.
+_PACE = 4
+# A block is idle if it has under _BUSY of about the last _RECENT observations.
+_BUSY, _RECENT = 6, 300
+# Idle actions share this probability, over the root of the number of observations.
+_RETRY = 0.25
+# The filter by which an idle action is given the benefit of the doubt.
+_HOPEFUL = 1
+
+
+class Drift:
+    def __init__(self, width: int, record: Mapping[str, Any]) -> None:
+        saved = record.get("blocks", {})
+        self._slots = {key: slot for slot, key in enumerate(saved, 1)}
+        self._offsets = np.zeros((len(saved) + 1, len(_FILTERS), width))
+        # For each block: when it was last observed, its recent observations and each variance then.
+        self._variances: dict[str, tuple[int, float, list[float]]] = {}
+        for key, (seen, recent, variances, offsets) in saved.items():
+            self._variances[key] = (
+                int(seen),
+                float(recent),
+                [float(variance) for variance in variances],
+            )
+            self._offsets[self._slots[key]] = offsets
+        self._clock = int(record.get("clock", 0))
+        self._losses = [float(loss) for loss in record.get("losses", [0] * (len(_FILTERS) + 1))]
+        self._busy = set(record.get("busy", ()))
+        self._mix = np.array(record.get("mix", [0] * len(_FILTERS)), dtype=np.float64)
+
+    def record(self) -> dict[str, Any]:
+        found = {
+            key: [*self._variances[key], self._offsets[slot].tolist()]
+            for key, slot in self._slots.items()
+            if key in self._variances
+        }
+        return {
+            "blocks": found,
+            "clock": self._clock,
+            "losses": list(self._losses),
+            "busy": sorted(self._busy),
+            "mix": self._mix.tolist(),
+        }
+
+    def align(self, slots: Mapping[str, int]) -> None:
+        """Keep the blocks in the regression's order. Call this before any of the rest."""
+        order = [0] * (len(slots) + 1)
+        for key, slot in slots.items():
+            order[slot] = self._slots.get(key, 0)
+        self._offsets, self._slots = self._offsets[order], dict(slots)
+        # Numbers that have decayed to nearly nothing are very slow to compute with.
+        self._offsets[np.abs(self._offsets) < 1e-200] = 0
+        self._flat = self._offsets.reshape(-1, self._offsets.shape[-1])
+        self._decay = np.broadcast_to(_DECAY, self._offsets.shape).copy()
+
+    def of_all(self, features: Floats) -> Floats:
+        """What to add to each slot's prediction for one vector."""
+        shifts: Floats = self._flat.dot(features).reshape(-1, len(_FILTERS)).dot(self._mix)
+        return shifts
+
+    def of_rows(self, slot: int, rows: Floats) -> Floats:
+        shifts: Floats = rows.dot(self._mix.dot(self._offsets[slot]))
+        return shifts
+
+    def idle(self, keys: Sequence[str]) -> list[int]:
+        """The positions of those that have been observed, but hardly of late."""
+        if self._clock < _RECENT or len(self._busy) == len(self._slots):
+            return []
+        return [i for i, key in enumerate(keys) if key not in self._busy and key in self._slots]
+
+    @property
+    def retry(self) -> float:
+        """The probability that idle actions share."""
+        return _RETRY / math.sqrt(self._clock)
+
+    def hope(self, key: str, rows: Floats) -> Floats:
+        """How much better than predicted an idle action may have become."""
+        offsets = self._offsets[self._slots[key]]
+        return np.maximum(rows.dot(offsets[_HOPEFUL] - self._mix.dot(offsets)), 0)
+
+    def follow(self, key: str, features: Floats, step: Floats, error: float, shrink: float) -> None:
+        """`step` is the features divided by their squared scales."""
+        offsets, norm, losses = (
+            self._offsets[self._slots[key]],
+            float(step.dot(features)),
+            self._losses,
+        )
+        self._clock += 1
+        seen, recent, before = self._variances.get(key) or (
+            0,
+            0.0,
+            [limit for _, limit in _FILTERS],
+        )
+        losses[0] = _MEMORY * losses[0] + error * error / shrink
+        gains, variances = [], []
+        for f, offset in enumerate(offsets.dot(features).tolist()):
+            memory, limit = _FILTERS[f]
+            variance = limit + (before[f] - limit) * math.exp(2 * (seen - self._clock) / memory)
+            gain, miss = variance / (variance * norm + shrink), error - offset
+            gains.append(gain * miss)
+            variances.append(gain * shrink)
+            losses[f + 1] = _MEMORY * losses[f + 1] + miss * miss / shrink
+        self._variances[key] = self._clock, 1 + self._faded(seen, recent), variances
+        offsets += np.array(gains)[:, None].dot(step[None])
+        self._offsets *= self._decay
+        if not self._clock % _PACE:
+            self._weigh()
+
+    def _faded(self, seen: int, recent: float) -> float:
+        return recent * math.exp((seen - self._clock) / _RECENT)
+
+    def _weigh(self) -> None:
+        self._busy = {
+            k for k, (seen, n, _) in self._variances.items() if self._faded(seen, n) >= _BUSY
+        }
+        least = min(self._losses) + 1e-100
+        evidence = _TRUST * (1 - _MEMORY**self._clock) / (1 - _MEMORY) / least
+        none, *odds = (math.exp((least - loss) * evidence) for loss in self._losses)
+        total = none * _ODDS_ON_NO_DRIFT + sum(odds)
+        self._mix = np.array([each / total for each in odds])

@@ -1,0 +1,78 @@
+"""All that a model has learned: statistics for each of its blocks, as of some moment."""
+
+from collections.abc import Mapping
+from typing import Self
+
+from banditfleet.common.model.statistics import RunningSum, Statistics
+
+# The key of a model that has one block. No action can have this name.
+ONLY = ""
+
+
+class Totals:
+    """It is never changed in place. A block with no observations is absent.
+
+    epoch: the moment, counted in half-lives, at which an observation has weight 1. It stays 0 in a
+    model that never forgets. Counts do not decay, so they still order uploads.
+    """
+
+    __slots__ = ("blocks", "count", "epoch")
+
+    def __init__(self, blocks: Mapping[str, Statistics] | None = None, epoch: float = 0.0) -> None:
+        self.blocks = {key: block for key, block in (blocks or {}).items() if block.count}
+        self.count = sum(block.count for block in self.blocks.values())
+        self.epoch = epoch
+
+    def __add__(self, other: "Totals") -> "Totals":
+        if not (self.count and other.count):
+            return other if other.count else self
+        epoch = max(self.epoch, other.epoch)
+        blocks = dict(self.at(epoch).blocks)
+        for key, block in other.at(epoch).blocks.items():
+            blocks[key] = blocks[key] + block if key in blocks else block
+        return Totals(blocks, epoch)
+
+    def at(self, epoch: float) -> "Totals":
+        """What is left of it by then. It does not go back in time."""
+        if epoch <= self.epoch:
+            return self
+        return Totals(self.scaled(2.0 ** (self.epoch - epoch)).blocks, epoch)
+
+    def scaled(self, factor: float) -> "Totals":
+        return Totals({key: block.scaled(factor) for key, block in self.blocks.items()}, self.epoch)
+
+    def stamped(self, epoch: float) -> "Totals":
+        """The same numbers, dated by another clock."""
+        return self if epoch == self.epoch else Totals(self.blocks, epoch)
+
+    def only(self, dim: int) -> Statistics:
+        return self.blocks.get(ONLY) or Statistics.zero(dim)
+
+
+class RunningTotals:
+    """A RunningSum for each block."""
+
+    def __init__(self, dim: int) -> None:
+        self._dim = dim
+        self._sums: dict[str, RunningSum] = {}
+        self._epoch = 0.0
+        self.count = 0
+
+    def add(self, term: Totals, sign: int = 1) -> None:
+        if not term.count:
+            return
+        if term.epoch > self._epoch:
+            for running in self._sums.values():
+                running.scale(2.0 ** (self._epoch - term.epoch))
+            self._epoch = term.epoch
+        for key, block in term.at(self._epoch).blocks.items():
+            self._sums.setdefault(key, RunningSum(self._dim)).add(block, sign)
+        self.count += sign * term.count
+
+    def value(self) -> Totals:
+        return Totals({key: self._sums[key].value() for key in sorted(self._sums)}, self._epoch)
+
+    def copy(self) -> Self:
+        twin = type(self)(self._dim)
+        vars(twin).update(vars(self), _sums={key: s.copy() for key, s in self._sums.items()})
+        return twin

@@ -1,0 +1,90 @@
+"""The self-tuning policy. It is told no scale, and gives every action a probability.
+
+Each action's score is its prediction plus a bonus for neglect, as in `adaptive`, and one for
+novelty, both in units of the estimated noise. Actions whose scores are close, for how well they are
+known, share the probability, and a shrinking floor keeps any from being dropped for good. It has no
+guarantee. docs/auto.md gives the method and how the constants were chosen.
+"""
+
+from math import exp, log1p, sqrt
+from typing import Protocol
+
+import numpy as np
+
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.policies._policy import Fit, Policy
+
+_NEGLECT = 0.3
+# Most wrong habits form early, so this share of it fades over about this many observations.
+_NOVELTY, _EARLY_SHARE, _EARLY = 0.8, 0.6, 1000
+# The bonus comes in over about this many observations, before which every guess explores anyway.
+_RAMP = 40
+_TEMPERATURE = 0.08
+_FLOOR = 0.015
+_MAX_NOVELTY = 2.0
+# Sites that act on one model between syncs would all try the same novelty, so each tries less.
+_SHARED_NOVELTY = 0.7
+# Up to this many actions, plain Python is quicker than NumPy.
+_FEW = 16
+
+
+class Evidence(Protocol):
+    """What a self-tuning estimator knows of its own fit."""
+
+    count: float  # observations, less what was forgotten
+    weight: float  # the same, less what was discounted because sites differ
+    freedom: float  # how many parameters the data has settled
+    reliance: float  # the share of those that other sites' data has settled
+
+    @property
+    def noise(self) -> float: ...
+
+
+class Auto(Policy):
+    measures_noise = self_tuning = True
+
+    def radius(self, fit: Fit) -> float:
+        """In units of the noise."""
+        return 2 * self._settings.radius_scale
+
+    def chances(self, fit: Evidence, predicted: Floats, squares: Floats) -> Floats:
+        """The probability of each action, along the first axis. `squares` are norms in V⁻¹."""
+        if fit.count < 2:
+            return np.full(predicted.shape, 1 / len(predicted))
+        for_neglect, for_novelty, pace, heat, floor = self._constants(fit)
+        widths = np.sqrt(squares)
+        neglect = np.sqrt(np.log1p(squares / (1 + squares) * pace))
+        novelty = np.minimum(widths, _MAX_NOVELTY)
+        scores = predicted + widths * (for_neglect * neglect + for_novelty * novelty)
+        odds: Floats = np.exp((scores - scores.max(axis=0)) / (heat * widths))
+        odds *= (1 - floor) / odds.sum(axis=0)
+        return odds + floor / len(predicted)
+
+    def listed_chances(
+        self, fit: Evidence, predicted: list[float], squares: list[float]
+    ) -> list[float]:
+        """The same, for one decision."""
+        if len(predicted) > _FEW or fit.count < 2:
+            return list(self.chances(fit, np.array(predicted), np.array(squares)).tolist())
+        for_neglect, for_novelty, pace, heat, floor = self._constants(fit)
+        widths, scores = list(map(sqrt, squares)), []
+        for mean, square, width in zip(predicted, squares, widths, strict=False):
+            neglect = sqrt(log1p(square / (1 + square) * pace))
+            novelty = width if width < _MAX_NOVELTY else _MAX_NOVELTY
+            scores.append(mean + width * (for_neglect * neglect + for_novelty * novelty))
+        best = max(scores)
+        odds = [exp((s - best) / (heat * w)) for s, w in zip(scores, widths, strict=False)]
+        share, floor = (1 - floor) / sum(odds), floor / len(odds)
+        return [each * share + floor for each in odds]
+
+    def _constants(self, fit: Evidence) -> tuple[float, ...]:
+        noise, weight = fit.noise, fit.weight
+        boldness = self._settings.radius_scale * noise * weight / (weight + _RAMP)
+        novelty = _NOVELTY * (1 - _EARLY_SHARE * weight / (weight + _EARLY))
+        return (
+            boldness * _NEGLECT,
+            boldness * novelty * (1 - _SHARED_NOVELTY * fit.reliance),
+            weight / fit.freedom,
+            _TEMPERATURE * noise,
+            _FLOOR / sqrt(fit.count + 100),
+        )

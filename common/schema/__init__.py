@@ -1,0 +1,1 @@
+"""Plain rows: what their fields are, and the features that they become."""

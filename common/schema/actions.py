@@ -1,0 +1,55 @@
+"""The ways to write actions: names, or items with attributes."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from banditfleet.common import checks
+from banditfleet.common.errors import InputError
+from banditfleet.common.limits import MAX_ITEMS
+from banditfleet.common.schema.values import as_row, as_text
+
+# Each action's attributes by its name. They are None for an action that is only a name.
+Actions = dict[str, Mapping[str, Any] | None]
+_NAME_KEYS = ("name", "id")
+
+
+def read_actions(given: Any) -> Actions:
+    """From names, from a dict of attributes by name, or from dicts or a DataFrame of attributes."""
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise InputError(f"actions must be a list of names or of dicts, not {given!r:.60}")
+    if hasattr(given, "columns"):
+        given = given.to_dict("records")  # type: ignore[attr-defined]
+    elif isinstance(given, set | frozenset):
+        given = sorted(given, key=str)
+    actions: Actions = {}
+    for item in given:
+        if len(actions) == MAX_ITEMS:
+            raise InputError(f"there are more than {MAX_ITEMS:,} actions, which is the limit")
+        if isinstance(given, Mapping):
+            name, attributes = _name(item), as_row(f"action {item!r:.60}", given[item])
+            if name in actions:
+                raise InputError(f"action {name!r} is listed twice")
+            actions[name] = attributes
+            continue
+        name, described = read_action(item)
+        if name in actions:
+            raise InputError(f"action {name!r} is listed twice")
+        actions[name] = described
+    if not actions:
+        raise InputError("there are no actions")
+    return actions
+
+
+def read_action(item: Any) -> tuple[str, Mapping[str, Any] | None]:
+    """A dict is called by its `name` or `id`, or else by its attributes."""
+    if not isinstance(item, Mapping):
+        return _name(item), None
+    for key in _NAME_KEYS:
+        if key in item:
+            return _name(item[key]), {k: value for k, value in item.items() if k != key}
+    return json.dumps({str(key): value for key, value in item.items()}, default=str), item
+
+
+def _name(value: Any) -> str:
+    return checks.label("an action's name", as_text(value) or value)
