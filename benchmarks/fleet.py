@@ -21,6 +21,7 @@ from banditfleet.agent._memory import Memory
 from banditfleet.agent._options import Keeping
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import Membership, State, SyncClient
+from banditfleet.common.model.spec import ModelSpec
 from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 
 DIM, EXCHANGES, IN_FLIGHT = 32, 8000, 4
@@ -33,7 +34,7 @@ OPTIONS = [
 
 async def connect(address, number):
     channel = grpc.aio.insecure_channel(address, OPTIONS)
-    memory = Memory(Settings(DIM, sync="always"), Keeping(), None)
+    memory = Memory(ModelSpec(Settings(DIM, sync="always")), Keeping(), None)
     learner, schedule = memory.learner, BackgroundSchedule(memory, time.monotonic)
     client = SyncClient(learner, Membership("default", f"site-{number}", 1), schedule)
     call = SyncServiceStub(channel).Sync()
