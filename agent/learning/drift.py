@@ -100,7 +100,8 @@ class Drift:
     def hope(self, key: str, rows: Floats) -> Floats:
         """How much better than predicted an idle action may have become."""
         offsets = self._offsets[self._slots[key]]
-        return np.maximum(rows.dot(offsets[_HOPEFUL] - self._mix.dot(offsets)), 0)
+        margin: Floats = np.maximum(rows.dot(offsets[_HOPEFUL] - self._mix.dot(offsets)), 0)
+        return margin
 
     def follow(self, key: str, features: Floats, step: Floats, error: float, shrink: float) -> None:
         """`step` is the features divided by their squared scales."""
