@@ -23,6 +23,8 @@ _SPREADS = np.array([0, 0.03, 0.1, 0.3, 1, 3, 10, 40])
 _LEVEL = 3.0
 # Sites share little if their own effects have this many times the variance of the common ones.
 _LITTLE = 1.5
+# Twice the log likelihood ratio that it takes to say that sites differ at all.
+_SIGNIFICANT = 4.0
 
 
 class Sum:
@@ -255,6 +257,7 @@ class MixedModel(Sum):
         if len(parts) == 1:
             costs = volumes + weights.sum() * np.log(residuals[:, 0])
             index = int(np.append(np.diff(costs) < 0, False).argmin())
+            index *= bool(costs[0] - costs[index] > _SIGNIFICANT)
         else:
             for _ in _SPREADS:
                 noise = blocks.noise_variances(residuals[index], weights)
