@@ -15,6 +15,9 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.policies._policy import Fit, Policy
 
 _NEGLECT = 0.3
+# Candidates have no names by which to retry idle ones. So for them this much of the neglect counts
+# in full, not by its logarithm, and one unlucky reward is put to the test about √n times.
+_UNNAMED_NEGLECT = 0.6
 # Most wrong habits form early, so this share of it fades over about this many observations.
 _NOVELTY, _EARLY_SHARE, _EARLY = 0.8, 0.6, 1000
 # The bonus comes in over about this many observations, before which every guess explores anyway.
@@ -35,6 +38,7 @@ class Evidence(Protocol):
     weight: float  # the same, less what was discounted because sites differ
     freedom: float  # how many parameters the data has settled
     reliance: float  # the share of those that other sites' data has settled
+    named: bool  # each action has a block of its own
 
     @property
     def noise(self) -> float: ...
@@ -51,9 +55,10 @@ class Auto(Policy):
         """The probability of each action, along the first axis. `squares` are norms in V⁻¹."""
         if fit.count < 2:
             return np.full(predicted.shape, 1 / len(predicted))
-        for_neglect, for_novelty, pace, heat, floor = self._constants(fit)
+        for_neglect, for_novelty, pace, in_full, heat, floor = self._constants(fit)
         widths = np.sqrt(squares)
-        neglect = np.sqrt(np.log1p(squares / (1 + squares) * pace))
+        lag = squares / (1 + squares) * pace
+        neglect = np.sqrt(np.log1p(lag) + in_full * lag)
         novelty = np.minimum(widths, _MAX_NOVELTY)
         scores = predicted + widths * (for_neglect * neglect + for_novelty * novelty)
         odds: Floats = np.exp((scores - scores.max(axis=0)) / (heat * widths))
@@ -66,10 +71,11 @@ class Auto(Policy):
         """The same, for one decision."""
         if len(predicted) > _FEW or fit.count < 2:
             return list(self.chances(fit, np.array(predicted), np.array(squares)).tolist())
-        for_neglect, for_novelty, pace, heat, floor = self._constants(fit)
+        for_neglect, for_novelty, pace, in_full, heat, floor = self._constants(fit)
         widths, scores = list(map(sqrt, squares)), []
         for mean, square, width in zip(predicted, squares, widths, strict=False):
-            neglect = sqrt(log1p(square / (1 + square) * pace))
+            lag = square / (1 + square) * pace
+            neglect = sqrt(log1p(lag) + in_full * lag)
             novelty = width if width < _MAX_NOVELTY else _MAX_NOVELTY
             scores.append(mean + width * (for_neglect * neglect + for_novelty * novelty))
         best = max(scores)
@@ -85,6 +91,7 @@ class Auto(Policy):
             boldness * _NEGLECT,
             boldness * novelty * (1 - _SHARED_NOVELTY * fit.reliance),
             weight / fit.freedom,
+            0.0 if fit.named else _UNNAMED_NEGLECT,
             _TEMPERATURE * noise,
             _FLOOR / sqrt(fit.count + 100),
         )
