@@ -21,6 +21,15 @@ PNW = {
     "members": "1-8",
     "offset": -273.15,
 }
+ENSEMBLE = "model=EuroCOVIDhub-ensemble"
+COVID = {
+    "world": "forecasts",
+    "time": "target_end_date",
+    "site": "location",
+    "outcome": "observed",
+    "quantile_level": "quantile_level",
+    "quantile_value": "predicted",
+}
 
 
 def gain(label, experiment, seeds):
@@ -37,7 +46,45 @@ def gain(label, experiment, seeds):
         "ratio": float(after.mean() / before.mean()),
         "worst seed": float((after / before).max()),
         "CRPS": f"{scores['raw']['crps']:.2f} to {scores['calibrated']['crps']:.2f}",
+        "CRPS ratio": scores["calibrated"]["crps"] / scores["raw"]["crps"],
     }
+
+
+def amounts(data, scratch):
+    """Cover costs 0.31 of the loss, at two thresholds: any amount, and the median one."""
+    sys.path.append(str(ROOT / "tests"))
+    from support import quantities
+
+    def ratios(options, threshold):
+        problem = quantities.write_problem(Path(scratch, "cover.py"), threshold, 0.31)
+        found = gain("", Experiment(**options, problem=problem, preset="tuned"), 2)
+        return found["ratio"], found["CRPS ratio"]
+
+    def row(label, found):
+        regret, score = (f"{min(r):.2f} to {max(r):.2f}" for r in zip(*found, strict=True))
+        return {"calibrated over raw": label, "cases": len(found), "regret": regret, "CRPS": score}
+
+    rows = []
+    for kind in quantities.KINDS:
+        found = []
+        for form in quantities.FORMS:
+            # The constants were chosen on seeds 0 to 2.
+            outcomes, members = quantities.made_up(kind, form, 20, 2000)
+            options = quantities.write_table(Path(scratch, "made-up.csv"), outcomes, members)
+            found += [ratios(options, t) for t in (0.1, np.median(outcomes[outcomes > 0]))]
+        rows.append(row(kind, found))
+    covid = COVID | {"data": data / "covid-quantiles/example_quantile.csv"}
+    found = [
+        ratios(
+            covid
+            | {"agents": agents, "where": [ENSEMBLE, f"target_type={target}", f"horizon={h}"]},
+            t,
+        )
+        for target, t in (("Deaths", 200), ("Cases", 20_000))
+        for h in (1, 2, 3)
+        for agents in (1, 4)
+    ]
+    show([*rows, row("COVID-19 hub", found)])
 
 
 def right_forecasts(path):
@@ -87,6 +134,7 @@ if __name__ == "__main__":
     )
     pnw = Experiment(**FROST, **PNW, data=data / "pnw-ensemble/srft.csv")
     with tempfile.TemporaryDirectory() as scratch:
+        amounts(data, scratch)
         show(
             [
                 gain("Innsbruck", innsbruck, 10),

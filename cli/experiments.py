@@ -17,6 +17,7 @@ from banditfleet.common.storage.results import (
     SWEEP_TABLE,
     Result,
     claim,
+    leading_regret,
     write_json,
 )
 from banditfleet.worlds.experiment import Experiment
@@ -154,7 +155,8 @@ def conclude(result: Result, experiment: Experiment, out: Path, page: bool) -> N
         if not stopping.requested() and (
             alone := regret_alone(experiment, result.summary["settings"])
         ):
-            print(f"Expected regret with each site alone: {alone['expected_regret']:,.2f}")
+            lead = leading_regret(result.summary)
+            print(f"With each site alone, the {lead.replace('_', ' ')} is {alone[lead]:,.2f}")
             write_json(out / SUMMARY, result.summary | {"alone": alone})
         experiments.report(out)
     print(f"Results are in {out}")

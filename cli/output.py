@@ -10,7 +10,7 @@ from typing import Any
 
 from banditfleet.common import checks
 from banditfleet.common.errors import one_line
-from banditfleet.common.storage.results import headline
+from banditfleet.common.storage.results import leading_figures
 
 _SECONDS_BETWEEN_LINES = 2.0
 # Rich takes over a millisecond to lay out a row.
@@ -91,20 +91,18 @@ def _print_long_table(rows: Sequence[Mapping[str, Any]], header: bool) -> None:
 def print_summary(summary: Mapping[str, Any]) -> None:
     values = {"rounds": summary["rounds_played"], "agents": summary["settings"]["agents"]}
     data = summary.get("data", {})
-    values["rows_dropped"] = data.get("rows_dropped") or None
+    values |= {name: data.get(name) or None for name in ("rows_dropped", "rows_unmatched")}
+    values["columns"] = ", ".join(data.get("roles", ())) or None
     if columns := data.get("forecast_columns"):
         values["forecast_columns"] = ", ".join(
             columns
             if len(columns) < 6
             else [*columns[:2], f"{len(columns) - 4} more", *columns[-2:]]
         )
-    values |= headline(summary)
-    if fixed := summary.get("best_fixed_action"):
-        # On a table nothing is forecast, so the three regrets are one.
-        del values["expected_regret"], values["clairvoyant_regret"]
-        values[f"regret if always {fixed['name']}"] = fixed["regret"]
-        if (possible := summary["best_possible_reward"]) > 0:
-            values["share of the best reward missed"] = f"{summary['regret'] / possible:.1%}"
+    values |= leading_figures(summary)
+    if summary["settings"]["world"] == "table" and summary["best_possible_reward"] > 0:
+        share = summary["regret"] / summary["best_possible_reward"]
+        values["share of the best reward missed"] = f"{share:.1%}"
     rows = [
         {"name": name.replace("_", " "), "value": v} for name, v in values.items() if v is not None
     ]
@@ -113,5 +111,5 @@ def print_summary(summary: Mapping[str, Any]) -> None:
 
 def _shown(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:,.2f}"
+        return f"{value:z,.2f}"
     return f"{value:,}" if isinstance(value, int) else str(value)

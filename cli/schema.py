@@ -9,7 +9,8 @@ from banditfleet.cli.options import Overwrite
 from banditfleet.common.errors import InputError
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Schema
 from banditfleet.common.storage.results import claim
-from banditfleet.common.tables.typed import Spelling, TypedTable
+from banditfleet.common.tables.column import Spelling
+from banditfleet.common.tables.typed import TypedTable
 
 _COLUMNS = "names or wildcards, with commas between"
 

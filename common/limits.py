@@ -11,6 +11,8 @@ MAX_MESSAGE_BYTES = 20 * 2**20
 MAX_VALUE = 1e30
 MAX_TOTAL = 1e80
 MAX_COUNT = 2**48
+# What a compressed table may unpack to.
+MAX_UNPACKED_BYTES = 2**30
 MAX_EXPERIMENT_AGENTS = 100_000
 # Entries of a world's feature table, which every agent holds: 2 GiB of doubles.
 MAX_TABLE_ENTRIES = 2**28

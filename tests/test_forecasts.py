@@ -6,11 +6,11 @@ import datetime
 import numpy as np
 import pytest
 from support.agents import SETTINGS
-from support.processes import EXAMPLES, cli, shared_data, succeed, summary_of
+from support.processes import EXAMPLES, cli, summary_of
 
 from banditfleet.agent import Agent, Forecast, InputError
 from banditfleet.common.forecasts.forecast import crps
-from banditfleet.experiments import Experiment, Result, run, simulate
+from banditfleet.experiments import Experiment, run, simulate
 
 FROST = EXAMPLES / "frost" / "problem.py"
 ENSEMBLE = {"time": "date", "site": "site", "outcome": "obs", "members": "m*"}
@@ -46,13 +46,6 @@ def replay(tmp_path):
 
 def columns(result, *names):
     return [result.decisions[name].tolist() for name in names or result.decisions]
-
-
-def gain(data, **options):
-    raw, calibrated = (
-        simulate(experiment(data, calibrate=c, **options)).summary for c in (False, True)
-    )
-    return calibrated["clairvoyant_regret"] / raw["clairvoyant_regret"]
 
 
 def test_rewards_and_regrets_follow_the_problem(replay):
@@ -144,8 +137,8 @@ def test_a_hash_is_data_if_all_sites_start_with_one(replay):
 
 
 def test_missing_values_are_counted(replay, caplog):
-    gaps = "2024-03-01,NA,,1,1\n2024-03-02,NA,1,NaN,1\n,NA,1,1,1\n2024-03-03,NA,-999.0,1,1\n"
-    gaps += "2024-03-04,#N/A,1,1,1\n2024-03-05,NA,1,M,1\n"
+    gaps = "2024-03-01,NA,,1,1\n2024-03-02,NA,1,NaN,-\n,NA,1,1,1\n2024-03-03,NA,-999.0,1,1\n"
+    gaps += "2024-03-04,#N/A,1,1,1\n2024-03-05,NA,1,M,M\n"
     result = replay(table() + gaps, missing=[-999, "M"])
     assert result.summary["data"]["rows_dropped"] == 6
     assert "6 rows dropped" in caplog.text
@@ -169,12 +162,12 @@ def test_missing_values_are_counted(replay, caplog):
         (table(), {"where": "obs>=0"}, "COLUMN=VALUE"),
         (table(date="{:%m.%Y}"), {}, "looks like a date"),
         ("date,site,obs,m1\n2023.9,a,1,1\n2023.10,a,1,1\n", {}, "line 3.*looks like a date"),
-        (table(date="{:%F} 06:00 CST"), {}, "not a date"),
+        (table(date="{:%F} 06:00 CST"), {}, "ambiguous zone name CST"),
         (table(), {"members": None, "quantiles": "m*"}, "both sides of the median"),
         (table(date="{:%d %b}"), {}, "not a date"),
         ("date;site;obs;m1\n1;a;1,234;2\n", {}, "line 2, column obs: '1,234' may be 1234 or 1.234"),
         ("date;site;obs;m1\n1;a;1,5;2\n2;a;2,5;2\n3;a;1.5;2\n", {}, "line 4.*decimal mark"),
-        (table(), {"site": None}, "line 3: a second forecast for the same time"),
+        (table(ROWS + ROWS[:1]), {}, f"line {len(ROWS) + 2}: a second forecast for the same time"),
         (table(), {"outcome": "ob"}, "did you mean 'obs'"),
         (table(header=""), {}, "no header"),
         (table(header="date,site,obs,obs,m2\n"), {}, "more than one column"),
@@ -184,7 +177,7 @@ def test_missing_values_are_counted(replay, caplog):
         (table(), {"agents": 4}, "3 sites, too few"),
         (table(), {"members": None, "mean": "m1", "sd": "m2"}, "line .*deviation is negative"),
         (table(), {"members": None, "probabilities": "m*"}, "line 2: the probabilities"),
-        (b"PK\3\4" + bytes(40), {}, "Excel"),
+        (b"PK\3\4" + bytes(40), {}, "cannot unpack"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(replay, content, options, cause):
@@ -245,7 +238,7 @@ def test_one_column_is_the_chance_of_an_event(replay, chance):
 
 
 def test_repeated_flags_add_up_and_trials_warn_once(tmp_path):
-    (tmp_path / "t.csv").write_text("t,y,a,b\n1,0,0,1\n2,-99,0,1\n3,0,M,1\n")
+    (tmp_path / "t.csv").write_text("t,y,a,b\n1,0,0,1\n2,-99,0,1\n3,0,M,M\n")
     flags = "--world forecasts --data t.csv --time t --outcome y --members a --members b --out out"
     flags += " --missing -99 --missing M --where a!=7 --trials 3"
     done = cli("simulate", *flags.split(), "--problem", FROST, cwd=tmp_path)
@@ -294,101 +287,3 @@ def test_forecast_helpers():
     ):
         with pytest.raises(InputError):
             bad()
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e9])
-def test_calibration_learns_bias_and_spread_in_any_unit(unit):
-    agent, rng = Agent(SETTINGS), np.random.default_rng(0)
-    for mean in rng.normal(0, 3, 1500):
-        agent.record_outcome(
-            Forecast.normal(mean * unit, 0.1 * unit), (2 + mean / 2 + rng.normal()) * unit
-        )
-    forecast = agent.calibrate(Forecast.normal(4 * unit, 0.1 * unit))
-    values = forecast.values / unit
-    assert forecast.weights @ values == pytest.approx(4, abs=0.15)
-    assert forecast.weights @ (values - 4) ** 2 == pytest.approx(1, abs=0.2)
-
-
-def test_calibration_of_categories():
-    agent, rng = Agent(SETTINGS), np.random.default_rng(0)
-    for chance in rng.choice([0.05, 0.95], 1500):
-        agent.record_outcome(
-            Forecast.categories([1 - chance, chance]), int(rng.random() < 0.1 + chance / 2)
-        )
-    assert agent.calibrate(Forecast.categories([0.05, 0.95])).weights[1] == pytest.approx(
-        0.575, abs=0.06
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("form", ["normal", "ensemble", "skewed"])
-@pytest.mark.parametrize("seed", range(2))
-def test_calibration_leaves_right_forecasts_alone(tmp_path, form, seed):
-    rng = np.random.default_rng(seed)
-    mean, sd = rng.normal(-1, 3, (1000, 1)), rng.uniform(0.3, 3, (1000, 1))
-    draws = mean + sd * (
-        rng.exponential(size=(1000, 31)) if form == "skewed" else rng.normal(size=(1000, 31))
-    )
-    np.savetxt(
-        tmp_path / "t.csv", np.column_stack([np.arange(1000), mean, sd, draws]), delimiter=","
-    )
-    forecast = {"mean": 2, "sd": 3} if form == "normal" else {"members": "5-34"}
-    assert gain(tmp_path / "t.csv", time=1, outcome=4, **forecast) <= 1.05
-
-
-@pytest.mark.slow
-def test_the_frost_example(tmp_path):
-    flags = "--time", "time", "--outcome", "temp", "--members", "tempfc.*", "--calibrate"
-    succeed(
-        "simulate",
-        "--world",
-        "forecasts",
-        "--data",
-        FROST.with_name("table.csv"),
-        "--problem",
-        FROST,
-        *flags,
-        "--out",
-        tmp_path,
-    )
-    reliability = summary_of(tmp_path)["reliability"]
-    assert max(reliability["raw"]["observed"]) < 0.05
-    np.testing.assert_allclose(
-        reliability["calibrated"]["observed"], reliability["levels"], atol=0.1
-    )
-    assert "Forecast reliability" in (tmp_path / "report.html").read_text()
-    assert Result.load(tmp_path).decisions["time"][0] == "2023-01-01"
-
-
-@pytest.mark.slow
-def test_innsbruck():
-    data = shared_data("innsbruck-ensemble/temp.csv")
-    assert gain(data, time="time", outcome="temp", members="tempfc.*") <= 0.35
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize(("agents", "limit"), [(8, 0.9), (969, 0.85)])
-def test_pacific_northwest(agents, limit):
-    options = {"time": "date", "site": "station", "outcome": "observation", "members": "1-8"}
-    data = shared_data("pnw-ensemble/srft.csv")
-    assert gain(data, **options, offset=-273.15, agents=agents) < limit
-
-
-def test_tampere():
-    options = {"time": "yyyy,mm,dd", "outcome": "obs", "probabilities": "p24_*", "edges": "0.2,4.4"}
-    summary = simulate(
-        experiment(shared_data("tampere-pop/pop.csv"), **options, calibrate=True)
-    ).summary
-    assert (summary["rounds_played"], summary["data"]["rows_dropped"]) == (346, 19)
-    assert summary["reliability"]["calibrated"]["crps"] < summary["reliability"]["raw"]["crps"]
-
-
-def test_covid():
-    options = {"time": "target_end_date", "site": "location", "outcome": "observed"}
-    options |= {"quantile_level": "quantile_level", "quantile_value": "predicted"}
-    where = "model=EuroCOVIDhub-ensemble", "target_type!=Cases", "horizon=1"
-    summary = simulate(
-        experiment(shared_data("covid-quantiles/example_quantile.csv"), **options, where=where)
-    ).summary
-    assert (summary["settings"]["agents"], summary["data"]["forecasts"]) == (4, 1012 / 23)

@@ -111,7 +111,7 @@ def test_the_report_shows_the_baselines_and_a_sweep_runs(table, tmp_path):
     [
         ("x,r_a,r_b\n1,0,1\n", {"rewards": None}, "either --rewards or --label"),
         ("x,r_a,r_b\n1,0,1\n", {"rewards": "r_a"}, "at least two"),
-        ("x,r_a,r_b\n1,0,1\n", {"site": "xx"}, "'xx' matches no column"),
+        ("x,r_a,r_b\n1,0,1\n", {"site": "xx"}, "no column 'xx'"),
         ("x,r_a,r_b\n1,0,1\n", {"agents": 2}, "1 rows, too few for 2 agents"),
         ("x,r_a,r_b\n1,0,1\n", {"rounds": 2}, "rows for 1 rounds"),
         ("x,r_a,r_b\n1,0,1\n", {"calibrate": True}, "does not apply"),

@@ -1,6 +1,7 @@
 """The synthetic, script and ratings worlds, users' own worlds, and the download."""
 
 import functools
+import gzip
 import hashlib
 import http.server
 import threading
@@ -13,7 +14,7 @@ from support.processes import refusal, shared_data, succeed, summary_of
 
 from banditfleet.agent import InputError
 from banditfleet.experiments import Experiment, simulate
-from banditfleet.worlds.rating_files import rating_files, read_ratings
+from banditfleet.worlds.rating_files import Reading, rating_files, read_ratings
 from banditfleet.worlds.resolved import ResolvedExperiment
 from banditfleet.worlds.synthetic import synthetic_world
 
@@ -129,6 +130,8 @@ def test_settings_that_would_be_ignored_are_refused():
     for changes in (
         {"data": "ratings.csv"},
         {"calibrate": True},
+        {"world": "script", "data": "script.npz", "world_noise": 0},
+        {"size": 0},
         {"free_running": True, "sync": "paper"},
     ):
         with pytest.raises(InputError, match=r"does not apply|needs lockstep"):
@@ -158,7 +161,7 @@ def test_movielens_forms_agree_and_use_demographics(tmp_path):
     (tmp_path / "users.dat").write_text(lines([(u, g, a, o, z) for u, a, g, o, z in PEOPLE], "::"))
     for form in ("unpacked", "unpacked/ml-100k", "unpacked/ml-100k/u.data", "ratings.dat"):
         assert actions(tmp_path / form) == actions(archive)
-    cohorts = read_ratings(rating_files(archive), None, None).cohorts
+    cohorts = read_ratings(rating_files(archive), Reading()).cohorts
     assert np.flatnonzero(cohorts == cohorts[2]).tolist() == [2, 8, 14, 20]
 
 
@@ -202,7 +205,7 @@ def test_ratings_as_people_save_them(tmp_path, saved):
         (HEADER + '1,2,3,4\n1,"3,3,4\n1,4,3,4\n', "line 3: unbalanced quotes"),
         ("1,2,oops\n1,3,4\n2,3,4\n", "line 1, column 3: 'oops' is not a number"),
         (HEADER + "1,2,3,4\n1,3,-1,4\n", "line 3, column rating: '-1' is negative"),
-        (HEADER + "1,2,3,4\n1,x,1,4\n1,3,1,4\n", "line 3, column movieId: 'x' is not an id"),
+        ("8,2,2,9,1\n6,3,3,8,6\n", "5 columns and no header.*--user 1 --item 2 --rating 3"),
         (HEADER + "1,2,inf,4\n", "'inf' is not a number"),
         ("userId,movieId,timestamp\n1,2,3\n", "needs one rating column"),
         (HEADER + "1,2,3,4\n", "rank 6 needs"),
@@ -215,6 +218,68 @@ def test_malformed_ratings_are_named(tmp_path, text, cause):
     (tmp_path / "r.csv").write_text(text)
     with pytest.raises(InputError, match=f"r.csv.*{cause}"):
         actions(tmp_path / "r.csv")
+
+
+@pytest.mark.parametrize(
+    ("header", "order", "options"),
+    [
+        ("reviewerID,asin,overall,unixReviewTime", "uirt", {}),
+        ("ISBN,User-ID,Book-Rating", "iur", {}),
+        ("user_name,user_id,business_id,stars", "tuir", {}),
+        ("wer,was,note", "uir", {"user": "wer", "item": "was", "rating": "note"}),
+        ("score,user,item,liking", "tuir", {"rating": "liking"}),
+        ("", "iurt", {"user": 2, "item": 1}),
+        ("", "ttriu", {"user": 5, "item": 4, "rating": 3}),
+    ],
+)
+def test_roles_come_from_the_header_or_from_options(tmp_path, header, order, options):
+    (tmp_path / "clean.csv").write_text(CLEAN)
+    rows = [[row["uirt".index(role)] for role in order] for row in RATINGS]
+    (tmp_path / "saved.csv").write_text(f"{header}\n{lines(rows, ',')}")
+    assert actions(tmp_path / "saved.csv", **options) == actions(tmp_path / "clean.csv")
+
+
+def test_assumed_roles_are_stated_and_ids_are_text(tmp_path, caplog):
+    (tmp_path / "r.csv").write_text("1,007,3\n1,7,4\n2,00712X,5\n2,7,1\n")
+    notes = read_ratings([tmp_path / "r.csv"], Reading()).notes
+    assert notes["items"] == 3
+    assert "assuming user = column 1, item = column 2, rating = column 3" in caplog.text
+
+
+def test_negative_ratings_are_lifted_or_left_out(tmp_path):
+    (tmp_path / "clean.csv").write_text(CLEAN)
+    (tmp_path / "low.csv").write_text(lines([(u, i, r - 3) for u, i, r, _ in RATINGS], ","))
+    (tmp_path / "coded.csv").write_text(CLEAN + "1,999,-1,1\n")
+    with pytest.raises(InputError, match=r"--missing -1 if it means unrated, or --offset 2"):
+        actions(tmp_path / "coded.csv")
+    clean = actions(tmp_path / "clean.csv")
+    assert actions(tmp_path / "low.csv", offset=3) == clean
+    assert actions(tmp_path / "coded.csv", missing=[-1]) == clean
+
+
+def test_barely_rated_items_are_warned_of_and_can_be_left_out(tmp_path, caplog):
+    (tmp_path / "r.csv").write_text(CLEAN + lines([(1, 1000 + n, 3, 0) for n in range(300)], ","))
+    actions(tmp_path / "r.csv")
+    assert "little to decide: give --min-ratings 3" in caplog.text
+    experiment = Experiment(world="ratings", data=tmp_path / "r.csv", rounds=5, min_ratings=3)
+    assert simulate(experiment).summary["settings"]["actions"] == 15
+
+
+def test_another_kind_of_users_file_is_not_used(tmp_path, caplog):
+    (tmp_path / "ratings.dat").write_text(lines(RATINGS, "::"))
+    alone = actions(tmp_path / "ratings.dat")
+    (tmp_path / "users.dat").write_text("1::1001\n2::1002\n")
+    assert actions(tmp_path) == alone
+    assert "users.dat is not MovieLens's" in caplog.text
+
+
+def test_ratings_in_several_packed_files(tmp_path):
+    (tmp_path / "clean.csv").write_text(CLEAN)
+    (tmp_path / "parts").mkdir()
+    for part in (0, 1):
+        text = HEADER + lines(RATINGS[part::2], ",")
+        (tmp_path / "parts" / f"{part}.csv.gz").write_bytes(gzip.compress(text.encode()))
+    assert actions(tmp_path / "parts") == actions(tmp_path / "clean.csv")
 
 
 @pytest.mark.slow

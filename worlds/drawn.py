@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -90,7 +90,7 @@ class DrawnWorld(WorldInstance):
         world: World,
         experiment: Experiment,
         default_rounds: int,
-        notes: dict[str, int] | None = None,
+        notes: dict[str, Any] | None = None,
     ) -> None:
         table, theta = checked_model(world.features, world.theta)
         noise = world.noise_scale if experiment.world_noise is None else experiment.world_noise

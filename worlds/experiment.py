@@ -20,9 +20,18 @@ from banditfleet.worlds.registry import WORLDS, kind_of
 
 TOML_FORMAT_VERSION = 1
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
-_PATHS = ("data", "problem", "schema")
+_PATHS = ("data", "truth", "problem", "schema")
 # Lists of columns. Repeating one of these flags adds to its list.
-COLUMN_LISTS = ("rewards", "time", "members", "probabilities", "quantiles")
+COLUMN_LISTS = (
+    "rewards",
+    "time",
+    "site",
+    "truth_time",
+    "truth_site",
+    "members",
+    "probabilities",
+    "quantiles",
+)
 _PLUGINS = ("world", "sync")
 _MAIN, _TUNING, _TIMING, _TABLE = "Experiment", "Algorithm", "Timing and faults", "Tables"
 T = TypeVar("T")
@@ -56,7 +65,7 @@ class Experiment:
     """
 
     world: str = _option(_MAIN, str, "The world, or your own FILE.py", "synthetic", choices=WORLDS)
-    data: str | None = _option(_MAIN, str, "The world's data: ratings, a script or a table")
+    data: str | None = _option(_MAIN, str, "The world's data: a file, or a folder of tables")
     agents: int | None = _option(
         _MAIN, int, "Number of agents, M (3, or what the data has)", high=MAX_EXPERIMENT_AGENTS
     )
@@ -87,7 +96,13 @@ class Experiment:
     delay: int = _option(_TIMING, int, "Rounds until context and reward arrive", 0, low=0)
     free_running: bool = _option(_TIMING, bool, "No barrier between rounds", False)
     deadline: float = _option(_TIMING, float, "Seconds to wait for a silent agent", 60.0, high=1e6)
-    on_stall: str = _option(_TIMING, str, "What to do then", "stop", choices=("stop", "continue"))
+    on_stall: str = _option(
+        _TIMING,
+        str,
+        "What to do about an agent that misses the deadline",
+        "stop",
+        choices=("stop", "continue"),
+    )
 
     rewards: str | None = _option(
         _TABLE, str, "Reward columns, one for each action: names or wildcards"
@@ -100,9 +115,12 @@ class Experiment:
         _TABLE, int, "Non-linear features of the inferred schema (64)", low=0
     )
     problem: str | None = _option(_TABLE, str, "FILE.py with the actions, features and true θ")
-    time: str | None = _option(_TABLE, str, "Time column, or year,month,day columns")
-    site: str | None = _option(_TABLE, str, "Site column")
+    time: str | None = _option(_TABLE, str, "Time column, or several such as date,hour")
+    site: str | None = _option(_TABLE, str, "Site column, or several")
     outcome: str | None = _option(_TABLE, str, "Outcome column")
+    truth: str | None = _option(_TABLE, str, "A separate table that has the outcome column")
+    truth_time: str | None = _option(_TABLE, str, "The truth's time columns, if named otherwise")
+    truth_site: str | None = _option(_TABLE, str, "The truth's site columns, if named otherwise")
     members: str | None = _option(_TABLE, str, "Ensemble columns: names, wildcards or numbers")
     probabilities: str | None = _option(_TABLE, str, "Category probability columns")
     edges: str | None = _option(_TABLE, str, "Upper edges of all categories but the last")
@@ -110,14 +128,22 @@ class Experiment:
     quantile_level: str | None = _option(_TABLE, str, "Level column of long-form quantiles")
     quantile_value: str | None = _option(_TABLE, str, "Value column of long-form quantiles")
     mean: str | None = _option(_TABLE, str, "Column of the forecast's mean")
-    sd: str | None = _option(_TABLE, str, "Column of its standard deviation")
+    sd: str | None = _option(_TABLE, str, "Column of the forecast's standard deviation")
     point: str | None = _option(_TABLE, str, "Column of a point forecast")
+    user: str | None = _option(_TABLE, str, "User column of a table of ratings")
+    item: str | None = _option(_TABLE, str, "Item column of a table of ratings")
+    rating: str | None = _option(_TABLE, str, "Rating column of a table of ratings")
+    min_ratings: int | None = _option(_TABLE, int, "Draw only items that have this many ratings")
     where: tuple[str, ...] = _option(_TABLE, tuple, "Keep rows with COLUMN=VALUE; repeatable", ())
-    offset: float = _option(_TABLE, float, "Added to forecasts and outcomes", 0.0, low=-MAX_VALUE)
+    offset: float = _option(
+        _TABLE, float, "Added to forecasts, outcomes or ratings", 0.0, low=-MAX_VALUE
+    )
     calibrate: bool = _option(_TABLE, bool, "Correct bias and spread from past outcomes", False)
     missing: tuple[str, ...] = _option(_TABLE, tuple, "A missing value, as -999; repeatable", ())
     decimal: str | None = _option(_TABLE, str, "Decimal mark, if unclear", choices=(".", ","))
     date_order: str | None = _option(_TABLE, str, "Order in dates, if unclear", choices=DATE_ORDERS)
+    time_zone: str | None = _option(_TABLE, str, "Zone of times that name none, or no clear one")
+    sheet: str | None = _option(_TABLE, str, "The sheet of a workbook, if not the first")
     encoding: str | None = _option(_TABLE, str, "Text encoding, if not Unicode or Windows-1252")
 
     if TYPE_CHECKING:  # A type checker cannot see the added fields.

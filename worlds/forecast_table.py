@@ -6,25 +6,25 @@ import logging
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.model.statistics import Floats, Integers
-from banditfleet.common.tables.dates import read_times
-from banditfleet.common.tables.numbers import read_number, read_numbers
-from banditfleet.common.tables.table import (
-    Column,
-    Table,
-    is_missing,
-    looks_numeric,
-    plain_name,
+from banditfleet.common.tables.column import plain_name
+from banditfleet.common.tables.numbers import read_number
+from banditfleet.common.tables.table import Table
+from banditfleet.worlds.forecast_rows import (
+    Layout,
+    Rows,
+    applies_to,
+    conditions_of,
+    open_named,
+    read_rows,
+    with_truth,
 )
-from banditfleet.common.tables.text import decode, read_bytes
 
 if TYPE_CHECKING:
     from banditfleet.worlds.experiment import Experiment
@@ -47,58 +47,77 @@ class Records:
     notes: dict[str, Any]
 
 
-def read_records(path: Path, options: Experiment) -> Records:
+def read_records(options: Experiment) -> Records:
     form = _form(options)
-    if not (options.time and options.outcome):
-        raise InputError("the forecasts world needs --time and --outcome")
-    table = _open(path, options.outcome, options.encoding)
-    # First, because the header is recognised by it.
-    outcome = table.find_one("--outcome", options.outcome)
-    time = table.find("--time", options.time)
-    site = [table.find_one("--site", options.site)] if options.site else []
-    values = _forecast_columns(table, form, options, taken={*time, *site, outcome})
-    columns, notes = _complete_rows(table, options, time, site, [outcome, *values])
-
-    times, time_names = read_times([columns[i] for i in time], options.date_order)
-    sites, site_names = _sites(columns[site[0]]) if site else (np.zeros_like(times), [""])
-    numbers = read_numbers(
-        [columns[i] for i in (outcome, *values)], table.separator, options.decimal
-    )
-    order = np.lexsort((numbers[:, 1], sites, times))
-    times, sites, numbers = times[order], sites[order], numbers[order]
-    rows = _Rows(table.file, columns[outcome].lines[order])
-
+    rows, names = _read(form, options)
+    rows = rows.take(np.lexsort((rows.numbers[:, 1], rows.sites, rows.times.ranks)))
+    times, sites, outcomes, cells = (
+        rows.times.ranks, rows.sites, rows.numbers[:, 0], rows.numbers[:, 1:]
+    )  # fmt: skip
     follows = np.append(False, (np.diff(times) == 0) & (np.diff(sites) == 0))
-    same_level = np.append(False, np.diff(numbers[:, 1]) == 0) if form == _LONG else True
-    rows.refuse(
-        follows & same_level,
-        "a second forecast for the same time and site: pick rows with --where"
-        + ("" if site else ", or give --site"),
+    changed = np.append(False, np.diff(outcomes) != 0)
+    again = (
+        "a second forecast for the same time and site: pick rows with --where, "
+        f"or {'add to' if options.site else 'give'} --site the columns that tell them apart"
     )
-    changed = np.append(False, np.diff(numbers[:, 0]) != 0)
-    rows.refuse(
-        follows & changed, "the outcome differs from that of the forecast's other quantiles"
-    )
-    starts = np.flatnonzero(~follows)
+    if form == _LONG:
+        rows.refuse(follows & np.append(False, np.diff(cells[:, 0]) == 0), again)
+        rows.refuse(
+            follows & changed, "the outcome differs from that of the forecast's other quantiles"
+        )
+    elif follows.any():
+        # Several forecasts of one event have one outcome. Two bets may have one by chance.
+        if not changed[follows].any() and (follows.sum() > 9 or len(np.unique(outcomes)) > 9):
+            rows.refuse(follows, again)
+        message = (
+            "%d rows share their time and site with another and count as separate events, the "
+            "first at %s. If they are other sites or other forecasts, give --site or --where"
+        )
+        _log.warning(message, follows.sum(), rows.source.where(rows.first(follows)))
+    starts = np.flatnonzero(~follows) if form == _LONG else np.arange(len(times))
 
-    outcomes, cells = numbers[starts, 0] + options.offset, numbers[:, 1:]
+    outcomes = outcomes[starts] + options.offset
     if form == ("probabilities",):
         cells = _probabilities(cells, rows)
-        outcomes = _categories(outcomes, cells.shape[1], options.edges, rows)
-    names = [table.name_of(index) for index in values]
+        outcomes = _categories(outcomes, cells.shape[1], options, rows)
     forecast = _maker(form, cells, names, np.append(starts, len(cells)), options.offset, rows)
-    notes |= {"forecasts": len(starts), "sites": len(site_names), "forecast_columns": names}
-    return Records(times[starts], sites[starts], outcomes, forecast, time_names, site_names, notes)
+    notes: dict[str, Any]
+    notes = {"forecasts": len(starts), "sites": len(rows.site_names), "forecast_columns": names}
+    if gaps := int(np.isnan(cells).any(axis=1).sum()):
+        notes["rows_with_gaps"] = gaps
+        _log.warning("%d rows lack some of their forecast's columns, and use the rest", gaps)
+    return Records(
+        times[starts],
+        sites[starts],
+        outcomes,
+        forecast,
+        rows.times.names,
+        rows.site_names,
+        rows.notes | notes,
+    )
 
 
-@dataclass(frozen=True)
-class _Rows:
-    file: str
-    lines: Integers
-
-    def refuse(self, wrong: NDArray[np.bool_], cause: str) -> None:
-        if wrong.any():
-            raise InputError(f"{self.file}, line {self.lines[wrong].min()}: {cause}")
+def _read(form: tuple[str, ...], options: Experiment) -> tuple[Rows, list[str]]:
+    """Rows whose numbers are the outcome and then the forecast's columns; and those' names."""
+    if not (options.time and options.outcome):
+        raise InputError("the forecasts world needs --time and --outcome")
+    if not options.truth and (options.truth_time or options.truth_site):
+        raise InputError("--truth-time and --truth-site go with --truth")
+    named = options.outcome, options.time, options.site
+    table = open_named(options.data or "", [*named, *(getattr(options, n) for n in form)], options)
+    conditions, truth = conditions_of(options), None
+    if options.truth:
+        truth = open_named(options.truth, [*named, options.truth_time, options.truth_site], options)
+        conditions = [c for c in conditions if table.has(c.column) or not applies_to(truth, c)]
+    outcome = [] if truth else [table.find_one("--outcome", options.outcome)]
+    time = table.find("--time", options.time)
+    site = table.find("--site", options.site) if options.site else []
+    values = _forecast_columns(table, form, options, taken={*time, *site, *outcome})
+    layout = Layout(time, site, [*outcome, *values], level=values[0] if form == _LONG else None)
+    if form[0] in ("members", "quantiles"):
+        layout = Layout(time, site, outcome, values)
+    rows = read_rows(table, layout, conditions, options)
+    return with_truth(rows, truth, options) if truth else rows, list(map(table.name_of, values))
 
 
 def _flag(option: str) -> str:
@@ -113,20 +132,6 @@ def _form(options: Experiment) -> tuple[str, ...]:
     if options.edges and not options.probabilities:
         raise InputError("--edges goes with --probabilities")
     return given
-
-
-def _open(path: Path, outcome: str, encoding: str | None) -> Table:
-    def is_header(cells: list[str]) -> bool:
-        if sum(map(bool, cells)) < 2:
-            return False
-        if outcome.isdigit():
-            return sum(map(bool, cells)) > 2 and not any(map(looks_numeric, cells))
-        return plain_name(outcome) in map(plain_name, cells)
-
-    def is_data(cells: list[str]) -> bool:
-        return sum(looks_numeric(cell) or cell == "NA" for cell in cells) > 1
-
-    return Table(str(path), decode(read_bytes(path), str(path), encoding), is_header, is_data)
 
 
 def _forecast_columns(
@@ -145,70 +150,7 @@ def _forecast_columns(
     return found
 
 
-def _complete_rows(
-    table: Table, options: Experiment, time: list[int], site: list[int], numeric: list[int]
-) -> tuple[dict[int, Column], dict[str, Any]]:
-    conditions = []
-    for condition in options.where:
-        if not (match := re.fullmatch(r"([^=]*?[^=<>!])(!=|==?)(.*)", condition)):
-            raise InputError(f"--where must be COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}")
-        conditions.append((table.find_one("--where", match[1]), match[2] != "!=", match[3].strip()))
-    columns = table.columns([*time, *site, *numeric, *(index for index, _, _ in conditions)])
-
-    kept = np.ones(len(columns[time[0]].codes), dtype=np.bool_)
-    for index, equal, value in conditions:
-        column = columns[index]
-        matches = column.test(_equals(value))
-        kept &= matches == equal
-        if not (equal or matches.any()):
-            _log.warning("%s: column %s has no %r to leave out", table.file, column.name, value)
-        if not kept.any():
-            raise InputError(
-                f"{table.file}: no row is left by --where on {column.name}, "
-                f"whose values include {column.cells[:8]!r:.300}"
-            )
-    # NA is a fine name for a site: Namibia, or North America.
-    tests = [columns[index].test(lambda c: is_missing(c) and not c.isalpha()) for index in site]
-    tests += [columns[index].test(is_missing) for index in (*time, *numeric)]
-    tests += [columns[index].test(_equals(text)) for index in numeric for text in options.missing]
-    absent = kept & np.any(tests, axis=0)
-    notes = {
-        "rows": len(kept),
-        "rows_filtered": int((~kept).sum()),
-        "rows_dropped": int(absent.sum()),
-    }
-    if absent.sum() == kept.sum():
-        needed = (columns[index] for index in (*time, *site, *numeric))
-        worst = max(needed, key=lambda column: int(column.test(is_missing)[kept].sum()))
-        raise InputError(
-            f"{table.file}: every row has a missing value, most in column {worst.name}"
-        )
-    if absent.any():
-        line = columns[time[0]].lines[absent][0]
-        message = "%s: %d rows dropped for missing values, the first on line %d"
-        _log.warning(message, table.file, notes["rows_dropped"], line)
-    return {index: column.take(kept & ~absent) for index, column in columns.items()}, notes
-
-
-def _equals(value: str) -> Callable[[str], bool]:
-    """Text matches in any case, and 1 matches 1.0 and 1,0."""
-    number = read_number(value, ".")
-
-    def matches(cell: str) -> bool:
-        if number is None:
-            return cell.casefold() == value.casefold()
-        as_written = read_number(cell, ".")
-        return number == (read_number(cell, ",") if as_written is None else as_written)
-
-    return matches
-
-
-def _sites(column: Column) -> tuple[Integers, list[str]]:
-    names, ranks = np.unique(column.cells, return_inverse=True)
-    return ranks[column.codes].astype(np.int64), names.tolist()
-
-
-def _probabilities(cells: Floats, rows: _Rows) -> Floats:
+def _probabilities(cells: Floats, rows: Rows) -> Floats:
     """A single column is the chance of an event, which is the upper of two categories."""
     if cells.shape[1] == 1:
         cells = np.hstack([(100 if (cells > 1).mean() > 0.05 else 1) - cells, cells])
@@ -219,10 +161,15 @@ def _probabilities(cells: Floats, rows: _Rows) -> Floats:
     return cells
 
 
-def _categories(outcomes: Floats, size: int, edges: str | None, rows: _Rows) -> Floats:
-    if edges is None:
-        cause = f"the outcome is not a category from 0 to {size - 1}: give --edges"
-        rows.refuse(~np.isin(outcomes, np.arange(size)), cause)
+def _categories(outcomes: Floats, size: int, options: Experiment, rows: Rows) -> Floats:
+    if (edges := options.edges) is None:
+        if (wrong := ~np.isin(outcomes, np.arange(size))).any():
+            odd = f"{outcomes[rows.first(wrong)]:g}"
+            rows.refuse(
+                wrong,
+                f"the outcome {odd} is not a category from 0 to {size - 1}: leave such rows out "
+                f"with --where '{options.outcome}!={odd}', or give --edges",
+            )
         return outcomes
     cuts = [read_number(edge.strip(), ".") for edge in edges.split(",")]
     known = [cut for cut in cuts if cut is not None]
@@ -237,9 +184,10 @@ def _maker(
     names: list[str],
     bounds: Integers,
     offset: float,
-    rows: _Rows,
+    rows: Rows,
 ) -> Callable[[int], Forecast]:
     """Forecasts are made when they are needed, so that only the numbers stay in memory."""
+    there = ~np.isnan(cells)
     match form[0]:
         case "probabilities":
             return lambda i: Forecast.categories(cells[i])
@@ -247,17 +195,17 @@ def _maker(
             rows.refuse(cells[:, 1] < 0, "the standard deviation is negative")
             return lambda i: Forecast.normal(cells[i, 0] + offset, cells[i, 1])
         case "quantiles":
-            named = _levels_in(names, rows.file)
-            return lambda i: Forecast.quantiles(named, cells[i] + offset)
+            named = _levels_in(names, rows.source.files[0])
+            return lambda i: Forecast.quantiles(named[there[i]], cells[i, there[i]] + offset)
         case "quantile_level":
             levels, values = cells[:, 0] / (100 if np.median(cells[:, 0]) > 1 else 1), cells[:, 1]
             rows.refuse((levels < 0) | (levels > 1), "the quantile level is not between 0 and 1")
             return lambda i: Forecast.quantiles(
                 levels[bounds[i] : bounds[i + 1]], values[bounds[i] : bounds[i + 1]] + offset
             )
-    # Sorted, so that the order of the columns changes no rounding.
+    # Sorted, so that the order of the columns changes no rounding. Gaps come last.
     members = np.sort(cells, axis=1) + offset
-    return lambda i: Forecast.ensemble(members[i])
+    return lambda i: Forecast.ensemble(members[i, : there[i].sum()])
 
 
 def _levels_in(names: list[str], file: str) -> Floats:

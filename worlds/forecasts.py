@@ -62,7 +62,7 @@ class ForecastWorld(WorldInstance):
         if not experiment.problem:
             raise InputError("the forecasts world needs --problem")
         self._problem = problem = Problem(experiment.problem)
-        self._records = records = read_records(path, experiment)
+        self._records = records = read_records(experiment)
         sites, times = len(records.site_names), len(records.time_names)
         agents, rounds = experiment.agents or sites, experiment.rounds or times
         if experiment.site and agents > sites:
@@ -72,7 +72,7 @@ class ForecastWorld(WorldInstance):
         noise = problem.noise_scale if experiment.world_noise is None else experiment.world_noise
         table = np.empty((0, len(problem.actions), len(problem.theta)))
         super().__init__(table, agents, rounds, noise, problem.theta_bound, experiment.seed)
-        self.notes = records.notes
+        self.notes, self.action_names = records.notes, list(map(str, problem.actions))
 
         # Sites are dealt out in turn. With no site column, every agent meets every row.
         self._hands = min(agents, sites)
@@ -136,6 +136,7 @@ class ForecastWorld(WorldInstance):
 _OPTIONS = (
     *("data", "world_noise", "problem", "time", "site", "outcome", "members", "probabilities"),
     *("edges", "quantiles", "quantile_level", "quantile_value", "mean", "sd", "point", "where"),
-    *("offset", "calibrate", "missing", "date_order"),
+    *("offset", "calibrate", "missing", "date_order", "time_zone", "sheet"),
+    *("truth", "truth_time", "truth_site"),
 )
 KIND = WorldKind(ForecastWorld, _OPTIONS, needs_data=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.schema import Schema
+from banditfleet.common.tables.column import Spelling
 from banditfleet.proto.v1.environment_pb2 import Task
 
 if TYPE_CHECKING:
@@ -22,6 +23,10 @@ WORLD_STREAM, CONTEXT_STREAM, NOISE_STREAM, SITE_STREAM, DRIFT_STREAM = range(5)
 
 def random_stream(seed: int, stream: int, index: int = 0) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index)))
+
+
+def spelling_of(experiment: Experiment) -> Spelling:
+    return Spelling(*(getattr(experiment, name) for name in Spelling._fields))
 
 
 class Case(NamedTuple):
@@ -71,7 +76,7 @@ class WorldInstance(ABC):
 
     # Names of the extra columns that cases label their decisions with.
     label_names: tuple[str, ...] = ()
-    # If its actions mean something, and the same throughout, so that one of them is a baseline.
+    # Without them, actions go by their numbers.
     action_names: Sequence[str] = ()
     # If its tasks are rows.
     schema: Schema | None = None
@@ -114,5 +119,5 @@ class WorldKind(NamedTuple):
     options: Collection[str] = ("world_noise",)
     needs_data: bool = False
     preset: str = "paper"
-    # The files that `--data` stands for, if that is not just the file that it names.
+    # The files that `--data` stands for, if those are not just the tables that it names.
     data_files: Callable[[str | None], list[Path]] | None = None

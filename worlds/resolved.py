@@ -1,10 +1,8 @@
 """Turns an experiment into a world and the numbers that its agents will use."""
 
-import hashlib
 import math
 import secrets
 from dataclasses import asdict, fields, replace
-from pathlib import Path
 from typing import Any
 
 from banditfleet.common import checks
@@ -13,9 +11,9 @@ from banditfleet.common.model.settings import Settings, carried_by, model_settin
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.rules import RULES, rule_from
 from banditfleet.common.runtime.plugins import Plugin, is_plugin
-from banditfleet.common.tables.text import read_bytes
 from banditfleet.proto.v1.environment_pb2 import Setup
 from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.inputs import digests
 from banditfleet.worlds.instance import WorldInstance
 from banditfleet.worlds.presets import PRESETS, policy_of
 from banditfleet.worlds.registry import kind_of, options_refused_by
@@ -43,12 +41,8 @@ class ResolvedExperiment:
         if self.rule.needs_lockstep and experiment.free_running:
             raise InputError(f"the {sync} sync rule needs lockstep: drop --free-running or --sync")
         self.world = world = _build_world(experiment)
-        # What the user's files said at the time, so that a report can tell two edits apart.
-        self.code = {
-            name: hashlib.sha256(read_bytes(Path(file))).hexdigest()[:12]
-            for name in ("world", "sync", "problem")
-            if is_plugin(file := getattr(experiment, name) or "")
-        }
+        self.code = digests(experiment)
+        self.drawn = _drawn_by_world(experiment)
         self.model = f"run-{secrets.token_hex(4)}"
 
         agents, rounds, (_, actions, dim) = world.agents, world.rounds, world.table.shape
@@ -118,10 +112,17 @@ def _fill(experiment: Experiment, **defaults: Any) -> dict[str, Any]:
     return {name: defaults[name] if value is None else value for name, value in given.items()}
 
 
+def _drawn_by_world(experiment: Experiment) -> list[str]:
+    """The settings that a user's world supplied, and so may have drawn from the seed."""
+    names = ("noise_scale", "theta_bound", "regularization") if is_plugin(experiment.world) else ()
+    return [name for name in names if getattr(experiment, name) is None]
+
+
 def _build_world(experiment: Experiment) -> WorldInstance:
     world, kind = experiment.world, kind_of(experiment.world)
+    unset = Experiment()
     for name in sorted(options_refused_by(kind)):
-        if getattr(experiment, name):
+        if getattr(experiment, name) != getattr(unset, name):
             raise InputError(f"--{name.replace('_', '-')} does not apply to --world {world}")
     if kind.needs_data and not experiment.data:
         raise InputError(f"the {world} world needs --data")

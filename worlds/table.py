@@ -14,10 +14,10 @@ from banditfleet.common.limits import MAX_DIM, MAX_NAMED_ACTIONS
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.schema.features import Features
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Contents, Schema
-from banditfleet.common.tables.table import Column
-from banditfleet.common.tables.typed import Spelling, TypedTable
+from banditfleet.common.tables.column import Column, joined
+from banditfleet.common.tables.typed import TypedTable
 from banditfleet.proto.v1.environment_pb2 import Task
-from banditfleet.worlds.instance import Case, WorldInstance, WorldKind, doubles
+from banditfleet.worlds.instance import Case, WorldInstance, WorldKind, doubles, spelling_of
 from banditfleet.worlds.presets import policy_of
 
 if TYPE_CHECKING:
@@ -34,11 +34,10 @@ class TableWorld(WorldInstance):
     def __init__(self, experiment: Experiment) -> None:
         if experiment.context != "delayed":
             raise InputError("--context does not apply to --world table")
-        spelling = Spelling(*(getattr(experiment, name) for name in Spelling._fields))
-        table = TypedTable(Path(experiment.data or ""), spelling)
-        site = table.table.find_one("--site", experiment.site) if experiment.site else None
+        table = TypedTable(Path(experiment.data or ""), spelling_of(experiment))
+        site = table.table.find("--site", experiment.site) if experiment.site else []
         taken, self.action_names, self._rewards = _outcomes(table, experiment, site)
-        context = table.values([i for i in table.columns if i not in (*taken, site)])
+        context = table.values([i for i in table.columns if i not in (*taken, *site)])
 
         schema = _schema(context, self.action_names, experiment)
         self._features = features = Features(schema)
@@ -53,7 +52,7 @@ class TableWorld(WorldInstance):
         if dim > MAX_DIM:
             raise InputError(f"the table needs {dim} features; the limit is {MAX_DIM}")
 
-        self._site = None if site is None else _complete(table.columns[site])
+        self._site = joined([_complete(table.column(i)) for i in site]) if site else None
         sites = self._site.codes if self._site else np.arange(len(table)) % (experiment.agents or 1)
         self._rows = [rows.tolist() for rows in _rows_by_site(sites)]
         agents, longest = experiment.agents or len(self._rows), max(map(len, self._rows))
@@ -91,14 +90,14 @@ class TableWorld(WorldInstance):
 
 
 def _outcomes(
-    table: TypedTable, experiment: Experiment, site: int | None
+    table: TypedTable, experiment: Experiment, site: list[int]
 ) -> tuple[list[int], Sequence[str], Floats]:
     """The columns that hold them, the actions' names, and each row's reward for each action."""
     if bool(experiment.rewards) == bool(experiment.label):
         raise InputError("the table world needs either --rewards or --label")
     if experiment.label:
         index = table.table.find_one("--label", experiment.label)
-        column = _complete(table.columns[index])
+        column = _complete(table.column(index))
         if len(column.cells) > MAX_NAMED_ACTIONS:
             raise InputError(
                 f"--label {column.name} has {len(column.cells)} values; "
@@ -107,7 +106,7 @@ def _outcomes(
         names = sorted(column.cells, key=lambda name: (len(name) * name.isdigit(), name))
         right = np.array(list(map(names.index, column.cells)))[column.codes]
         return [index], names, (right[:, None] == np.arange(len(names))).astype(np.float64)
-    found = sorted(set(table.table.find("--rewards", experiment.rewards or "")) - {site})
+    found = sorted(set(table.table.find("--rewards", experiment.rewards or "")) - {*site})
     if len(found) < 2:
         raise InputError("--rewards must match a column for each action, and at least two")
     for column in (table.columns[index] for index in found):
@@ -149,5 +148,5 @@ def _rows_by_site(sites: Integers) -> list[Integers]:
     return np.split(order, np.flatnonzero(np.diff(sites[order])) + 1)
 
 
-_OPTIONS = ("data", "rewards", "label", "site", "schema", "size", "missing", "date_order")
+_OPTIONS = ("data", "rewards", "label", "site", "schema", "size", "missing", "date_order", "sheet")
 KIND = WorldKind(TableWorld, _OPTIONS, needs_data=True, preset="auto")

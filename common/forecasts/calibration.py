@@ -14,7 +14,9 @@ import numpy as np
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
+from banditfleet.common.forecasts.amounts import Amounts
 from banditfleet.common.forecasts.forecast import Forecast, crps, unchecked
+from banditfleet.common.forecasts.line import Line
 from banditfleet.common.model.statistics import Floats
 
 # Outcomes remembered for each site, so that a changed forecast model is followed.
@@ -22,35 +24,9 @@ _MEMORY = 1000
 _RECENT = 2
 _LEAST_EVIDENCE = 2
 _CATEGORY_RATE = 0.3
-
-
-@dataclass(frozen=True)
-class _Line:
-    """Weighted means and covariances of a pair, for a regression of y on x."""
-
-    x: float = 0.0
-    y: float = 0.0
-    xx: float = 0.0
-    xy: float = 0.0
-    yy: float = 0.0
-
-    def after(self, x: float, y: float, rate: float) -> "_Line":
-        dx, dy, keep = x - self.x, y - self.y, 1 - rate
-        return _Line(
-            self.x + rate * dx,
-            self.y + rate * dy,
-            keep * (self.xx + rate * dx * dx),
-            keep * (self.xy + rate * dx * dy),
-            keep * (self.yy + rate * dy * dy),
-        )
-
-    def slope(self, samples: float) -> float:
-        """The least-squares slope, shrunk to zero while it is within two standard errors of it."""
-        if samples <= 4 or self.xx <= 0 or self.xy == 0:
-            return 0.0
-        slope = self.xy / self.xx
-        variance = max(self.yy - slope * self.xy, 0) / (self.xx * (samples - 2))
-        return slope * slope * slope / (slope * slope + 4 * variance or 1)
+# An amount's scores are heavy-tailed, so a run of luck is likelier. Its correction must win by this
+# many more standard errors, over at least this many outcomes.
+_DOUBT, _LEAST_FOR_AMOUNTS = 1.25, 15
 
 
 class SiteRecord(NamedTuple):
@@ -61,6 +37,20 @@ class SiteRecord(NamedTuple):
     recent: float = 0.0
 
 
+class Shown(NamedTuple):
+    """What the outcomes have shown of their range. Release 1.0 did not note it."""
+
+    outcomes: int = 0
+    low: float = 0.0
+    high: float = 0.0
+    whole: bool = True
+
+    def after(self, outcome: float) -> "Shown":
+        low, high = (self.low, self.high) if self.outcomes else (outcome, outcome)
+        whole = self.whole and outcome.is_integer()
+        return Shown(self.outcomes + 1, min(low, outcome), max(high, outcome), whole)
+
+
 @dataclass(frozen=True)
 class PooledRecord:
     """What all of an agent's sites have taught it."""
@@ -68,15 +58,19 @@ class PooledRecord:
     outcomes: int = 0
     categories: int = 0
     # The error against the forecast's mean; the squared final error against its variance.
-    location: _Line = _Line()
-    spread: _Line = _Line()
+    location: Line = Line()
+    spread: Line = Line()
     # x: the squared error before the site's bias. y: its product with that site's mean error,
     # which estimates the variance of the bias between sites.
-    between: _Line = _Line()
+    between: Line = Line()
     # The error after the site's bias, against how far its recent outcomes lie from the forecast.
-    persistence: _Line = _Line()
+    persistence: Line = Line()
     # x: the raw forecast's CRPS less the corrected one's.
-    advantage: _Line = _Line()
+    advantage: Line = Line()
+    shown: Shown = field(default_factory=Shown)
+    # While no outcome has been negative: the correction for amounts, and its advantage.
+    amounts: Amounts = field(default_factory=Amounts)
+    amounts_advantage: Line = Line()
     # For categories: an offset for each and a sharpening exponent, and their squared gradients.
     logits: list[float] = field(default_factory=list)
     gradients: list[float] = field(default_factory=list)
@@ -86,8 +80,11 @@ class PooledRecord:
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "PooledRecord":
-        lines: dict[str, Any] = {k: _Line(**v) for k, v in data.items() if isinstance(v, dict)}
-        return PooledRecord(**(data | lines))
+        def with_lines(plain: dict[str, Any]) -> dict[str, Any]:
+            return {k: Line(**v) if isinstance(v, dict) else v for k, v in plain.items()}
+
+        amounts, shown = Amounts(**with_lines(data.get("amounts", {}))), data.get("shown", ())
+        return PooledRecord(**with_lines(data | {"amounts": amounts, "shown": Shown(*shown)}))
 
 
 @dataclass
@@ -97,10 +94,10 @@ class Calibrator:
 
     def correct(self, forecast: Forecast, site: str) -> Forecast:
         self._check(forecast, site)
-        trust = self._trust()
+        trust, as_amount = self._trust()
         if trust < 0.05:
             return forecast
-        better = self._candidate(forecast, site)
+        better = self._as_amount(forecast) if as_amount else self._candidate(forecast, site)
         if trust > 0.95:
             return better
         old, new = (1 - trust) * forecast.weights, trust * better.weights
@@ -127,6 +124,13 @@ class Calibrator:
         if forecast.categorical:
             return replace(old, **changes, **self._category_step(forecast, outcome)), bias
 
+        changes["shown"] = shown = old.shown.after(outcome)
+        if shown.low >= 0:
+            changes["amounts"] = old.amounts.after(forecast, outcome, self._memory)
+            if old.shown.outcomes >= _LEAST_EVIDENCE:
+                gain = crps(forecast, outcome) - crps(self._as_amount(forecast), outcome)
+                pace = 2 / (self._samples(shown.outcomes) + 1)
+                changes["amounts_advantage"] = old.amounts_advantage.after(gain, 0, pace)
         mean, variance = _moments(forecast)
         error = outcome - self._pooled_mean(mean)
         final = outcome - self._centre(mean, bias)
@@ -158,21 +162,32 @@ class Calibrator:
             kind = f"{held} categories" if held else "a continuous quantity"
             raise InputError(f"this agent's calibration is for forecasts of {kind}")
 
-    def _samples(self, count: int) -> int:
-        return min(count, _MEMORY * max(len(self.sites), 1))
+    @property
+    def _memory(self) -> int:
+        return _MEMORY * max(len(self.sites), 1)
 
-    def _trust(self) -> float:
-        """About the probability that the correction scores better than the raw forecast."""
-        scores = self.pooled.advantage
-        samples = self._samples(self.pooled.outcomes) - _LEAST_EVIDENCE
-        if samples < 1 or scores.x <= 0:
-            return 0.0
-        t = scores.x * math.sqrt(samples / scores.xx) if scores.xx else math.inf
-        return 2 * NormalDist().cdf(t) - 1
+    def _samples(self, count: int) -> int:
+        return min(count, self._memory)
+
+    def _trust(self) -> tuple[float, bool]:
+        """About the chance that a correction beats the raw forecast, and if it is for amounts."""
+        pooled, shown = self.pooled, self.pooled.shown
+        scores, count = pooled.advantage, pooled.outcomes
+        # A calibration from release 1.0 goes on as it was until the range is known.
+        known = shown.outcomes == count or shown.outcomes >= _LEAST_FOR_AMOUNTS
+        amount = known and bool(shown.outcomes) and shown.low >= 0
+        as_amount = amount and (shown.low == 0 or pooled.amounts_advantage.x > scores.x)
+        if as_amount:
+            scores, count = pooled.amounts_advantage, shown.outcomes
+        samples = self._samples(count) - _LEAST_EVIDENCE
+        if samples < 1 or scores.x <= 0 or (amount and count < _LEAST_FOR_AMOUNTS):
+            return 0.0, False
+        # A few scores say little of their own variance.
+        t = scores.x * math.sqrt(samples) / math.hypot(scores.xx**0.5, scores.x * 2 / samples)
+        return max(2 * NormalDist().cdf(t - _DOUBT * amount) - 1, 0), as_amount
 
     def _pooled_mean(self, mean: float) -> float:
-        line = self.pooled.location
-        return mean + line.y + line.slope(self._samples(self.pooled.outcomes)) * (mean - line.x)
+        return mean + self.pooled.location.at(mean, self._samples(self.pooled.outcomes))
 
     def _site_shift(self, bias: SiteRecord) -> float:
         total, between = self.pooled.between.x, self.pooled.between.y
@@ -192,11 +207,23 @@ class Calibrator:
         if forecast.categorical:
             return unchecked(forecast.values, self._category_weights(forecast)[0], categorical=True)
         mean, variance = _moments(forecast)
-        line = self.pooled.spread
-        slope = line.slope(self._samples(self.pooled.outcomes))
-        slope = min(max(slope, 0), line.y / line.x) if line.x > 0 else 0
+        variance = self.pooled.spread.variance_at(variance, self._samples(self.pooled.outcomes))
         centre = self._centre(mean, self.sites.get(site, SiteRecord()))
-        return Forecast.normal(centre, math.sqrt(max(line.y + slope * (variance - line.x), 0)))
+        return self._bounded(Forecast.normal(centre, math.sqrt(variance)), forecast)
+
+    def _as_amount(self, forecast: Forecast) -> Forecast:
+        whole = self.pooled.shown.whole
+        return self._bounded(
+            self.pooled.amounts.corrected(forecast, self._memory, whole=whole), forecast
+        )
+
+    def _bounded(self, better: Forecast, raw: Forecast) -> Forecast:
+        """No further out than an outcome has been, or the raw forecast goes."""
+        shown = self.pooled.shown
+        if shown.outcomes < min(self.pooled.outcomes, _LEAST_FOR_AMOUNTS):
+            return better
+        low, high = min(shown.low, raw.values.min()), max(shown.high, raw.values.max())
+        return unchecked(better.values.clip(low, high), better.weights)
 
     def _category_weights(self, forecast: Forecast) -> tuple[Floats, Floats]:
         """The corrected probabilities, and the logarithms of the raw ones."""

@@ -21,7 +21,7 @@ REGRETS = ("regret", "expected_regret", "clairvoyant_regret")
 MEASURES = ("scalars", "payload_bytes", "wire_bytes")
 DECISIONS, SUMMARY, REPORT, TRIALS = "decisions.csv", "summary.json", "report.html", "trials.csv"
 SWEEP_TABLE, SWEEP_MANIFEST = "sweep.csv", "sweep.json"
-RESULT_FILES = (DECISIONS, SUMMARY, TRIALS, SWEEP_TABLE, SWEEP_MANIFEST)
+RESULT_FILES = (DECISIONS, SUMMARY, TRIALS, SWEEP_TABLE, SWEEP_MANIFEST, REPORT)
 _TYPES = {
     "round": int,
     "agent": int,
@@ -94,6 +94,34 @@ def headline(summary: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def leading_regret(summary: Mapping[str, Any]) -> str:
+    """The regret by which runs in this world are best compared."""
+    world = summary["settings"]["world"]
+    return {"table": "regret", "forecasts": "clairvoyant_regret"}.get(world, "expected_regret")
+
+
+def leading_figures(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The headline for people to read: the leading regret first, then its baselines."""
+    lead, figures = leading_regret(summary), headline(summary)
+    first = {lead: figures[lead]}
+    if "alone" in summary:
+        first[f"{lead} alone"] = summary["alone"][lead]
+    if lead in summary.get("best_fixed_action", ()):
+        first[f"{lead} of the best fixed action"] = summary["best_fixed_action"][lead]
+    # On a table nothing is forecast, so the three regrets are one.
+    same = REGRETS[1:] if lead == "regret" else ()
+    return first | {name: value for name, value in figures.items() if name not in same}
+
+
+def curves_of(decisions: Mapping[str, NDArray[Any]], rounds: int) -> dict[str, list[float]]:
+    """Each regret so far, at about a hundred rounds from 0 to the last."""
+    marks = np.unique(np.linspace(0, rounds, 101).astype(int))
+    return {"round": marks.tolist()} | {
+        name: np.bincount(decisions["round"], decisions[name], rounds + 1).cumsum()[marks].tolist()
+        for name in REGRETS
+    }
+
+
 def read_decisions(path: Path, *, cut_short: bool = False) -> dict[str, NDArray[Any]]:
     """`cut_short`: the writer was killed, so the last line may be incomplete."""
     text = decode(read_bytes(path), str(path))
@@ -139,7 +167,7 @@ def discard_results(folder: Path, keep: Collection[str]) -> None:
         discard_results(trial, ())
         with suppress(OSError):  # The user has put something else in it.
             trial.rmdir()
-    for name in {*RESULT_FILES, REPORT}.difference(keep):
+    for name in set(RESULT_FILES).difference(keep):
         (folder / name).unlink(missing_ok=True)
 
 

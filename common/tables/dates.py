@@ -1,18 +1,25 @@
-"""Dates in their usual spellings. One reading must fit a whole column."""
+"""A column of times. One reading must fit all of its cells, or it is refused with the cause."""
 
+import logging
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from banditfleet.common.errors import InputError
 from banditfleet.common.model.statistics import Integers
+from banditfleet.common.tables.column import Column, Spelling, plain_name
+from banditfleet.common.tables.moments import PIVOT, TWO_CLOCKS, Moment, Reading, read_moment
 from banditfleet.common.tables.numbers import read_number
-from banditfleet.common.tables.table import Column
+from banditfleet.common.tables.time_parts import counts_periods, is_week, joined_time
+from banditfleet.common.tables.zones import UnreadableError, Zones, given_zone
 
+_log = logging.getLogger("banditfleet")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-_NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})(?:\.?[T ,_]+(.+)|\.)?", re.ASCII)
+_LOOSE = re.compile(r"(?<![\d:./-])\d\d?([-/. ]) ?\d\d?\1 ?\d", re.ASCII)
+_WEEK = re.compile(r"w(?:eek)? ?\d", re.IGNORECASE)
 _PACKED = re.compile(r"((?:1[6-9]|2[0-2])\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?", re.ASCII)
 # Dates that would sort wrongly as numbers: the shape of every cell, and a telltale in any one.
 _DATES_AS_NUMBERS = (
@@ -23,27 +30,52 @@ _DATES_AS_NUMBERS = (
 )
 
 
-def read_times(columns: Sequence[Column], order: str | None) -> tuple[Integers, list[str]]:
-    """Each row's rank in time, and the name of each rank.
+class Times(NamedTuple):
+    # Each row's rank in time, and the name of each rank.
+    ranks: Integers
+    names: list[str]
+    # They had zones, and the names are in UTC.
+    zoned: bool = False
 
-    Several columns are year, month, day and so on; or a date and a time of day.
-    """
-    column = columns[0] if len(columns) == 1 else _joined(columns)
-    numbers = [_count(cell) for cell in column.cells]
-    packed = [None if number is None else _packed(f"{number:.15g}") for number in numbers]
-    keys: Sequence[datetime | float]
-    if all(packed):
-        keys = list(filter(None, packed))
-    elif None not in numbers:
-        keys = _counts(column, [n for n in numbers if n is not None], packed)
-    else:
-        keys = _dates(column, order)
-    ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
+
+def read_times(
+    columns: Sequence[Column], spelling: Spelling, series: Integers | None = None
+) -> Times:
+    """`series`: rows of one series have a time twice only when the clocks go back."""
+    if len(columns) > 1 and counts_periods(columns[-1]):
+        days, last = read_times(columns[:-1], spelling), columns[-1]
+        periods = np.array(list(map(int, last.cells)))[last.codes]
+        keys, ranks = np.unique(days.ranks * 1000 + periods, return_inverse=True)
+        return Times(ranks, [f"{days.names[key // 1000]} #{key % 1000}" for key in keys.tolist()])
+    column = columns[0]
+    if len(columns) > 1:
+        column = joined_time(columns)
+        by_parts = all(re.match(r"\d+-\d+-", cell) for cell in column.cells)
+        if by_parts and not any(map(_LOOSE.search, (cell for c in columns for cell in c.cells))):
+            spelling = spelling._replace(date_order="ymd")
+    elif None not in (found := [_count(cell) for cell in column.cells]):
+        numbers = [number for number in found if number is not None]
+        packed = [_packed(f"{number:.15g}") for number in numbers]
+        if not all(packed):
+            keys, ranks = np.unique(_counts(column, numbers, packed), return_inverse=True)
+            return Times(ranks[column.codes], [f"{key:.15g}" for key in keys.tolist()])
+        column = column.with_cells(list(map(str, packed)))
+
+    times = _zoned(column, _moments(column, spelling, len(columns) > 1), spelling)
+    times, codes = _unfolded(column, times, series)
+    instants = [_instant(time) for time in times]
+    ordered = {instant: rank for rank, instant in enumerate(sorted(set(instants)))}
     names = [
-        key.isoformat(" ").removesuffix(" 00:00:00") if isinstance(key, datetime) else f"{key:.15g}"
-        for key in ranks
+        time.isoformat(" ").removesuffix(" 00:00:00") + " (again)" * fold
+        for _, fold, time in ordered
     ]
-    return np.array([ranks[key] for key in keys], dtype=np.int64)[column.codes], names
+    ranks = np.array([ordered[instant] for instant in instants], dtype=np.int64)
+    return Times(ranks[codes], names, times[0].tzinfo is not None)
+
+
+def read_clock_times(column: Column, spelling: Spelling) -> list[datetime]:
+    """For each distinct cell, what the clock on the wall showed."""
+    return [moment.local for moment in _moments(column, spelling, False)]
 
 
 def _count(cell: str) -> float | None:
@@ -62,109 +94,137 @@ def _counts(column: Column, numbers: list[float], packed: list[datetime | None])
     return numbers
 
 
-def _joined(columns: Sequence[Column]) -> Column:
-    rows, codes = np.unique(
-        np.column_stack([c.codes for c in columns]), axis=0, return_inverse=True
-    )
-    cells = []
-    for row in rows.tolist():
-        parts = [
-            re.sub(r"^([\d.,]+)[.,]0{1,2}$", r"\1", column.cells[code])
-            for column, code in zip(columns, row, strict=True)
-        ]
-        if re.fullmatch(r"\d[.,' \xa0]?\d{3}", parts[0]):
-            parts[0] = re.sub(r"\D", "", parts[0])
-        if day := _packed(parts[0]):
-            parts[0] = str(day.date())
-        if len(parts) == 2 and not parts[0].isdigit():
-            cells.append(f"{parts[0]} {parts[1]}{':00' * parts[1].isdigit()}")
-        else:
-            clock = ":".join(part.zfill(2) for part in [*parts[3:], "0", "0", "0"][:3])
-            cells.append(f"{'-'.join([*parts, '1'][:3])} {clock}")
-    name = ",".join(column.name for column in columns)
-    return Column(columns[0].file, name, cells, codes.ravel(), columns[0].lines)
-
-
 def _packed(cell: str) -> datetime | None:
     """YYYYMMDD, perhaps with hours, minutes and seconds."""
     if not (match := _PACKED.fullmatch(cell)):
         return None
     year, month, day, hour, minute, second = map(int, match.groups("0"))
     try:
+        if (hour, minute, second) == (24, 0, 0):
+            return datetime(year, month, day) + timedelta(days=1)
         return datetime(year, month, day, hour, minute, second)
     except ValueError:
         return None
 
 
-def _dates(column: Column, order: str | None) -> list[datetime]:
-    loose = [m for cell in column.cells if (m := _NUMERIC.fullmatch(cell)) and len(m[1]) <= 2]
-    # Dots mean that the day comes first wherever they are used.
-    dotted = all(match[2] == "." for match in loose)
-    readings: list[list[datetime]] = []
-    failures: list[tuple[int, str]] = []
-    for candidate in [order] if order else DATE_ORDERS:
-        dates: list[datetime] = []
-        for cell in column.cells:
-            if (date := _parse(cell, candidate)) is None:
-                failures.append((len(dates), cell))
-                break
-            dates.append(date)
-        else:
-            readings.append(dates)
-            if dotted:
-                break
-    if not readings:
-        raise column.error(max(failures)[1], "is not a date, or not in the order of the others")
-    for cell, *options in zip(column.cells, *readings, strict=True):
-        if len(distinct := sorted(set(options))) > 1:
-            raise column.error(
-                cell,
-                f"may be {distinct[0]:%F} or {distinct[1]:%F}: give --date-order dmy, mdy or ymd",
-            )
-    zoned = [date.tzinfo is not None for date in readings[0]]
-    if any(zoned) and not all(zoned):
-        raise column.error(column.cells[zoned.index(False)], "has no time zone, unlike the others")
-    try:
-        return [d.astimezone(UTC).replace(tzinfo=None) if d.tzinfo else d for d in readings[0]]
-    except (OverflowError, ValueError):
-        raise InputError(f"{column.file}: column {column.name} has a date out of range") from None
-
-
-def _parse(cell: str, order: str) -> datetime | None:
-    if match := _NUMERIC.fullmatch(cell):
-        order = "ymd" if len(match[1]) > 2 else order
-        parts = dict(zip(order, (match[1], match[3], match[4]), strict=True))
-        if len(parts["y"]) not in (2, 4) or len(parts["d"]) > 2:
-            return None
-        year = int(parts["y"])
-        year += 0 if len(parts["y"]) == 4 else 1900 if year >= 69 else 2000
+def _moments(column: Column, spelling: Spelling, clock_has_own_column: bool) -> list[Moment]:
+    cells = column.cells
+    if is_week(column.name):
+        cells = [re.sub(r"^(\d{4})[-/](\d\d?)$", r"\1-W\2", cell) for cell in cells]
+    readings, must_agree = _readings(column, cells, spelling.date_order, clock_has_own_column)
+    fitting: list[list[Moment]] = []
+    # The reading that got furthest has the likeliest cause.
+    failure = -1, ""
+    for reading in readings:
+        moments: list[Moment] = []
         try:
-            day = datetime(year, int(parts["m"]), int(parts["d"]))
-        except ValueError:
-            return None
-        cell = f"{day.date()} {match[5] or '00:00'}"
-    elif re.fullmatch(r"\d{4}[-/]\d\d?", cell):
-        return _parse(f"{cell}{cell[4]}1", order)
-    try:
-        return datetime.fromisoformat(cell)
-    except ValueError:
-        return _spelled(cell) if match or re.search(r"[A-Za-z]{3}", cell) else None
-
-
-def _zone(name: str | None, offset: int | None) -> int | None:
-    if name and offset is None:
-        raise ValueError("abbreviations such as CST stand for several zones")
-    return offset
-
-
-def _spelled(cell: str) -> datetime | None:
-    """Month names and 12-hour clocks. Two defaults show up a missing year or month."""
-    from dateutil import parser
-
-    try:
-        first, second = (
-            parser.parse(cell, default=datetime(y, y, 1), tzinfos=_zone) for y in (1, 2)
+            moments.extend(read_moment(cell, reading) for cell in cells)
+        except UnreadableError as error:
+            failure = max(failure, (len(moments), str(error)), key=lambda pair: pair[0])
+            continue
+        fitting.append(moments)
+        if not must_agree:
+            break
+    if not fitting:
+        raise column.error(column.cells[failure[0]], failure[1])
+    for cell, *options in zip(column.cells, *fitting, strict=True) if fitting[1:] else ():
+        if len(days := sorted({option.local for option in options})) > 1:
+            raise column.error(
+                cell, f"may be {days[0]:%F} or {days[1]:%F}: give --date-order dmy, mdy or ymd"
+            )
+    years = {m.short_year: cell for m, cell in zip(fitting[0], column.cells, strict=True)}
+    before = [cell for year, cell in years.items() if year in range(PIVOT - 10, PIVOT)]
+    if before and years.keys() & range(PIVOT, 100):
+        raise column.error(
+            before[0], f"would be read as 20xx, but years from {PIVOT} as 19xx: write four digits"
         )
-    except (ValueError, OverflowError):
-        return None
-    return first if first == second else None
+    return fitting[0]
+
+
+def _readings(
+    column: Column, cells: list[str], order: str | None, clock_has_own_column: bool
+) -> tuple[list[Reading], bool]:
+    """Those to try. Either all that fit must agree, or the first that fits is meant."""
+    usual = Reading(order or "dmy", bool(order), _holds_ranges(column, clock_has_own_column))
+    if any(map(_WEEK.search, cells)):
+        calendars = ["ISO", "epidemiological", "strftime"]
+        if re.search(r"epi|mmwr", plain_name(column.name)) or "EW" in cells[0]:
+            calendars.remove("ISO")
+        return [usual._replace(calendar=calendar) for calendar in calendars], False
+    marks = {match[1] for cell in cells if (match := _LOOSE.search(cell))}
+    # With dots, or with a month's name, the day comes first if it can.
+    orders = [order] if order else DATE_ORDERS if marks else ("dmy", "ymd")
+    return [usual._replace(order=each) for each in orders], bool(marks - {"."})
+
+
+def _holds_ranges(column: Column, clock_has_own_column: bool) -> bool:
+    """Whether 07:00-08:00 is a range. Ranges keep their length, and offsets their value."""
+    matches = [match for cell in column.cells if (match := TWO_CLOCKS.search(cell))]
+    pairs = [(int(m[1]) * 60 + int(m[2]), int(m[3]) * 60 + int(m[4])) for m in matches]
+    ends, lengths = {end for _, end in pairs}, {(end - start) % 1440 for start, end in pairs}
+    if any(end > 720 or end % 30 for end in ends) or any(len(m[3]) < 2 for m in matches):
+        return True
+    if len(matches) < len(column.cells) or len(ends) != len(lengths):
+        return len(matches) == len(column.cells) and len(lengths) < len(ends)
+    if max(ends) - min(ends) > 60 and not clock_has_own_column and "T" not in column.cells[0]:
+        raise column.error(
+            column.cells[0],
+            "may end in a range or in an offset: write 07:00 - 08:00, or 07:00 -08:00",
+        )
+    return clock_has_own_column
+
+
+def _zoned(column: Column, moments: list[Moment], spelling: Spelling) -> list[datetime]:
+    named = {moment.zone for moment in moments}
+    zones, times = Zones(given_zone(spelling.time_zone), named), []
+    for cell, (local, name, _) in zip(column.cells, moments, strict=True):
+        try:
+            if not (zone := zones.named(name, local)) and len(named) > 1:
+                raise UnreadableError("has no time zone, unlike the others: give --time-zone")
+            time = local.replace(tzinfo=zone)
+            if zone and time.astimezone(UTC).astimezone(zone).replace(tzinfo=None) != local:
+                raise UnreadableError(f"did not occur in {zone}: the clock change skipped it")
+        except UnreadableError as error:
+            raise column.error(cell, str(error)) from None
+        except OverflowError:
+            raise column.error(cell, "is out of range") from None
+        times.append(time)
+    return times
+
+
+def _may_repeat(time: datetime) -> bool:
+    if isinstance(time.tzinfo, ZoneInfo):
+        return time.utcoffset() != time.replace(fold=1).utcoffset()
+    # Nearly all places turn their clocks back in the small hours of a Sunday in autumn.
+    in_season = time.month in (3, 4, 10, 11) and time.weekday() == 6
+    return in_season and 1 <= time.hour <= 3 and time.tzinfo is not UTC
+
+
+def _unfolded(
+    column: Column, times: list[datetime], series: Integers | None
+) -> tuple[list[datetime], Integers]:
+    """If only the hour of a clock change repeats, its second rows get times of their own."""
+    if series is None:
+        return times, column.codes
+    keys = series * len(times) + column.codes
+    order = keys.argsort(kind="stable")
+    repeats = np.diff(keys[order]) == 0
+    first, second = order[:-1][repeats], order[1:][repeats]
+    twice = np.unique(column.codes[second]).tolist()
+    in_triples = (repeats[1:] & repeats[:-1]).any()
+    if not twice or in_triples or not all(_may_repeat(times[code]) for code in twice):
+        return times, column.codes
+    # A table that runs backwards has the later one first.
+    later = first if times[column.codes[0]] > times[column.codes[-1]] else second
+    codes = column.codes.copy()
+    codes[later] = len(times) + np.searchsorted(twice, codes[later])
+    message = "%s: %s comes twice, and is taken as the hour that a clock change repeats"
+    _log.warning(message, column.where(second.min()), column.cells[column.codes[second.min()]])
+    return [*times, *(times[code].replace(fold=1) for code in twice)], codes
+
+
+def _instant(time: datetime) -> tuple[datetime, int, datetime]:
+    """It sorts in order of time: the hour, whether that is being repeated, and the time."""
+    fold = 0 if isinstance(time.tzinfo, ZoneInfo) else time.fold
+    time = time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+    return time.replace(minute=0, second=0, microsecond=0), fold, time

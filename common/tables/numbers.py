@@ -3,13 +3,13 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from banditfleet.common.limits import MAX_VALUE
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.tables.table import Column, is_missing
+from banditfleet.common.tables.column import Column, is_missing
 
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
 _FORMS = {
@@ -20,6 +20,9 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
+_FLAGS = (("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y"))
+_PLAIN = re.compile(r"[-+0-9.eE\n]*")
+_DECIMAL_POINT = re.compile(r"^(?![-+]?[1-9]\d{0,2}\.\d{3}(?:[eE]|$)).*\.", re.MULTILINE)
 
 
 def read_number(cell: str, mark: str) -> float | None:
@@ -37,30 +40,100 @@ def read_number(cell: str, mark: str) -> float | None:
     return float(cell.replace(group, "").replace(" ", "").replace("'", "").replace(mark, "."))
 
 
+def plain_numbers(cells: Sequence[str]) -> Floats | None:
+    """The quick way, for cells as programs write them. None if any is not, or may be 1.234,00."""
+    text = "\n".join(cells)
+    if not _PLAIN.fullmatch(text) or ("." in text and not _DECIMAL_POINT.search(text)):
+        return None
+    try:
+        values = np.array([float(cell or "nan") for cell in cells])
+    except ValueError:
+        return None
+    return None if (abs(values) > MAX_VALUE).any() else values
+
+
 def read_numbers(columns: Sequence[Column], separator: str, mark: str | None) -> Floats:
-    """The columns side by side. A cell such as 1,234 takes its meaning from the others."""
-    readings = [
-        [[read_number(cell, m) for cell in column.cells] for m in ".,"] for column in columns
-    ]
-    votes = [
-        Counter("." if comma is None else "," for dot, comma in zip(*both, strict=True)
-                if (dot is None) != (comma is None))
-        for both in readings
-    ]  # fmt: skip
-    overall = sum(votes, Counter[str]())
+    """The columns side by side, with NaN for a missing cell, and 1 and 0 for yes and no.
+
+    A cell such as 1,234 takes its meaning from the others.
+    """
+    columns = list(map(_flags_as_digits, columns))
+    found = [None if mark == "," else plain_numbers(column.cells) for column in columns]
+    marks = {
+        "."
+        for column, values in zip(columns, found, strict=True)
+        if values is not None and any("." in cell for cell in column.cells)
+    }
+    readings = {
+        index: [(read_number(cell, "."), read_number(cell, ",")) for cell in column.cells]
+        for index, column in enumerate(columns)
+        if found[index] is None
+    }
+    votes = {
+        index: Counter(
+            ".,"[dot is None] for dot, comma in pairs if (dot is None) != (comma is None)
+        )
+        for index, pairs in readings.items()
+    }
+    marks.update(*votes.values())
     result = []
-    for column, (dots, commas), own in zip(columns, readings, votes, strict=True):
-        evidence = own or (overall if len(overall) == 1 else None)
-        chosen = mark or (evidence.most_common(1)[0][0] if evidence else None)
-        values = commas if chosen == "," else dots
-        for cell, value, dot, comma in zip(column.cells, values, dots, commas, strict=True):
-            if value is None:
-                mixed = " with the decimal mark of the others" if dot != comma else ""
-                if not is_missing(cell):
-                    raise column.error(cell, f"is not a number{mixed}")
-            elif not abs(value) <= MAX_VALUE:
-                raise column.error(cell, "is too large")
-            elif chosen is None and dot != comma and ("," in cell or separator == ";"):
-                raise column.error(cell, f"may be {dot:g} or {comma:g}: give --decimal . or ,")
-        result.append(np.array([math.nan if v is None else v for v in values])[column.codes])
+    for index, (column, values) in enumerate(zip(columns, found, strict=True)):
+        if values is None:
+            shown = votes[index].most_common(1)[0][0] if votes[index] else None
+            chosen = mark or shown or (min(marks) if len(marks) == 1 else None)
+            values = _settled(column, readings[index], chosen, separator)
+        result.append(values[column.codes])
     return np.column_stack(result)
+
+
+def _settled(
+    column: Column,
+    readings: list[tuple[float | None, float | None]],
+    mark: str | None,
+    separator: str,
+) -> Floats:
+    values = []
+    for cell, (dot, comma) in zip(column.cells, readings, strict=True):
+        if (value := comma if mark == "," else dot) is None:
+            mixed = " with the decimal mark of the others" if dot != comma else ""
+            if not is_missing(cell):
+                raise column.error(cell, f"is not a number{mixed}")
+        elif not abs(value) <= MAX_VALUE:
+            raise column.error(cell, "is too large")
+        elif mark is None and dot != comma and ("," in cell or separator == ";"):
+            raise column.error(cell, f"may be {dot:g} or {comma:g}: give --decimal . or ,")
+        values.append(math.nan if value is None else value)
+    return np.array(values)
+
+
+def _flags_as_digits(column: Column) -> Column:
+    # Beyond their spellings and those of missing values, there is no need to look.
+    if len(column.cells) < 32:
+        words = {cell.lower() for cell in column.cells if not is_missing(cell)} - {"0", "1"}
+        # A lone T is a trace of rain.
+        for pair in (p for p in _FLAGS if words == {*p} or (len(p[0]) > 1 and words < {*p})):
+            digits = dict(zip(pair, "01", strict=True))
+            return column.with_cells([digits.get(c.lower(), c) for c in column.cells])
+    return column
+
+
+def equal_to(value: str) -> Callable[[str], bool]:
+    """Text matches in any case, and 1 matches 1.0 and 1,0."""
+    number = read_number(value, ".")
+
+    def matches(cell: str) -> bool:
+        if number is None:
+            return cell.casefold() == value.casefold()
+        as_written = read_number(cell, ".")
+        return number == (read_number(cell, ",") if as_written is None else as_written)
+
+    return matches
+
+
+def blanked(column: Column, missing: Sequence[str]) -> Column:
+    """With an empty cell for each missing value, of the usual ones and of these."""
+    tests = [is_missing, *map(equal_to, missing)]
+    cells = column.cells
+    for test in tests:
+        cells = ["" if test(cell) else cell for cell in cells]
+    return column.with_cells(cells)

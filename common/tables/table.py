@@ -8,79 +8,39 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.model.statistics import Integers
+from banditfleet.common.tables.column import Column, is_missing, looks_numeric, plain_name
+from banditfleet.common.tables.sources import Source
 
 _log = logging.getLogger("banditfleet")
 # In order of preference: a semicolon file is full of commas too, and dates hold spaces.
 _SEPARATORS = ("::", "\t", ";", ",", "|", " ")
 _SAMPLE = 200
-_MISSING = frozenset(
-    {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "–", "—", "?", "."}
-)
-_DIGIT = re.compile(r"[-+−(]?[.,]?\d")
 
 Row = tuple[int, list[str]]
+# How well a row passes for the header: 0, SHAPED, or more for each expected name in it.
+HeaderTest = Callable[[list[str]], int]
+# A row that has only the shape of a header is none once the data has begun.
+SHAPED, NAMED = 1, 2
 
 
-def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
-
-
-def looks_numeric(cell: str) -> bool:
-    return bool(_DIGIT.match(cell))
-
-
-def plain_name(name: str) -> str:
-    """A column name without the case, spaces and underscores that people vary."""
-    return re.sub(r"[\s_]+", "", name).casefold()
-
-
-@dataclass(frozen=True)
-class Column:
-    """Each distinct cell is stored, and later parsed, once."""
-
-    file: str
-    name: str
-    cells: list[str]
-    codes: Integers
-    lines: Integers
-
-    def take(self, rows: NDArray[np.bool_]) -> "Column":
-        used, codes = np.unique(self.codes[rows], return_inverse=True)
-        cells = [self.cells[code] for code in used.tolist()]
-        return Column(self.file, self.name, cells, codes, self.lines[rows])
-
-    def with_cells(self, cells: list[str]) -> "Column":
-        return Column(self.file, self.name, cells, self.codes, self.lines)
-
-    def test(self, predicate: Callable[[str], bool]) -> NDArray[np.bool_]:
-        return np.array([predicate(cell) for cell in self.cells], dtype=np.bool_)[self.codes]
-
-    def error(self, cell: str, cause: str) -> InputError:
-        line = self.lines[np.argmax(self.codes == self.cells.index(cell))]
-        return InputError(f"{self.file}, line {line}, column {self.name}: {cell!r:.60} {cause}")
+class NoRowsError(InputError):
+    pass
 
 
 class Table:
-    """`is_header` recognises the header row. With none, `is_data` finds the first row of data."""
+    """With no header, `is_data` finds the first row of data."""
 
     def __init__(
-        self,
-        file: str,
-        text: str,
-        is_header: Callable[[list[str]], bool],
-        is_data: Callable[[list[str]], bool],
+        self, source: Source, as_header: HeaderTest, is_data: Callable[[list[str]], bool]
     ) -> None:
-        self.file = file
-        self._text = text
-        self.separator = _find_separator(text)
+        self.file = file = source.name
+        self._text = source.text
+        self.separator = source.separator or _find_separator(source.text)
         sample = list(itertools.islice(self._rows(), _SAMPLE))
         if not sample:
             raise InputError(f"{file} is empty")
@@ -97,10 +57,12 @@ class Table:
         # A row that is shaped like a header but has other names than expected.
         self.unknown_header: Row | None = None
         disguised = [(n, [c[0].lstrip("# "), *c[1:]]) for n, c in comments if n < sample[0][0]]
-        for line, cells in (*sample, *reversed(disguised)):
-            if is_header(cells):
-                self.header, self.width, self._start = cells, len(_trimmed(cells)), line + 1
-                return
+        begun = next((n for n, c in sample if len(c) >= self.width and is_data(c)), 2**62)
+        scored = [(as_header(row[1]), row) for row in (*sample, *reversed(disguised))]
+        if fitting := [(s, row) for s, row in scored if s > (SHAPED if row[0] > begun else 0)]:
+            line, cells = max(fitting, key=lambda pair: pair[0])[1]
+            self.header, self.width, self._start = cells, len(_trimmed(cells)), line + 1
+            return
         self._start = next((line for line, cells in sample if is_data(cells)), 2**62)
         above = [row for row in sample if row[0] < self._start and len(row[1]) > 1]
         if above:
@@ -115,6 +77,9 @@ class Table:
                 raise self._no_column(option, part.strip())
             found += matches
         return list(dict.fromkeys(whole or found))
+
+    def has(self, wanted: str) -> bool:
+        return bool(self._match(wanted)) or all(self._match(p.strip()) for p in wanted.split(","))
 
     def find_one(self, option: str, wanted: str) -> int:
         found = self.find(option, wanted)
@@ -134,10 +99,10 @@ class Table:
             for index, seen, codes in readers:
                 codes.append(seen.setdefault(cells[index], len(seen)))
         if not lines:
-            raise InputError(f"{self.file} has no rows of data")
+            raise NoRowsError(f"{self.file} has no rows of data")
         return {
             index: Column(
-                self.file, self.name_of(index), list(seen), np.asarray(codes), np.asarray(lines)
+                [self.file], self.name_of(index), list(seen), np.asarray(codes), np.asarray(lines)
             )
             for index, seen, codes in readers
         }
@@ -157,29 +122,20 @@ class Table:
             if first < last and {*map(str, range(first, last + 1))} <= {*names}:
                 return [names.index(str(number)) for number in range(first, last + 1)]
             return list(range(first - 1, last)) if first >= 1 and last <= self.width else []
-        # Wildcards keep their underscores if they can, so that p_* does not take in "place".
-        for fold in (lambda name: re.sub(r"\s+", "_", name).casefold(), plain_name):
-            for glob in dict.fromkeys([fold(pattern), fold(pattern).replace(".*", "*")]):
-                header = enumerate(self.header or ())
-                if found := [i for i, name in header if fnmatch.fnmatchcase(fold(name), glob)]:
-                    return found
-        return []
+        return by_wildcard(pattern, self.header or ())
 
     def _no_column(self, option: str, name: str) -> InputError:
         line, names = (
             (self._start - 1, self.header) if self.header else self.unknown_header or (1, [])
         )
-        if (
-            all(looks_numeric(cell) for cell in names)
-            or sum(map(looks_numeric, names)) > len(names) / 2
-        ):
+        if not self.header and 2 * sum(map(looks_numeric, names)) >= len(names):
             return InputError(
                 f"{self.file}, line {line}: there is no header, so {option} {name!r} was not "
                 f"found: give columns by number, from 1 to {self.width}"
             )
         return InputError(
-            f"{self.file}, line {line}: {option} {name!r} matches no column"
-            f"{checks.suggestion(name, names) or f' of {names!r:.300}'}"
+            f"{self.file}, line {line}: there is no column {name!r} for {option}"
+            f"{checks.suggestion(name, names) or f' in {names!r:.300}'}"
         )
 
     def _data(self, needed: int) -> Iterator[Row]:
@@ -190,7 +146,7 @@ class Table:
             if self._has_comments and _is_comment(cells):
                 commented += len(cells) == width
                 continue
-            if self._is_note(cells, width):
+            if not (len(cells) == width > 1 and cells[-1]) and self._is_note(cells, width):
                 note = note or (line, cells[0])
                 continue
             if note:
@@ -209,7 +165,7 @@ class Table:
 
     def _is_note(self, cells: list[str], width: int) -> bool:
         """Notes may follow the table. A row that was cut short must not pass for one."""
-        if looks_numeric(cells[0]) or (len(cells) >= width and any(cells[1:])):
+        if width == 1 or looks_numeric(cells[0]) or (len(cells) >= width and any(cells[1:])):
             return False
         words = [cell for cell in cells if not looks_numeric(cell)]
         is_prose = self.separator == " " or any(" " in cell or ":" in cell for cell in words)
@@ -221,12 +177,39 @@ class Table:
         line = 1
         try:
             for row in reader:
-                cells = [cell.strip() for cell in row]
+                cells = list(map(str.strip, row))
                 if any(cells):
                     yield line, cells
                 line = getattr(reader, "line_num", line) + 1
         except csv.Error as error:
             raise InputError(f"{self.file}, line {line}: unbalanced quotes ({error})") from None
+
+
+def by_wildcard(pattern: str, names: Sequence[str]) -> list[int]:
+    # Wildcards keep their underscores if they can, so that p_* does not take in "place".
+    for fold in (lambda name: re.sub(r"\s+", "_", name).casefold(), plain_name):
+        glob = fold(pattern)
+        # Brackets may hold a unit, as in "Load* [MW]".
+        for spelt in dict.fromkeys([glob, glob.replace(".*", "*"), glob.replace("[", "[[]")]):
+            if found := [i for i, n in enumerate(names) if fnmatch.fnmatchcase(fold(n), spelt)]:
+                return found
+    return []
+
+
+def header_naming(wanted: Iterable[str | None]) -> HeaderTest:
+    """Recognises the header by the columns that options name, or by its shape if they name none."""
+    parts = [part.strip() for text in wanted if text for part in {text, *text.split(",")}]
+    names = [part for part in parts if not re.fullmatch(r"[\d,\s*?.-]*", part)]
+
+    def as_header(cells: list[str]) -> int:
+        if sum(map(bool, cells)) < 2:
+            return 0
+        if not names:
+            words = [cell for cell in cells if not is_missing(cell)]
+            return SHAPED * (len(words) > 2 and not any(map(looks_numeric, cells)))
+        return NAMED * sum(bool(by_wildcard(name, cells)) for name in names)
+
+    return as_header
 
 
 def _lines(text: str) -> Iterator[str]:

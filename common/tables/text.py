@@ -21,7 +21,7 @@ _MARKS = (
 _BINARY = {
     b"PK\3\4": "a zip file or an Excel workbook",
     b"\x1f\x8b": "compressed",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
     b"PAR1": "a Parquet file",
 }
 # For each byte that is not UTF-8. One that the code page leaves undefined stays distinct.
@@ -41,7 +41,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     """The text, with every line ending as a newline and no byte-order mark."""
     for magic, what in _BINARY.items():
         if data.startswith(magic):
-            raise InputError(f"{name} is {what}, not text: save it as plain text or CSV")
+            raise InputError(f"{name} is {what}, not text: save it as plain text")
     chosen = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
     if chosen is None and b"\0" in (head := data[:1024]):
         even, odd = head[::2].count(0), head[1::2].count(0)

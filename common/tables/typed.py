@@ -3,44 +3,31 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from banditfleet.common.errors import InputError
 from banditfleet.common.schema.values import as_time
-from banditfleet.common.tables.dates import read_times
-from banditfleet.common.tables.numbers import read_number, read_numbers
-from banditfleet.common.tables.table import Column, Table, is_missing
-from banditfleet.common.tables.text import decode, read_bytes
+from banditfleet.common.tables.column import Column, Spelling, is_missing
+from banditfleet.common.tables.dates import read_clock_times
+from banditfleet.common.tables.folders import open_table
+from banditfleet.common.tables.numbers import blanked, plain_numbers, read_number, read_numbers
+from banditfleet.common.tables.sources import Source
+from banditfleet.common.tables.table import NAMED, Table
 
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?![-/.]?\d)"
+    r"|(?:19|20)\d{6}[ T]\d\d?:"
     r"|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}"
 )
 _PADDED = re.compile(r"0\d+")
 
 
-class Spelling(NamedTuple):
-    """What a file may leave unclear."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    missing: Sequence[str] = ()
-
-
 class TypedTable:
     def __init__(self, path: Path, spelling: Spelling) -> None:
-        text = decode(read_bytes(path), str(path), spelling.encoding)
-        width = Table(str(path), text, lambda cells: False, lambda cells: True).width
-
-        def is_header(cells: list[str]) -> bool:
-            # The first row that is about as wide as the data. A row index has no name.
-            return sum(map(bool, cells)) >= max(width - 1, min(width, 2))
-
-        self.table = table = Table(str(path), text, is_header, lambda cells: True)
+        self.table = table = open_table(path, spelling, _first_wide_row)
         header = (table.header or [])[: table.width]
         if all(_is_number(cell) for cell in header if cell):
             raise InputError(f"{path} needs a header row that names its columns")
@@ -53,17 +40,17 @@ class TypedTable:
     def __len__(self) -> int:
         return len(self.columns[0].codes)
 
+    def column(self, index: int) -> Column:
+        """Also one that a folder's paths add."""
+        return self.columns.get(index) or self.table.columns([index])[index]
+
     def is_missing(self, cell: str) -> bool:
         return is_missing(cell) or cell in self._spelling.missing
 
     def numbers(self, indices: Sequence[int]) -> Any:
         """The columns side by side, with NaN for a missing cell."""
-        columns = [self.columns[index] for index in indices]
-        blanked = [
-            c.with_cells(["" if self.is_missing(cell) else cell for cell in c.cells])
-            for c in columns
-        ]
-        return read_numbers(blanked, self.table.separator, self._spelling.decimal)
+        columns = [blanked(self.columns[index], self._spelling.missing) for index in indices]
+        return read_numbers(columns, self.table.separator, self._spelling.decimal)
 
     def values(self, indices: Sequence[int]) -> dict[str, Any]:
         """An array for each column, by name: of floats, or of other values and None."""
@@ -76,8 +63,10 @@ class TypedTable:
 
     def _is_numeric(self, column: Column) -> bool:
         """A few cells of text among numbers are mistakes, which `numbers` then names."""
-        present, numeric = ~column.test(self.is_missing), column.test(_is_number)
-        padded = column.test(lambda cell: bool(_PADDED.fullmatch(cell))).any()
+        column = blanked(column, self._spelling.missing)
+        present = column.test(bool)
+        numeric = column.test(_is_number) if plain_numbers(column.cells) is None else present
+        padded = any(map(_PADDED.fullmatch, column.cells))
         # Leading zeros mark codes, such as postcodes; but hours and months have them too.
         codes = padded and max(map(len, column.cells)) > 2
         return bool((numeric & present).sum() > 0.9 * present.sum() and not codes)
@@ -86,14 +75,20 @@ class TypedTable:
         present = ~column.test(self.is_missing)
         given = column.take(present)
         cells: Sequence[Any] = given.cells
-        codes = given.codes
         if all(cell.lower() in _TRUTH for cell in cells):
             cells = [_TRUTH[cell.lower()] for cell in cells]
         elif all(map(_DATE.match, cells)) and not all(map(as_time, cells)):
-            codes, cells = read_times([given], self._spelling.date_order)
+            cells = read_clock_times(given, self._spelling)
         values = np.full(len(present), None, dtype=object)
-        values[present] = np.array(cells, dtype=object)[codes]
+        values[present] = np.array(cells, dtype=object)[given.codes]
         return values
+
+
+def _first_wide_row(source: Source) -> Table:
+    """The header is the first row that is about as wide as the data. A row index has no name."""
+    width = Table(source, lambda _: 0, lambda _: True).width
+    least = max(width - 1, min(width, 2))
+    return Table(source, lambda cells: NAMED * (sum(map(bool, cells)) >= least), lambda _: True)
 
 
 def _is_number(cell: str) -> bool:

@@ -58,6 +58,20 @@ def plain_log_ticks(*axes: Any) -> None:
         axis.set_minor_formatter(ticker.NullFormatter())
 
 
+def plain_ticks(*axes: Any) -> None:
+    """No offset and no power of ten beside the axis."""
+    for axis in axes:
+        axis.set_major_formatter(
+            lambda value, _: f"{round(value, 12):z,.12f}".rstrip("0").rstrip(".")
+        )
+
+
+def date_ticks(axis: Any) -> None:
+    dates = import_extra("matplotlib.dates", "plot")
+    axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def svg(canvas: Any) -> str:
     text = io.StringIO()
     canvas.savefig(

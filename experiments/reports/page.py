@@ -1,10 +1,14 @@
 """Fills the templates of self-contained HTML pages. Jinja2 is imported only when one is written."""
 
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from banditfleet.common.errors import import_extra
+from banditfleet.common.storage.results import REGRETS
 
 
 def render(template: str, **values: Any) -> str:
@@ -22,10 +26,21 @@ def shown(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+        if 1e-9 <= abs(value) < 1e-3:
+            return np.format_float_positional(value, 4, fractional=False, trim="-")
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:z.4g}"
     if isinstance(value, list):
         return ", ".join(map(shown, value)) or "–"
     return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def denoised(values: Any, scale: float = 1.0) -> Any:
+    """With 0 for what is only the rounding of sums of numbers of that scale."""
+    return np.where(np.abs(values) < 1e-11 * scale, 0, values).tolist()
+
+
+def scale_of(summary: Mapping[str, Any]) -> float:
+    return max(abs(float(summary.get(name, 1))) for name in ("best_possible_reward", *REGRETS))
 
 
 def _counted(number: int, noun: str) -> str:

@@ -28,6 +28,10 @@ _SYNTHETIC = Experiment(agents=3, rounds=500)
 _WIRE_BASE = {"rounds": 100, "agents": 2, "dim": 3}
 _WIRE_AXES = {"rounds": (25, 100, 400), "agents": (1, 2, 4), "dim": (3, 6, 12)}
 _WIRE_RULES = {"paper": "the paper's rule", "always": "immediate sharing"}
+_WHY_NEGATIVE = (
+    "Regret is against the best action for the forecast. Agents that see\n"
+    "the exact context do better than that, so theirs is negative."
+)
 _NAMES = ("figure1_contexts", "figure2_agents", "figure3_ratings", "regret_bound", "wire_bytes")
 
 
@@ -131,6 +135,8 @@ def _draw_regret(stem: Path, title: str, panels: dict[str, dict[str, Floats]]) -
                 )
             axes.set(title=title, xlabel="round", ylabel=f"regret, {measure}")
             axes.legend(title=f"mean of {len(samples)}, 95% band", alignment="left")
+        if any("exact" in series for series in panels.values()):
+            canvas.supxlabel(_WHY_NEGATIVE, fontsize=8.5, color="#596070")
         return _save(stem, canvas, records)
 
 

@@ -8,10 +8,12 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.storage.files import replacing
 from banditfleet.common.storage.results import (
+    DECISIONS,
     REPORT,
     SUMMARY,
     Result,
     Summary,
+    curves_of,
     read_summary,
 )
 from banditfleet.experiments.reports import charts
@@ -52,8 +54,20 @@ def report(runs: Source | Iterable[Source], out: str | os.PathLike[str] | None =
 
 def _summaries(source: Result | Path) -> list[Summary]:
     if isinstance(source, Result):
-        return [source.summary]
+        return [_with_curves(source)]
     files = list(source.glob(SUMMARY)) or sorted(source.glob(f"*/{SUMMARY}"))
-    if summaries := cell_summaries(source) or [read_summary(file) for file in files]:
+    if summaries := cell_summaries(source) or list(map(_read, files)):
         return summaries
     raise InputError(f"{source} holds no {SUMMARY}, and no trials or sweep")
+
+
+def _read(file: Path) -> Summary:
+    """Release 1.0 kept no curves in a summary."""
+    summary = read_summary(file)
+    if "curves" in summary or not file.with_name(DECISIONS).exists():
+        return summary
+    return _with_curves(Result.load(file.parent))
+
+
+def _with_curves(result: Result) -> Summary:
+    return {"curves": curves_of(result.decisions, result.summary["rounds_played"])} | result.summary

@@ -1,95 +1,123 @@
 """The report's page for one run."""
 
+import re
 from typing import Any
 
 import numpy as np
 
-from banditfleet.common.storage.results import REGRETS, Result, Summary, headline
+from banditfleet.common.storage.results import (
+    REGRETS,
+    Result,
+    Summary,
+    leading_figures,
+    leading_regret,
+)
 from banditfleet.experiments.reports import charts
-from banditfleet.experiments.reports.page import render, shown
+from banditfleet.experiments.reports.page import denoised, render, scale_of, shown
 
 _MAX_POINTS = 1500
 _MAX_MARKS = 60
 _MAX_AGENT_ROWS = 100
+_DATE = re.compile(r"[1-8]\d{3}-\d\d-\d\d( \d\d:\d\d:\d\d)?")
 
 
 def run_page(result: Result) -> str:
-    summary = result.summary
-    reliability = summary.get("reliability")
+    summary, clock = result.summary, _Clock(result)
+    reliability, lead = summary.get("reliability"), leading_regret(summary)
     return render(
         "run.html",
         summary=summary,
         settings=summary["settings"],
-        totals=_totals(summary),
-        regret_chart=None if "best_fixed_action" in summary else _regret_chart(result),
-        baseline_chart=_baseline_chart(result)
-        if summary.keys() & {"alone", "best_fixed_action"}
-        else None,
-        bytes_chart=_bytes_chart(summary) if summary["communication"] else None,
+        totals={
+            name: denoised(value, scale_of(summary)) if isinstance(value, float) else value
+            for name, value in leading_figures(summary).items()
+        },
+        lead=lead,
+        lead_chart=_lead_chart(result, clock),
+        others_chart=None if lead == "regret" else _others_chart(result, clock),
+        bytes_chart=_bytes_chart(summary, clock) if summary["communication"] else None,
         reliability_chart=_reliability_chart(reliability) if reliability else None,
         agents=_agent_rows(result),
     )
 
 
-def _totals(summary: Summary) -> dict[str, Any]:
-    totals, baselines = headline(summary), {}
-    if "alone" in summary:
-        baselines["regret alone"] = summary["alone"]["regret"]
-    if fixed := summary.get("best_fixed_action"):
-        # On a table nothing is forecast, so the three regrets are one.
-        del totals["expected_regret"], totals["clairvoyant_regret"]
-        baselines["regret of the best fixed action"] = fixed["regret"]
-    return {"regret": totals["regret"]} | baselines | totals
+class _Clock:
+    """Where rounds lie on an axis: at their dates if they have any, or else at their numbers."""
+
+    def __init__(self, result: Result) -> None:
+        self._dates = None
+        rounds, first = np.unique(result.decisions["round"], return_index=True)
+        times = result.decisions["time"][first] if "time" in result.decisions else ()
+        matches = [match[0] for time in times if (match := _DATE.match(time))]
+        if len(matches) == len(rounds) and len(set(matches)) > 1:
+            self._rounds, self._dates = rounds, np.array(matches, "datetime64[s]")
+
+    def at(self, rounds: Any) -> Any:
+        if self._dates is None:
+            return rounds
+        return self._dates[np.minimum(self._rounds.searchsorted(rounds), len(self._dates) - 1)]
+
+    def label(self, axes: Any) -> None:
+        axes.set(xlabel="round" if self._dates is None else "date")
+        if self._dates is not None:
+            charts.date_ticks(axes.xaxis)
 
 
-def _baseline_chart(result: Result) -> str:
-    summary, curve = result.summary, np.append(0, result.curve())
+def _draw(axes: Any, result: Result, regret: str, clock: _Clock, label: str) -> None:
+    curve = np.append(0, result.curve(regret))
     rounds = np.unique(np.linspace(0, len(curve) - 1, _MAX_POINTS).astype(int))
+    axes.plot(clock.at(rounds), denoised(curve[rounds], scale_of(result.summary)), label=label)
+    axes.set(ylabel=regret.replace("_", " "))
+    charts.plain_ticks(axes.yaxis)
+    clock.label(axes)
+
+
+def _lead_chart(result: Result, clock: _Clock) -> str:
+    summary, lead = result.summary, leading_regret(result.summary)
+    syncs, fixed = summary["sync_rounds"] or [], summary.get("best_fixed_action", {})
     with charts.figure(size=(10.4, 3.8)) as (canvas, (axes,)):
-        axes.plot(rounds, curve[rounds], label="in the fleet" if "alone" in summary else "this run")
+        _draw(axes, result, lead, clock, "in the fleet" if "alone" in summary else "this run")
         if alone := summary.get("alone"):
-            axes.plot(
-                alone["curve"]["round"], alone["curve"]["expected_regret"], label="each site alone"
-            )
-        if fixed := summary.get("best_fixed_action"):
+            curve = alone["curve"]
+            axes.plot(clock.at(curve["round"]), curve[lead], label="each site alone")
+        if lead in fixed:
             label = f"best fixed action in hindsight: {fixed['name']:.40}"
-            axes.plot(rounds[-1], fixed["regret"], "D", color=charts.COLOURS[-1], label=label)
-        axes.set(xlabel="round", ylabel="regret" if fixed else "expected regret")
-        axes.yaxis.set_major_formatter("{x:,.10g}")
-        axes.legend(loc="upper left")
+            end, regret = (
+                clock.at(summary["rounds_played"]),
+                denoised(fixed[lead], scale_of(summary)),
+            )
+            axes.plot(end, regret, "D", color=charts.COLOURS[-1], label=label)
+        span = {"transform": axes.get_xaxis_transform(), "color": charts.GREY, "linewidth": 0.9}
+        if len(syncs) > _MAX_MARKS:
+            marks = syncs[:: len(syncs) // _MAX_POINTS + 1]
+            axes.vlines(clock.at(marks), 0, 0.03, label=f"{len(syncs):,} syncs", **span)
+        elif syncs:
+            axes.vlines(clock.at(syncs), 0, 1, linestyle=":", label="sync", **span)
+        axes.grid(False, axis="x")
+        axes.legend(loc="upper left", frameon=True, edgecolor="none")
         return charts.svg(canvas)
 
 
-def _regret_chart(result: Result) -> str:
-    syncs = result.summary["sync_rounds"] or []
-    with charts.figure(2) as (canvas, (left, right)):
-        for name, colour in zip(REGRETS, np.take(charts.COLOURS, [5, 0, 1]), strict=True):
-            curve = np.append(0, result.curve(name))
-            rounds = np.unique(np.linspace(0, len(curve) - 1, _MAX_POINTS).astype(int))
-            axes = right if name == "clairvoyant_regret" else left
-            axes.plot(rounds, curve[rounds], color=colour, label=name.replace("_", " "))
-        for axes, title in ((left, "Against the forecast"), (right, "Against hindsight")):
-            span = {"transform": axes.get_xaxis_transform(), "color": charts.GREY, "linewidth": 0.9}
-            if len(syncs) > _MAX_MARKS:
-                marks = syncs[:: len(syncs) // _MAX_POINTS + 1]
-                axes.vlines(marks, 0, 0.03, label=f"{len(syncs):,} syncs", **span)
-            elif syncs:
-                axes.vlines(syncs, 0, 1, linestyle=":", label="sync", **span)
-            axes.set(title=title, xlabel="round")
-            axes.grid(False, axis="x")
-            axes.legend(frameon=True, edgecolor="none")
+def _others_chart(result: Result, clock: _Clock) -> str:
+    others = [name for name in REGRETS if name != leading_regret(result.summary)]
+    with charts.figure(2, (5.2, 3)) as (canvas, row):
+        for axes, name in zip(row, others, strict=True):
+            _draw(axes, result, name, clock, name)
         return charts.svg(canvas)
 
 
-def _bytes_chart(summary: Summary) -> str:
+def _bytes_chart(summary: Summary, clock: _Clock) -> str:
     communication, end = summary["communication"], summary["rounds_played"]
     timeline, wire = communication["timeline"], communication["wire_bytes"]
     with charts.figure(size=(10.4, 2.8)) as (canvas, (axes,)):
         sizes = [0, *timeline["payload_bytes"], communication["payload_bytes"]]
-        axes.step([0, *timeline["round"], end], sizes, where="post", label="payload so far")
+        axes.step(
+            clock.at([0, *timeline["round"], end]), sizes, where="post", label="payload so far"
+        )
         if wire is not None:
-            axes.plot(end, wire, "o", color=charts.COLOURS[1], label="wire bytes in all")
-        axes.set(xlabel="round", ylabel="bytes", ylim=(0, 1.1 * max(wire or 1, sizes[-1])))
+            axes.plot(clock.at(end), wire, "o", color=charts.COLOURS[1], label="wire bytes in all")
+        axes.set(ylabel="bytes", ylim=(0, 1.1 * max(wire or 1, sizes[-1])))
+        clock.label(axes)
         axes.yaxis.set_major_formatter("{x:,.0f}")
         axes.legend(loc="lower right")
         return charts.svg(canvas)
@@ -100,7 +128,7 @@ def _reliability_chart(reliability: Summary) -> str:
         axes.plot([0, 1], [0, 1], color=charts.GREY, linewidth=1, linestyle="--", label="perfect")
         for name, colour in (("raw", charts.COLOURS[1]), ("calibrated", charts.COLOURS[0])):
             if found := reliability.get(name):
-                label = f"{name}, CRPS {shown(found['crps'])}"
+                label = f"{name}, CRPS {shown(denoised(found['crps']))}"
                 axes.plot(reliability["levels"], found["observed"], ".-", color=colour, label=label)
         axes.set(xlabel="forecast quantile", ylabel="share of outcomes below it")
         axes.legend()
@@ -110,13 +138,12 @@ def _reliability_chart(reliability: Summary) -> str:
 def _agent_rows(result: Result) -> list[dict[str, Any]]:
     count, who = result.summary["settings"]["agents"], result.decisions["agent"]
     columns = {"decisions": np.bincount(who, minlength=count)}
-    on_table = "best_fixed_action" in result.summary
-    for name in ("reward", *REGRETS[: 1 if on_table else None]):
-        columns[name.replace("_", " ")] = np.bincount(who, result.decisions[name], count)
+    lead = leading_regret(result.summary)
+    for name in dict.fromkeys(("reward", lead, *REGRETS[: 1 if lead == "regret" else None])):
+        sums = np.bincount(who, result.decisions[name], count)
+        columns[name.replace("_", " ")] = np.array(denoised(sums, scale_of(result.summary)))
     if alone := result.summary.get("alone"):
-        columns["regret alone" if on_table else "expected regret alone"] = np.array(
-            alone["by_agent"]
-        )
+        columns[f"{lead.replace('_', ' ')} alone"] = np.array(alone["by_agent"])
     traffic = (result.summary["communication"] or {}).get("by_agent")
     rows = []
     for agent in range(min(count, _MAX_AGENT_ROWS)):

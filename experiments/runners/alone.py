@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from banditfleet.common.storage.results import REGRETS
+from banditfleet.common.storage.results import REGRETS, leading_regret
 from banditfleet.experiments.runners.simulator import simulate
 from banditfleet.worlds.experiment import Experiment
 from banditfleet.worlds.presets import policy_of
-
-_POINTS = 200
 
 
 def regret_alone(experiment: Experiment, settings: dict[str, Any]) -> dict[str, Any] | None:
@@ -23,13 +21,9 @@ def regret_alone(experiment: Experiment, settings: dict[str, Any]) -> dict[str, 
         return None
     changes: dict[str, Any] = {"sync": "never", "sync_threshold": None, "free_running": False}
     solo = simulate(replace(experiment, **changes))
-    curve = np.append(0, solo.curve())
-    rounds = np.unique(np.linspace(0, len(curve) - 1, _POINTS).astype(int))
-    by_agent = np.bincount(
-        solo.decisions["agent"], solo.decisions["expected_regret"], settings["agents"]
-    )
+    lead = solo.decisions[leading_regret(solo.summary)]
     return {
         **{name: solo.summary[name] for name in REGRETS},
-        "curve": {"round": rounds.tolist(), "expected_regret": curve[rounds].tolist()},
-        "by_agent": by_agent.tolist(),
+        "curve": solo.summary["curves"],
+        "by_agent": np.bincount(solo.decisions["agent"], lead, settings["agents"]).tolist(),
     }

@@ -15,10 +15,10 @@ from banditfleet.experiments.runners.launcher import run
 from banditfleet.experiments.runners.simulator import simulate
 from banditfleet.worlds.experiment import (
     Experiment,
-    names_file,
     settings_from,
     versioned_toml,
 )
+from banditfleet.worlds.inputs import input_files
 from banditfleet.worlds.registry import kind_of
 
 
@@ -30,6 +30,16 @@ class Cell:
     coordinates: dict[str, Any]
     # The files that each setting stands for.
     files: dict[str, list[Path]]
+
+    def is_folder(self, setting: str) -> bool:
+        given = getattr(self.experiment, setting)
+        return bool(given) and Path(given).is_dir()
+
+    def relative(self, setting: str) -> list[Path]:
+        """A setting's files, within the folder that it names or that holds its main file."""
+        files = self.files[setting]
+        root = getattr(self.experiment, setting) if self.is_folder(setting) else files[0].parent
+        return [file.relative_to(root) for file in files]
 
 
 def read_cells(path: Path) -> list[Cell]:
@@ -51,10 +61,9 @@ def read_cells(path: Path) -> list[Cell]:
     for *values, seed in itertools.product(*grid.values(), seeds):
         coordinates = dict(zip(grid, values, strict=True)) | {"seed": seed}
         experiment = Experiment(**(base | settings_from(coordinates, path)))
-        files = {n: [Path(v)] for n, v in asdict(experiment).items() if names_file(n, v)}
-        if data_files := kind_of(experiment.world).data_files:
-            files["data"] = data_files(experiment.data)
-        cells.setdefault(experiment, Cell(experiment, network, coordinates, files))
+        cells.setdefault(
+            experiment, Cell(experiment, network, coordinates, input_files(experiment))
+        )
     return list(cells.values())
 
 
@@ -64,6 +73,8 @@ def key_of(cell: Cell, digest: Callable[[Path], str]) -> str:
     given = {name: v for name, v in asdict(cell.experiment).items() if v != defaults[name]}
     for name, files in cell.files.items():
         given[name] = [digest(file) if file.is_file() else str(file) for file in files]
+        if cell.is_folder(name) and not kind_of(cell.experiment.world).data_files:
+            given[name] += map(str, cell.relative(name))  # Its paths are columns of the table.
     text = json.dumps([given, cell.network], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 

@@ -27,11 +27,17 @@ def on_cluster(cells: list[Cell], scheduler: str) -> Iterator[tuple[int, Summary
         futures = {}
         for number, cell in enumerate(cells):
             try:
-                contents = {name: list(map(ship, files)) for name, files in cell.files.items()}
+                contents = {
+                    name: dict(zip(map(str, cell.relative(name)), map(ship, files), strict=True))
+                    for name, files in cell.files.items()
+                }
             except InputError as error:
                 yield number, error
                 continue
-            futures[client.submit(_play_shipped, cell, contents, pure=False)] = number
+            folders = {
+                n: Path(getattr(cell.experiment, n)).name for n in contents if cell.is_folder(n)
+            }
+            futures[client.submit(_play_shipped, cell, contents, folders, pure=False)] = number
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 outcome = future.result()
@@ -40,14 +46,17 @@ def on_cluster(cells: list[Cell], scheduler: str) -> Iterator[tuple[int, Summary
             yield futures[future], outcome
 
 
-def _play_shipped(cell: Cell, contents: dict[str, list[bytes]]) -> Summary:
+def _play_shipped(
+    cell: Cell, contents: dict[str, dict[str, bytes]], folders: dict[str, str]
+) -> Summary:
     with tempfile.TemporaryDirectory() as scratch:
         local: dict[str, Any] = {}
-        for name, files in cell.files.items():
-            Path(scratch, name).mkdir()
-            for file, data in zip(files, contents[name], strict=True):
-                Path(scratch, name, file.name).write_bytes(data)
-            local[name] = Path(scratch, name, files[0].name)
+        for name, files in contents.items():
+            root = Path(scratch, name, folders.get(name, ""))
+            for file, data in files.items():
+                (root / file).parent.mkdir(parents=True, exist_ok=True)
+                (root / file).write_bytes(data)
+            local[name] = root if name in folders else root / next(iter(files))
         summary = play(replace(cell, experiment=replace(cell.experiment, **local)))
     summary["settings"] |= {name: getattr(cell.experiment, name) for name in local}
     return summary

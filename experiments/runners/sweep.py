@@ -11,6 +11,7 @@ from typing import Any
 from banditfleet.common import checks
 from banditfleet.common.errors import BanditfleetError, InputError, one_line
 from banditfleet.common.storage.results import (
+    REPORT,
     SWEEP_MANIFEST,
     SWEEP_TABLE,
     Summary,
@@ -113,7 +114,7 @@ def _check_folder(folder: Path, keys: set[str], overwrite: bool) -> None:
 def _take_folder(folder: Path, keys: set[str], *, afresh: bool) -> None:
     for key in {*_manifest(folder), *keys} if afresh else ():
         (folder / _CELLS / f"{key}.json").unlink(missing_ok=True)
-    discard_results(folder, keep=(SWEEP_TABLE, SWEEP_MANIFEST))
+    discard_results(folder, keep=(SWEEP_TABLE, SWEEP_MANIFEST, *[REPORT] * (not afresh)))
     write_json(folder / SWEEP_MANIFEST, {"format_version": _FORMAT_VERSION, "cells": sorted(keys)})
 
 

@@ -16,6 +16,7 @@ from banditfleet.common.storage.results import (
     MEASURES,
     REGRETS,
     Result,
+    curves_of,
     read_decisions,
 )
 from banditfleet.proto.v1.admin_pb2 import AgentStatus, ExportModelResponse
@@ -34,9 +35,10 @@ class Ledger:
         self._exact = resolved.experiment.context == "exact"
         self._numbers = array("d")
         self._labels: list[tuple[str | int, ...]] = []
-        # What each action would have earned had it always been played, and what the best would.
-        self._fixed = np.zeros(len(resolved.world.action_names))
-        self._possible = 0.0
+        # What each action would have earned had it always been played: as things turned out, and
+        # on average. And for each regret, what its own best action would have.
+        self._actual, self._expected = np.zeros((2, resolved.world.table.shape[1]))
+        self._best = [0.0] * len(REGRETS)
         self._traffic = [Traffic() for _ in range(resolved.world.agents)]
         self._payload_by_round: Counter[int] = Counter()
         self._sync_rounds: set[int] = set()
@@ -61,9 +63,11 @@ class Ledger:
         self._numbers.extend((round_, agent, action, reward, regret, on_average, clairvoyant))
         if case.labels:
             self._labels.append(case.labels)
-        if len(self._fixed):
-            self._fixed += case.actual
-            self._possible += actual(case.best_actual)
+        self._actual += case.actual
+        self._expected += case.expected
+        self._best[0] += actual(case.best_expected)
+        self._best[1] += expected(case.best_expected)
+        self._best[2] += actual(case.best_actual)
 
     def communicate(self, agent: int, traffic: Traffic, synced_round: int, round_: int) -> None:
         """Take an agent's running counts, which it reported in `round_`."""
@@ -104,6 +108,7 @@ class Ledger:
             theta = solution[-spec.settings.dim :].tolist()
         summary = _summary(decisions, self._resolved.as_dict(), rounds_played, error) | {
             "code": self._resolved.code,
+            **({"drawn_by_world": self._resolved.drawn} if self._resolved.drawn else {}),
             "dropped_agents": self.dropped,
             "sync_rounds": sorted(self._sync_rounds),
             "theta": theta,
@@ -114,16 +119,15 @@ class Ledger:
         return Result(decisions, summary)
 
     def _baseline(self) -> dict[str, Any]:
-        if not len(self._fixed):
-            return {}
-        best = int(self._fixed.argmax())
-        name, regret = (
-            self._resolved.world.action_names[best],
-            self._possible - self._fixed.item(best),
-        )
+        best, names = int(self._actual.argmax()), self._resolved.world.action_names
+        earned = self._actual.item(best), self._expected.item(best), self._actual.item(best)
+        regrets = {n: most - got for n, most, got in zip(REGRETS, self._best, earned, strict=True)}
+        if self._exact:
+            regrets["expected_regret"] = regrets["clairvoyant_regret"]
+        name = names[best] if names else f"action {best}"
         return {
-            "best_possible_reward": self._possible,
-            "best_fixed_action": {"action": best, "name": name, "regret": regret},
+            "best_possible_reward": self._best[2],
+            "best_fixed_action": {"action": best, "name": name, **regrets},
         }
 
     def _communication(self, wire: Mapping[str, AgentStatus] | None) -> dict[str, Any]:
@@ -174,6 +178,7 @@ def _summary(
         "rounds_played": rounds,
         "settings": settings,
         **{name: float(decisions[name].sum()) for name in REGRETS},
+        "curves": curves_of(decisions, rounds),
     }
 
 
