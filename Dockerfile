@@ -1,7 +1,7 @@
 ARG BASE_IMAGE=python:3.11-slim
 
 FROM ${BASE_IMAGE} AS build
-ARG EXTRAS=ratings
+ARG EXTRAS=ratings,serve
 ARG PIP_NO_INDEX=0
 COPY . /source
 RUN python -m venv --without-pip /opt/banditfleet \

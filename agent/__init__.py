@@ -3,6 +3,7 @@
 from banditfleet.agent._agent import Agent, Decision
 from banditfleet.agent._bandit import Bandit, Choice
 from banditfleet.agent._inputs import ScaleWarning
+from banditfleet.agent._lift import Lift
 from banditfleet.agent._runtime import Status
 from banditfleet.common.errors import (
     BanditfleetError,
@@ -28,6 +29,7 @@ __all__ = [
     "FolderInUseError",
     "Forecast",
     "InputError",
+    "Lift",
     "RefusedError",
     "ScaleWarning",
     "Schema",

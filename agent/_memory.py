@@ -3,16 +3,22 @@
 import math
 import secrets
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
+from banditfleet.agent._lift import Comparison
 from banditfleet.agent._options import Keeping
 from banditfleet.agent._probation import Probation
 from banditfleet.agent._resuming import Joining, resumed
-from banditfleet.agent._store import Observation, Pending, Saved, Store
+from banditfleet.agent._store import Closed, Closing, Observation, Pending, Saved, Store
 from banditfleet.agent.learning import learner_for
-from banditfleet.common.errors import InputError, StateError, UnknownDecisionError
+from banditfleet.common.errors import (
+    AlreadyObservedError,
+    InputError,
+    StateError,
+    UnknownDecisionError,
+)
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.model.clock import Clock, steady_clock
@@ -24,6 +30,9 @@ from banditfleet.proto.v1.sync_pb2 import Verdict
 # Logged observations between snapshots. It bounds the file's size and the time to restart.
 _MAX_LOG, _MAX_LOG_WORK = 4096, 2**27
 _EXPIRIES_TO_JUDGE = 20
+# Told of each decision that is closed: the site, its id, its reward, whether it expired, and what
+# its forecasts came to.
+OnClose = Callable[[str, str, float | None, bool, Mapping[str, Any] | None], None]
 
 
 class Memory:
@@ -40,6 +49,7 @@ class Memory:
         joining: Joining | None = None,
         loaded: Saved | None = None,
         clock: Clock | None = None,
+        on_close: OnClose | None = None,
     ) -> None:
         """`loaded` is a model to start from, if the store is empty."""
         self._store = store
@@ -57,6 +67,9 @@ class Memory:
         # Why the coordinator leaves this agent's data out, if it does.
         self.verdict: Verdict | None = None
         self._probation = Probation(spec)
+        # Without a store, the decisions that their callers named and that are closed.
+        self._closed: OrderedDict[str, Closed] = OrderedDict()
+        self._on_close = on_close
 
         stored = store.load() if store else None
         if loaded and stored and (stored.observations or stored.pending):
@@ -67,6 +80,7 @@ class Memory:
         self._unsaved_calibrators = saved.calibrators if loaded else {}
         self.pending: OrderedDict[str, Pending] = OrderedDict(saved.pending)
         self.expired = saved.expired
+        self.comparison = Comparison.from_plain(saved.lift).under(keeping.trial)
         epochs = [totals.epoch for totals in vars(saved.sums).values()] + [o[3] for o in saved.log]
         clock = clock or steady_clock(max(epochs) * (spec.settings.half_life or 0))
         self.learner = learner_for(spec, saved.sums, saved.record, clock)
@@ -80,11 +94,16 @@ class Memory:
 
     @classmethod
     def open(
-        cls, spec: ModelSpec, keeping: Keeping, joining: Joining | None, loaded: Saved | None
+        cls,
+        spec: ModelSpec,
+        keeping: Keeping,
+        joining: Joining | None,
+        loaded: Saved | None,
+        on_close: OnClose | None,
     ) -> Self:
         store = None if keeping.folder is None else Store.open(keeping.folder)
         try:
-            return cls(spec, keeping, store, joining, loaded)
+            return cls(spec, keeping, store, joining, loaded, on_close=on_close)
         except BaseException:
             if store:
                 store.close()
@@ -107,27 +126,40 @@ class Memory:
         self.learner.age()
         return self._seed, self._decisions + 1
 
-    def remember(self, decision: Pending) -> str:
+    def remember(self, decision: Pending, key: str | None = None) -> str:
         """Open a decision, and return its id."""
         self._decisions += 1
-        key = f"{self._id_prefix}-{self._decisions}"
+        key = key or f"{self._id_prefix}-{self._decisions}"
         if self._store:
             self._store.add_decisions([(key, decision)])
         self.pending[key] = decision
         return key
 
-    def remember_all(self, decisions: Sequence[Pending]) -> list[str]:
+    def remember_all(self, decisions: Sequence[Pending], keys: Sequence[str] = ()) -> Sequence[str]:
         first, self._decisions = self._decisions + 1, self._decisions + len(decisions)
-        keys = [f"{self._id_prefix}-{number}" for number in range(first, self._decisions + 1)]
+        keys = keys or [
+            f"{self._id_prefix}-{number}" for number in range(first, self._decisions + 1)
+        ]
         if self._store:
             self._store.add_decisions(zip(keys, decisions, strict=True))
         self.pending.update(zip(keys, decisions, strict=True))
         return keys
 
+    def closed(self, key: str) -> Closed | None:
+        return self._store.closed(key) if self._store else self._closed.get(key)
+
+    def receipt_of(self, key: str) -> dict[str, Any] | None:
+        known = self.pending.get(key) or self.closed(key)
+        return known.receipt if known else None
+
     def recall(self, key: str, now: float) -> Pending:
         if not isinstance(key, str):
             raise UnknownDecisionError(f"pass a decision's id, which is a string, not {key!r:.60}")
         decision = self.pending.get(key)
+        if decision is None and key.isprintable():
+            closed = self.closed(key)
+            if closed and closed.reward is not None:
+                raise AlreadyObservedError(key, closed.reward)
         if decision is None or now - decision.made > self._keeping.max_age:
             raise UnknownDecisionError(
                 f"decision {key!r:.60} is not pending: it was already observed, has expired, "
@@ -135,7 +167,14 @@ class Memory:
             )
         return decision
 
-    def observe(self, key: str, reward: float, features: Floats | None, now: float) -> None:
+    def observe(
+        self,
+        key: str,
+        reward: float,
+        features: Floats | None,
+        now: float,
+        came: Mapping[str, Any] | None = None,
+    ) -> None:
         decision = self.recall(key, now)
         if features is None and decision.details is None:
             features = decision.features
@@ -143,7 +182,7 @@ class Memory:
             raise InputError("this decision was made on scenarios: pass the realised features")
         if self.verdict and self._probation.fits(self.verdict, decision.block, features, reward):
             self._start_over(self.verdict)
-        self._settle({key: (features, reward, decision.block, self.learner.epoch)})
+        self._settle({key: (features, reward, decision.block, self.learner.epoch)}, came=came)
 
     def warm_start(self, keys: Sequence[str], rows: Floats, rewards: Floats) -> None:
         batch = self.learner.spec.totals_of(keys, rows, rewards, self.learner.epoch)
@@ -190,7 +229,7 @@ class Memory:
         learned: dict[str, Observation] = {}
         dropped: list[str] = []
         oldest = now
-        for key, (made, features, block, _) in self.pending.items():
+        for key, (made, features, block, *_) in self.pending.items():
             aged = now - made > max_age
             if not aged and len(learned) + len(dropped) >= excess:
                 oldest = made
@@ -255,39 +294,57 @@ class Memory:
         learned: dict[str, Observation],
         dropped: Sequence[str] = (),
         expired: int | None = None,
+        came: Mapping[str, Any] | None = None,
     ) -> None:
         """Close decisions, and learn from the first kind exactly once."""
         if self._store and self._store.logged >= self._max_log:
             self.save(durable=False)
+        closing, comparison = Closing(learned, dropped, {}, {}), self.comparison
+        outcomes: dict[str, float | None] = dict.fromkeys(dropped)
+        for key, observation in learned.items():
+            outcomes[key] = observation[1]
+        for key, reward in outcomes.items():
+            if receipt := self.pending[key].receipt:
+                if "choice" in receipt:
+                    closing.named[key] = Closed(receipt, None if expired else reward)
+                if "holdout" in receipt and reward is not None:
+                    trial, held_out = receipt["holdout"]
+                    closing.facts["lift"] = comparison = comparison.after(trial, held_out, reward)
+        if expired:
+            closing.facts["expired"] = expired
         unsent = self.learner.unsent
         try:
-            self._apply(learned, dropped, expired, 0)
+            self._apply(closing, 0)
         except StateError:
             raise
         except BaseException:
             # Ctrl-C or a signal handler struck part-way. Finish, so that disk and memory agree.
             self.learner.refresh()
-            self._apply(learned, dropped, expired, self.learner.unsent - unsent)
+            self._apply(closing, self.learner.unsent - unsent)
             raise
         self._answered += len(learned)
+        if self._on_close:
+            for key, reward in outcomes.items():
+                self._on_close(self.membership.agent, key, reward, bool(expired), came)
 
-    def _apply(
-        self,
-        learned: dict[str, Observation],
-        dropped: Sequence[str],
-        expired: int | None,
-        done: int,
-    ) -> None:
+    def _apply(self, closing: Closing, done: int) -> None:
         """It may be repeated, if `done` says how many observations the learner already has."""
+        learned, dropped, named, facts = closing
         if self._store:
-            self._store.settle(learned, dropped, expired)
+            self._store.settle(closing, self._keeping.max_pending)
+        elif named:
+            self._closed.update(named)
+            while len(self._closed) > self._keeping.max_pending:
+                self._closed.popitem(last=False)
         for position, (key, observation) in enumerate(learned.items()):
             if position >= done:
                 self.learner.update(*observation)
             self.pending.pop(key, None)
         for key in dropped:
             self.pending.pop(key, None)
-        self.expired = expired or self.expired
+        if facts:
+            self.expired = facts.get("expired", self.expired)
+            self.comparison = facts.get("lift", self.comparison)
 
     def _note_unanswered(self, count: int) -> None:
         self._unanswered += count

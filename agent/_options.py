@@ -22,7 +22,10 @@ class Keeping:
         seed: int | None = None,
         default_reward: float | None = None,
         folder_timeout: float = 0.0,
+        trial: str = "",
     ) -> None:
+        """`trial` names the holdout's terms, if there is one."""
+        self.trial = trial
         self.max_pending = checks.integer("max_pending", max_pending, 1)
         self.max_age = checks.positive("max_age", max_age)
         self.seed = None if seed is None else checks.integer("seed", seed, 0)

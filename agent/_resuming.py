@@ -38,8 +38,8 @@ def resumed(
     if other and (saved.pending or (saved.observations and not afresh)):
         raise InputError(f"the state folder has {other}")
     if afresh or other:
-        kept = saved.pending, saved.expired, saved.calibrators
-        saved = replace(blank, pending=kept[0], expired=kept[1], calibrators=kept[2])
+        kept = "pending", "expired", "lift", "calibrators"
+        saved = replace(blank, **{name: getattr(saved, name) for name in kept})
     elif model not in ("", was.model):
         saved = replace(
             saved, sums=replace(saved.sums, shared=Totals(), unconfirmed=saved.sums.own)

@@ -11,7 +11,7 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.actions import read_action, read_actions
 from banditfleet.common.schema.features import Spread, features_of
 from banditfleet.common.schema.schema import Contents, Schema
-from banditfleet.common.schema.values import as_columns, as_row, is_missing
+from banditfleet.common.schema.values import as_columns, is_missing
 
 # A field's raw forecast, calibrated.
 Correct = Callable[[str, Forecast], Forecast]
@@ -23,6 +23,8 @@ class Offer(NamedTuple):
     names: tuple[str, ...]
     # A row of numbers for each action, if attributes describe them.
     attributes: Floats | None
+    # The same as they were given.
+    described: Sequence[Mapping[str, Any]] = ()
 
 
 class Rows:
@@ -32,14 +34,14 @@ class Rows:
         self._features = features_of(schema)
         self._catalogue = Contents(schema).actions
         self._correct = correct
-        self._usual = self._offer(list(self._catalogue.items()))
+        self._usual = self.offer_of(list(self._catalogue.items()))
 
     def offer(self, actions: Any) -> Offer:
-        return self._usual if actions is None else self._offer(list(read_actions(actions).items()))
+        return (
+            self._usual if actions is None else self.offer_of(list(read_actions(actions).items()))
+        )
 
-    def one(self, row: Any, offer: Offer) -> tuple[Floats, Issued]:
-        if type(row) is not dict:
-            row = as_row("the row", row)
+    def one(self, row: Mapping[str, Any], offer: Offer) -> tuple[Floats, Issued]:
         try:
             numbers = np.array(self._features.row.write(row, [1.0]))
         except InputError:
@@ -55,9 +57,10 @@ class Rows:
             return self._features.of(_beside(numbers, offer.attributes), spreads), issued
         return self._features.of(_beside(numbers, offer.attributes)), None
 
-    def many(self, rows: Any, offer: Offer, most: int) -> tuple[Floats, list[Issued]]:
+    def many(
+        self, columns: Mapping[str, Sequence[Any]], count: int, offer: Offer, most: int
+    ) -> tuple[Floats, list[Issued]]:
         """(N, p) for named actions, and (K, N, p) for described ones."""
-        columns, count = as_columns("rows", rows)
         if count * (1 if offer.attributes is None else len(offer.names)) > most:
             raise InputError(f"there are too many rows: one call takes {most:,} candidates at most")
         try:
@@ -78,7 +81,7 @@ class Rows:
             raise InputError(f"there are {count} rows, but {len(actions)} actions")
         if not count:
             return np.empty((0, self._features.width)), ()
-        offer = self._offer(list(map(read_action, actions)))
+        offer = self.offer_of(list(map(read_action, actions)))
         numbers = _beside(self._numbers(columns, count), offer.attributes)
         return self._features.of(numbers), offer.names
 
@@ -117,8 +120,8 @@ class Rows:
         corrected = {name: self._correct(name, raw) for name, raw in forecasts.items()}
         return self._features.row.overwrite(numbers, corrected)
 
-    def _offer(self, actions: Sequence[tuple[str, Mapping[str, Any] | None]]) -> Offer:
-        rows = []
+    def offer_of(self, actions: Sequence[tuple[str, Mapping[str, Any] | None]]) -> Offer:
+        rows, described = [], []
         for name, attributes in actions:
             if not self._features.described:
                 if attributes:
@@ -127,7 +130,10 @@ class Rows:
                 raise InputError(f"the schema has no action {name!r}: give its attributes")
             else:
                 rows.append(self._features.action.write(attributes, []))
-        return Offer(tuple(name for name, _ in actions), np.array(rows) if rows else None)
+                described.append(attributes)
+        return Offer(
+            tuple(name for name, _ in actions), np.array(rows) if rows else None, described
+        )
 
 
 def _forecasts_in(row: Mapping[str, Any]) -> dict[str, Forecast]:

@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import NoReturn, TypeVar
 
 from banditfleet.agent import _hosts
-from banditfleet.agent._memory import Memory
+from banditfleet.agent._lift import Lift
+from banditfleet.agent._memory import Memory, OnClose
 from banditfleet.agent._model_file import write_model
 from banditfleet.agent._options import MAX_WAIT, Connection, Keeping
 from banditfleet.agent._store import Saved
@@ -61,6 +62,7 @@ class Status:
     refused: bool  # it has stopped trying, and only a new Agent will try again
     reliance: float  # from 0 to 1: the share of what it knows that came from other sites
     left_out: str | None  # why the shared model does not use its data
+    lift: Lift | None  # over the holdout, once both sides have enough rewards
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,12 @@ class Runtime:
         keeping: Keeping,
         connection: Connection | None,
         loaded: Saved | None,
+        on_close: OnClose | None = None,
     ) -> None:
         """It is closed if `owner` is dropped."""
         joining = connection.joining if connection else None
         self.memory = when_free(
-            lambda: Memory.open(spec, keeping, joining, loaded), keeping.folder_timeout
+            lambda: Memory.open(spec, keeping, joining, loaded, on_close), keeping.folder_timeout
         )
         self.lock = threading.RLock()
         self._changed = threading.Condition(self.lock)
@@ -173,6 +176,7 @@ class Runtime:
                 refused=bool(link and link.ended and link.error and not self._unusable),
                 reliance=learner.reliance,
                 left_out=memory.verdict.reason if memory.verdict else None,
+                lift=memory.comparison.lift(),
             )
 
     def close(self, timeout: float) -> None:

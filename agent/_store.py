@@ -11,6 +11,7 @@ import numpy as np
 
 from banditfleet.agent.learning.learner import Record, Sums
 from banditfleet.agent.sync.client import Membership
+from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.calibration import Calibrator, PooledRecord, SiteRecord
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
@@ -27,8 +28,9 @@ _TABLES_2 = {
     )""",
     "pending": """(
         id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL,
-        block TEXT NOT NULL, details TEXT
+        block TEXT NOT NULL, details TEXT, receipt TEXT
     ) WITHOUT ROWID""",
+    "closed": "(position INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, json BLOB NOT NULL)",
 }
 # Prefixes of facts: the calibration of one of an Agent's sites, and of one of a Bandit's fields.
 _SITE, _FIELD = "site:", "field:"
@@ -39,7 +41,8 @@ def _to_version_2(connection: sqlite3.Connection) -> None:
 
     The new columns count in a row's checksum only when they are set, so old checksums still hold.
     """
-    added = {"log": "*, '', 0", "pending": "*, '', NULL"}
+    added = {"log": "*, '', 0", "pending": "*, '', NULL, NULL"}
+    connection.execute("CREATE TABLE closed (position, id, json)")
     for table, body in _TABLES_2.items():
         redefine(connection, table, body, added.get(table, "*"))
 
@@ -56,6 +59,25 @@ class Pending(NamedTuple):
     block: str = ONLY
     # None if the features are the true ones. Otherwise they were expected, and this is plain data.
     details: Any = None
+    # What was answered, if the caller named the decision; and its side, if there is a holdout.
+    receipt: dict[str, Any] | None = None
+
+
+class Closed(NamedTuple):
+    """A decision that its caller named, and may yet ask about again."""
+
+    receipt: dict[str, Any]
+    # None if it expired.
+    reward: float | None
+
+
+class Closing(NamedTuple):
+    """Decisions that are closed in one step, and what changes with them."""
+
+    learned: dict[str, "Observation"]
+    dropped: Sequence[str]
+    named: dict[str, Closed]
+    facts: dict[str, Any]
 
 
 # The arguments of `Learner.update`: features, reward, block and epoch.
@@ -73,6 +95,7 @@ class Saved:
     feature_names: Sequence[str] = ()
     pending: dict[str, Pending] = field(default_factory=dict)
     expired: int = 0
+    lift: Any = None
     # By field. An Agent's has no name.
     calibrators: dict[str, Calibrator] = field(default_factory=dict)
 
@@ -114,10 +137,10 @@ class Store:
             row = np.frombuffer(verified(data, *_set(block, epoch)), "<f8").reshape(spec.width + 1)
             log.append((row[:-1], row.item(-1), block, epoch))
         pending = {}
-        for key, made, data, block, details in read("SELECT * FROM pending ORDER BY made"):
-            features = np.frombuffer(verified(data, key, made, *_set(block, details)), "<f8")
+        for key, made, data, block, *texts in read("SELECT * FROM pending ORDER BY made"):
+            features = np.frombuffer(verified(data, key, made, *_set(block, *texts)), "<f8")
             pending[key] = (
-                Pending(made, features, block, details and json.loads(details))
+                Pending(made, features, block, *(text and json.loads(text) for text in texts))
                 if features.size
                 else Pending(made, None, block, {})
             )
@@ -130,6 +153,7 @@ class Store:
             facts.get("feature_names", ()),
             pending,
             facts.get("expired", 0),
+            facts.get("lift"),
             calibrators_from(facts),
         )
 
@@ -158,17 +182,26 @@ class Store:
 
     def add_decisions(self, decisions: Iterable[tuple[str, Pending]]) -> None:
         statements: list[Statement] = []
-        for key, (made, features, block, details) in decisions:
-            text = None if details is None else json.dumps(details)
-            data = checksummed(np.asarray(features, "<f8").tobytes(), key, made, *_set(block, text))
-            row = key, made, data, block, text
-            statements.append(("INSERT INTO pending VALUES (?, ?, ?, ?, ?)", row))
+        for key, (made, features, block, *plain) in decisions:
+            texts = [None if each is None else json.dumps(each) for each in plain]
+            data = checksummed(
+                np.asarray(features, "<f8").tobytes(), key, made, *_set(block, *texts)
+            )
+            row = key, made, data, block, *texts
+            statements.append(("INSERT INTO pending VALUES (?, ?, ?, ?, ?, ?)", row))
         self._database.write(statements)
 
-    def settle(
-        self, learned: Mapping[str, Observation], dropped: Iterable[str], expired: int | None
-    ) -> None:
-        """Close decisions, with and without an observation. A repeat does nothing."""
+    def closed(self, key: str) -> Closed | None:
+        if found := self._database.one("SELECT json FROM closed WHERE id = ?", key):
+            try:
+                return Closed(*json.loads(verified(found[0], key)))
+            except ValueError as error:
+                raise StateError(f"the record of decision {key!r} is damaged ({error})") from None
+        return None
+
+    def settle(self, closing: Closing, most_closed: int) -> None:
+        """A repeat does nothing."""
+        learned, dropped, named, facts = closing
         once = "INSERT INTO log SELECT NULL, ?, ?, ? FROM pending WHERE id = ?"
         statements: list[Statement] = []
         for key, (features, reward, block, epoch) in learned.items():
@@ -176,8 +209,13 @@ class Store:
             data = checksummed(row, *_set(block, epoch))
             statements += (once, (data, block, epoch, key)), _close(key)
         statements += map(_close, dropped)
-        if expired is not None:
-            statements.append(_fact("expired", expired))
+        statements += (_fact(*fact) for fact in facts.items())
+        for key, closed in named.items():
+            data = checksummed(json.dumps(closed).encode(), key)
+            statements.append(("REPLACE INTO closed VALUES (NULL, ?, ?)", (key, data)))
+        if named:
+            old = "DELETE FROM closed WHERE position <= (SELECT max(position) FROM closed) - ?"
+            statements.append((old, (most_closed,)))
         self._database.write(statements)
         self.logged += len(learned)
 

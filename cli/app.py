@@ -7,7 +7,7 @@ from typing import Annotated, cast
 
 import typer
 
-from banditfleet.cli import admin, experiments, schema, services
+from banditfleet.cli import admin, evaluate, experiments, schema, serve, services
 from banditfleet.cli.output import show_logs
 from banditfleet.common.errors import BanditfleetError, InputError, one_line
 from banditfleet.common.runtime import stopping
@@ -20,7 +20,7 @@ _UsageError = cast(
 )
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Bandits": (schema.schema,),
+    "Bandits": (schema.schema, serve.serve, evaluate.evaluate),
     "Experiments": (
         experiments.run,
         experiments.simulate,
@@ -60,9 +60,11 @@ def _root(
         raise typer.Exit
     if context.invoked_subcommand is None:
         print(context.get_help())
-    show_logs(as_service=context.invoked_subcommand == "coordinator")
+    show_logs(as_service=context.invoked_subcommand in ("coordinator", "serve"))
     # A service watches for the signal itself, and winds down in order.
-    if context.invoked_subcommand not in {service.__name__ for service in _PANELS["Services"]}:
+    if context.invoked_subcommand not in {
+        each.__name__ for each in (serve.serve, *_PANELS["Services"])
+    }:
         context.with_resource(stopping.interruptible())
 
 

@@ -147,7 +147,7 @@ def download(
 
 def conclude(result: Result, experiment: Experiment, out: Path, page: bool) -> None:
     output.print_summary(result.summary)
-    if page and all(map(importlib.util.find_spec, ("matplotlib", "jinja2"))):
+    if page and importlib.util.find_spec("matplotlib"):
         from banditfleet import experiments
         from banditfleet.experiments.runners.alone import regret_alone
 

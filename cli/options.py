@@ -41,6 +41,17 @@ WriteReport = Annotated[bool, typer.Option("--report/--no-report", help="Write r
 ConnectTimeout = Annotated[
     float, option("connect-timeout", "Seconds to wait for a server to start", "X", min=0)
 ]
+Decimal = Annotated[
+    str | None, typer.Option(metavar="MARK", help="The decimal mark, if unclear: . or ,")
+]
+DateOrder = Annotated[
+    str | None,
+    typer.Option(metavar="ORDER", help="The order in dates, if unclear: dmy, mdy or ymd"),
+]
+Encoding = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The text encoding, if not Unicode or Windows-1252"),
+]
 TlsCa = Annotated[Path | None, _secure("tls-ca", "Authority that signed the servers' certificates")]
 TlsCert = Annotated[Path | None, _secure("tls-cert", "This side's certificate")]
 TlsKey = Annotated[Path | None, _secure("tls-key", "Its private key")]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from banditfleet.cli.options import Overwrite
+from banditfleet.cli.options import DateOrder, Decimal, Encoding, Overwrite
 from banditfleet.common.errors import InputError
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Schema
 from banditfleet.common.storage.results import claim
@@ -16,7 +16,7 @@ _COLUMNS = "names or wildcards, with commas between"
 
 
 def schema(
-    table: Annotated[Path, typer.Argument(help="A CSV file with a sample of rows")],
+    table: Annotated[Path, typer.Argument(help="A table with a sample of rows")],
     actions: Annotated[str, typer.Option(metavar="A,B,C", help="The actions' names")],
     out: Annotated[
         Path | None,
@@ -37,17 +37,9 @@ def schema(
         list[str] | None,
         typer.Option(metavar="TEXT", help="A cell that means no value, as -999; repeatable"),
     ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(metavar="MARK", help="The decimal mark, if unclear: . or ,")
-    ] = None,
-    date_order: Annotated[
-        str | None,
-        typer.Option(metavar="ORDER", help="The order in dates, if unclear: dmy, mdy or ymd"),
-    ] = None,
-    encoding: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="The text encoding, if not Unicode or Windows-1252"),
-    ] = None,
+    decimal: Decimal = None,
+    date_order: DateOrder = None,
+    encoding: Encoding = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Infer a Bandit's schema from a sample of rows.
@@ -58,7 +50,7 @@ def schema(
         if out.is_dir():
             raise InputError(f"--out must be a file, but {out} is a folder")
         claim(out.parent, overwrite, [out.name])
-    typed = TypedTable(table, Spelling(encoding, decimal, date_order, missing or ()))
+    typed = TypedTable([table], Spelling(encoding, decimal, date_order, missing or ()))
     names = [name.strip() for name in actions.split(",")]
     left_out, coded = (
         typed.table.find(flag, given) if given else []

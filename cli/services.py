@@ -28,7 +28,9 @@ def coordinator(
     listen: Listen = AGENT_PORT,
     admin: Annotated[str, option("admin", "Status, health and reflection", _ADDRESS)] = ADMIN_PORT,
     state_dir: Annotated[Path | None, option("state-dir", "Keep models here", "DIR")] = None,
-    metrics: Annotated[str | None, option("metrics", "Serve Prometheus metrics", _ADDRESS)] = None,
+    metrics: Annotated[
+        str | None, option("metrics", "Serve Prometheus metrics and a live page", _ADDRESS)
+    ] = None,
     max_models: Annotated[
         int, option("max-models", "Models", "N", "Limits", min=1)
     ] = Limits.models,

@@ -17,6 +17,17 @@ class UnknownDecisionError(BanditfleetError, LookupError):
     """The decision was already observed, has expired, or was never made. Nothing was changed."""
 
 
+class AlreadyObservedError(UnknownDecisionError):
+    """For a decision that its caller named, it is known that this is a repeat."""
+
+    def __init__(self, decision: str, reward: float) -> None:
+        super().__init__(decision, reward)
+        self.reward = reward
+
+    def __str__(self) -> str:
+        return f"decision {self.args[0]!r} was already observed, with the reward {self.reward:g}"
+
+
 class StateError(BanditfleetError):
     """A state folder is locked, damaged, too new or unwritable, or the agent is closed."""
 

@@ -3,6 +3,7 @@
 from banditfleet.common.errors import BanditfleetError, InputError, RunError
 from banditfleet.common.rules import Progress
 from banditfleet.common.storage.results import Result
+from banditfleet.experiments.evaluation.evaluate import evaluate
 from banditfleet.experiments.reports.paper import paper
 from banditfleet.experiments.reports.report import report
 from banditfleet.experiments.runners.launcher import run
@@ -20,6 +21,7 @@ __all__ = [
     "Result",
     "RunError",
     "World",
+    "evaluate",
     "paper",
     "report",
     "run",

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from support.agents import SETTINGS, History
 from support.images import import_base
+from support.offers import MOBILE, play
 from support.processes import (
     ROOT,
     copy_checkout,
@@ -22,8 +23,10 @@ from support.processes import (
     summary_of,
     wait_for,
 )
+from support.service import get
 
 from banditfleet.agent import Agent
+from banditfleet.client import Client
 from banditfleet.experiments import Experiment, Result, simulate
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(600)]
@@ -87,7 +90,15 @@ def built(tmp_path_factory):
     import_base(VARIABLES["BASE_IMAGE"], scratch)
     wheels = "--only-binary", ":all:", "--dest", checkout.folder / "docker" / "wheels"
     source = copy_checkout(scratch / "source")
-    call(sys.executable, "-m", "pip", "download", *wheels, f"{source}[ratings]", "setuptools>=77")
+    call(
+        sys.executable,
+        "-m",
+        "pip",
+        "download",
+        *wheels,
+        f"{source}[ratings,serve]",
+        "setuptools>=77",
+    )
     os.chown(checkout.folder, OWNER, -1)
     try:
         checkout.first_run = checkout.up()
@@ -276,3 +287,26 @@ def test_the_guide_to_separate_machines(spawn, tmp_path):
     finally:
         call("docker", "rm", "-f", hub, *sites.values(), check=False)
         call("docker", "network", "rm", NAME, check=False)
+
+
+def test_two_serving_sites_learn_together(built):
+    ports = {name: free_address() for name in ("NORTH_PORT", "SOUTH_PORT", "METRICS_PORT")}
+    variables = {name: address.partition(":")[2] for name, address in ports.items()}
+    north, south = (Client(ports[name], timeout=30) for name in ("NORTH_PORT", "SOUTH_PORT"))
+
+    def compose(*arguments):
+        return built.compose(
+            "-f", "docker-compose.serve.yml", *arguments, MAX_STALENESS=0.2, **variables
+        )
+
+    try:
+        compose("up", "--wait", "--no-build", "--pull", "never")
+        play(north, 60)
+        late = north.choose(MOBILE)
+        compose("restart", "north")
+        assert north.observe(late.id, 1)
+        wait_for(lambda: get(ports["SOUTH_PORT"], "/v1/status")["model_observations"] == 61)
+        assert south.choose(MOBILE).action == "sale"
+        assert "north" in get(ports["METRICS_PORT"], "/", Accept="text/html")
+    finally:
+        compose("down", "--volumes", "--timeout", 1)

@@ -19,6 +19,7 @@ from support.processes import Coordinator, succeed
 from support.reference import ridge
 
 import banditfleet.agent
+import banditfleet.client
 import banditfleet.experiments
 from banditfleet.agent import (
     Agent,
@@ -26,6 +27,7 @@ from banditfleet.agent import (
     Choice,
     Decision,
     Forecast,
+    Lift,
     RefusedError,
     Schema,
     Status,
@@ -35,7 +37,17 @@ from banditfleet.experiments import Experiment, Progress, Result, report, simula
 
 FORMATS = Path(__file__).parent / "formats"
 # Users read these, but their constructors are not promised.
-MADE_BY_US = Exception, Choice, Decision, Forecast, Progress, Result, Status
+MADE_BY_US = (
+    Exception,
+    banditfleet.client.Choice,
+    Choice,
+    Decision,
+    Forecast,
+    Lift,
+    Progress,
+    Result,
+    Status,
+)
 # Agent "north" observed the first two and synced; "south" the third; "north" then the fourth.
 FEATURES, REWARDS = [[1, 2, 0], [0, 1, 1], [3, 0, 1], [1, 1, 1]], [1, 2, 3, 4]
 
@@ -99,7 +111,7 @@ def test_a_sweep_resumes(v1):
 
 def surface():
     """Every promised name, parameter and flag."""
-    for module in (banditfleet.agent, banditfleet.experiments):
+    for module in (banditfleet.agent, banditfleet.client, banditfleet.experiments):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             members = {path: thing}

@@ -71,7 +71,7 @@ def open_named(path: str, named: Sequence[str | None], options: Experiment) -> T
     beside = [Path(options.truth)] if options.truth and options.truth != path else []
     as_header = header_naming(named)
     return open_table(
-        Path(path), spelling_of(options), lambda source: Table(source, as_header, is_data), beside
+        [Path(path)], spelling_of(options), lambda source: Table(source, as_header, is_data), beside
     )
 
 

@@ -34,7 +34,7 @@ class TableWorld(WorldInstance):
     def __init__(self, experiment: Experiment) -> None:
         if experiment.context != "delayed":
             raise InputError("--context does not apply to --world table")
-        table = TypedTable(Path(experiment.data or ""), spelling_of(experiment))
+        table = TypedTable([Path(experiment.data or "")], spelling_of(experiment))
         site = table.table.find("--site", experiment.site) if experiment.site else []
         taken, self.action_names, self._rewards = _outcomes(table, experiment, site)
         context = table.values([i for i in table.columns if i not in (*taken, *site)])

@@ -82,9 +82,10 @@ class Drift:
         shifts: Floats = self._flat.dot(features).reshape(-1, len(_FILTERS)).dot(self._mix)
         return shifts
 
-    def of_rows(self, slot: int, rows: Floats) -> Floats:
-        shifts: Floats = rows.dot(self._mix.dot(self._offsets[slot]))
-        return shifts
+    def offset(self, slot: int) -> Floats:
+        """What to add to a slot's θ."""
+        mixed: Floats = self._mix.dot(self._offsets[slot])
+        return mixed
 
     def idle(self, keys: Sequence[str]) -> list[int]:
         """The positions of those that have been observed, but hardly of late."""

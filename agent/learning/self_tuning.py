@@ -98,17 +98,32 @@ class SelfTuningLearner(Learner[BlockRidge]):
             chances[index] += retry / len(idle)
         return Assessment(predicted, squares, chances)
 
+    def look_at(self, rows: Floats, keys: Sequence[str]) -> tuple[Floats, Floats]:
+        """(K, N) predictions and squared norms, for (N, p) rows or for (K, N, p) candidates."""
+        if self.spec.named:
+            parts = [self._of_rows(key, rows) for key in keys]
+        else:
+            parts = [self._of_rows(ONLY, candidates) for candidates in rows]
+        predicted, squares = map(np.array, zip(*parts, strict=True))
+        return predicted, squares
+
+    def predict_batch(self, rows: Floats, keys: Sequence[str]) -> Floats:
+        """Just the predictions, which take far less time."""
+        slots = [self._ridge.slots.get(key if self.spec.named else ONLY, 0) for key in keys]
+        thetas = np.array([self._ridge.theta(s) + self._drift.offset(s) for s in slots])
+        return thetas @ rows.T if self.spec.named else rows @ thetas[0]
+
+    def chances_alone(self, predicted: Floats, squares: Floats) -> Floats:
+        """Those of each decision by itself, but for the rare retry of an idle action."""
+        return self._policy.chances(self._ridge, predicted, squares)
+
     def assess_batch(self, rows: Floats, keys: Sequence[str]) -> tuple[Floats, Floats]:
         """(K, N) predictions and chances, for (N, p) rows or for (K, N, p) candidates.
 
         No reward comes between these decisions. So that one uncertain action does not take them
         all, its uncertainty is counted as resolved by the decisions that it is expected to have.
         """
-        if self.spec.named:
-            parts = [self._of_rows(key, rows) for key in keys]
-        else:
-            parts = [self._of_rows(ONLY, candidates) for candidates in rows]
-        predicted, squares = map(np.array, zip(*parts, strict=True))
+        predicted, squares = self.look_at(rows, keys)
         # How much one row tells of another.
         sample = (rows if self.spec.named else rows[0])[:32]
         sample = sample / np.linalg.norm(sample, axis=1, keepdims=True)
@@ -146,7 +161,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         slot = self._ridge.slots.get(key, 0)
         predicted, squares = self._ridge.of_rows(slot, rows)
         # With features of wildly different sizes, rounding can take a tiny norm below zero.
-        return predicted + self._drift.of_rows(slot, rows), np.abs(squares) + TINY
+        return predicted + rows.dot(self._drift.offset(slot)), np.abs(squares) + TINY
 
     def _beyond_shared(self, sums: Sums) -> Totals:
         return sums.own + sums.fresh

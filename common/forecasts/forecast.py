@@ -1,6 +1,6 @@
 """Forecasts of one quantity, in the forms that forecasters publish."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Never
 
@@ -84,6 +84,38 @@ def unchecked(values: Floats, weights: Floats, *, categorical: bool = False) -> 
     forecast = object.__new__(Forecast)
     vars(forecast).update(values=values, weights=weights, categorical=categorical)
     return forecast
+
+
+def to_plain(forecast: Forecast) -> dict[str, Any]:
+    if forecast.categorical:
+        return {"probabilities": forecast.weights.tolist()}
+    return {"members": forecast.values.tolist(), "weights": forecast.weights.tolist()}
+
+
+def from_plain(name: str, plain: Mapping[str, Any]) -> Forecast:
+    """From JSON, whose keys are the arguments of one of Forecast's methods."""
+    makers: dict[str, Callable[..., Forecast]] = {
+        "members": Forecast.ensemble,
+        "members, weights": Forecast.ensemble,
+        "probabilities": Forecast.categories,
+        "levels, values": Forecast.quantiles,
+        "mean, sd": Forecast.normal,
+        "value": Forecast.point,
+    }
+    try:
+        if not (maker := makers.get(", ".join(sorted(plain)))):
+            raise InputError(f"a forecast has one of these sets of keys: {'; '.join(makers)}")
+        return maker(**plain)
+    except InputError as error:
+        raise InputError(f"field {name!r:.60}: {error}") from None
+
+
+def with_forecasts(row: Mapping[str, Any], ignored: Collection[str] = ()) -> dict[str, Any]:
+    """A row from JSON, in which an object is a forecast."""
+    return {
+        name: from_plain(name, value) if type(value) is dict and name not in ignored else value
+        for name, value in row.items()
+    }
 
 
 def _values(name: str, given: ArrayLike) -> Floats:

@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
@@ -79,3 +79,12 @@ def as_columns(name: str, rows: Any) -> tuple[dict[str, Sequence[Any]], int]:
     records = [as_row(f"each of {name}", row) for row in rows]
     labels = dict.fromkeys(label for record in records for label in record)
     return {label: [record.get(label) for record in records] for label in labels}, len(records)
+
+
+def rows_at(columns: Mapping[str, Sequence[Any]], rows: Iterable[int]) -> Iterator[dict[str, Any]]:
+    """Back from columns to dicts."""
+    plain = [
+        c.tolist() if isinstance(c, np.ndarray) and c.dtype.kind != "M" else c
+        for c in columns.values()
+    ]
+    return (dict(zip(columns, [column[row] for column in plain], strict=True)) for row in rows)

@@ -111,6 +111,12 @@ class Database:
     def rows(self, query: str) -> Iterator[Any]:
         return self._connection.execute(query)
 
+    def one(self, query: str, *values: object) -> Any:
+        try:
+            return next(iter(self._connection.execute(query, values).fetchall()), None)
+        except sqlite3.Error as error:
+            raise StateError(f"cannot read {self._name}: {error}") from error
+
     def write(self, statements: Iterable[Statement], *, durable: bool = False) -> None:
         """One transaction. It survives a killed process; a durable one, a power cut too."""
         connection = self._connection

@@ -30,7 +30,7 @@ def table_files(path: Path, beside: Collection[Path] = ()) -> list[Path]:
 
 
 def open_table(
-    path: Path,
+    paths: Sequence[Path],
     spelling: Spelling,
     lay_out: Callable[[Source], Table],
     beside: Collection[Path] = (),
@@ -38,10 +38,13 @@ def open_table(
     unpacker = Unpacker(spelling)
     parts = [
         lay_out(source)
+        for path in paths
         for file in table_files(path, beside)
         for source in unpacker.sources(str(file), read_bytes(file))
     ]
-    return parts[0] if len(parts) == 1 and not path.is_dir() else Stack(str(path), parts)
+    if len(parts) == 1 and not paths[0].is_dir():
+        return parts[0]
+    return Stack(", ".join(map(str, paths)), parts)
 
 
 class Stack(Table):

@@ -1,5 +1,6 @@
 """Reads a table whose columns are not known in advance, giving each the type that fits it."""
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.schema.values import as_time
 from banditfleet.common.tables.column import Column, Spelling, is_missing
-from banditfleet.common.tables.dates import read_clock_times
+from banditfleet.common.tables.dates import DATE_ORDERS, read_clock_times
 from banditfleet.common.tables.folders import open_table
 from banditfleet.common.tables.numbers import blanked, plain_numbers, read_number, read_numbers
 from banditfleet.common.tables.sources import Source
 from banditfleet.common.tables.table import NAMED, Table
 
+_log = logging.getLogger("banditfleet")
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?![-/.]?\d)"
@@ -26,8 +29,13 @@ _PADDED = re.compile(r"0\d+")
 
 
 class TypedTable:
-    def __init__(self, path: Path, spelling: Spelling) -> None:
-        self.table = table = open_table(path, spelling, _first_wide_row)
+    def __init__(self, paths: Sequence[Path], spelling: Spelling) -> None:
+        if spelling.decimal:
+            checks.one_of("the decimal mark", spelling.decimal, (".", ","))
+        if spelling.date_order:
+            checks.one_of("the date order", spelling.date_order, DATE_ORDERS)
+        self.table = table = open_table(paths, spelling, _first_wide_row)
+        path = table.file
         header = (table.header or [])[: table.width]
         if all(_is_number(cell) for cell in header if cell):
             raise InputError(f"{path} needs a header row that names its columns")
@@ -52,8 +60,22 @@ class TypedTable:
         columns = [blanked(self.columns[index], self._spelling.missing) for index in indices]
         return read_numbers(columns, self.table.separator, self._spelling.decimal)
 
-    def values(self, indices: Sequence[int]) -> dict[str, Any]:
-        """An array for each column, by name: of floats, or of other values and None."""
+    def values(self, indices: Sequence[int], *, lenient: bool = False) -> dict[str, Any]:
+        """An array for each column, by name: of floats, or of other values and None.
+
+        lenient: a column that cannot be read is left out, with a warning.
+        """
+        try:
+            return self._values(indices)
+        except InputError as error:
+            if not lenient:
+                raise
+            if len(indices) == 1:
+                _log.warning("%s. The column is not used", error)
+                return {}
+        return {k: v for i in indices for k, v in self.values([i], lenient=True).items()}
+
+    def _values(self, indices: Sequence[int]) -> dict[str, Any]:
         numeric = [index for index in indices if self._is_numeric(self.columns[index])]
         numbers = dict(zip(numeric, self.numbers(numeric).T, strict=True)) if numeric else {}
         return {

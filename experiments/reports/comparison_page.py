@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from banditfleet.common.errors import InputError
+from banditfleet.common.pages.page import render
 from banditfleet.common.storage.results import Summary, leading_regret
 from banditfleet.experiments.reports import charts
-from banditfleet.experiments.reports.page import denoised, render, scale_of
+from banditfleet.experiments.reports.rounding import denoised, scale_of
 from banditfleet.experiments.reports.variants import Variant, differences_in_data, variants_of
 
 _MARKERS, _DASHES = "osD^vP", ("-", "--", ":", "-.")
-_MAX_LEGEND = 20
+_MAX_LEGEND, _LEGEND_WIDTH = 20, 50
 
 
 def comparison_page(summaries: list[Summary]) -> str:
@@ -19,6 +20,9 @@ def comparison_page(summaries: list[Summary]) -> str:
     if not whole:
         raise InputError("none of these runs is complete")
     variants, shared = variants_of(whole)
+    if max(len(variant.label) for variant in variants) > _LEGEND_WIDTH:
+        # Cut short in a legend, two labels might look the same.
+        variants = [v._replace(label=f"{n}: {v.label}") for n, v in enumerate(variants, 1)]
     wired = all(summary["communication"]["wire_bytes"] for summary in whole)
     size = "wire bytes" if wired else "payload bytes"
     leads = set(map(leading_regret, whole))
@@ -26,6 +30,7 @@ def comparison_page(summaries: list[Summary]) -> str:
     regret = "clairvoyant_regret" if hindsight else min(leads)
     rows = [_row(variant, regret, size) for variant in variants]
     return render(
+        __package__,
         "comparison.html",
         runs=len(whole),
         left_out=len(summaries) - len(whole),
@@ -59,7 +64,12 @@ def _bytes_chart(rows: list[dict[str, Any]], regret: str, size: str) -> str:
     with charts.figure(size=(10.4, 4.8)) as (canvas, (axes,)):
         for number, row in enumerate(rows):
             marker = _MARKERS[number // len(charts.COLOURS) % len(_MARKERS)]
-            style = {"fmt": marker, "markersize": 8, "capsize": 3, "label": row["variant"][:70]}
+            style = {
+                "fmt": marker,
+                "markersize": 8,
+                "capsize": 3,
+                "label": row["variant"][:_LEGEND_WIDTH],
+            }
             axes.errorbar(row[size], row[regret], row["± 95%"], **style)
         # Zero stays in view, with a margin round it as round every point.
         axes.axhline(0, color=charts.GREY, linewidth=0.8, zorder=1)
@@ -88,7 +98,7 @@ def _time_chart(variants: list[Variant], regret: str) -> str | None:
             samples = [np.interp(rounds, r["curves"]["round"], r["curves"][regret]) for r in runs]
             mean, margin = np.array(denoised(charts.mean_and_margin(samples), scale))
             dashes = _DASHES[number // len(charts.COLOURS) % len(_DASHES)]
-            (line,) = axes.plot(rounds, mean, linestyle=dashes, label=label[:70])
+            (line,) = axes.plot(rounds, mean, linestyle=dashes, label=label[:_LEGEND_WIDTH])
             band = {"alpha": 0.15, "linewidth": 0, "color": line.get_color()}
             axes.fill_between(rounds, mean - margin, mean + margin, **band)
         axes.set(xlabel="round", ylabel=regret.replace("_", " "))

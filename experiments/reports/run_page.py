@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from banditfleet.common.pages.page import render, shown
 from banditfleet.common.storage.results import (
     REGRETS,
     Result,
@@ -13,7 +14,7 @@ from banditfleet.common.storage.results import (
     leading_regret,
 )
 from banditfleet.experiments.reports import charts
-from banditfleet.experiments.reports.page import denoised, render, scale_of, shown
+from banditfleet.experiments.reports.rounding import denoised, scale_of
 
 _MAX_POINTS = 1500
 _MAX_MARKS = 60
@@ -25,6 +26,7 @@ def run_page(result: Result) -> str:
     summary, clock = result.summary, _Clock(result)
     reliability, lead = summary.get("reliability"), leading_regret(summary)
     return render(
+        __package__,
         "run.html",
         summary=summary,
         settings=summary["settings"],

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from banditfleet.common.pages.page import shown
 from banditfleet.common.storage.results import Summary
-from banditfleet.experiments.reports.page import shown
 from banditfleet.worlds.experiment import names_file
 
 # Settings that follow from others. They name a variant only when nothing else tells it apart.

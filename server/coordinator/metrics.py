@@ -1,4 +1,4 @@
-"""Prometheus metrics, on a port of their own."""
+"""Prometheus metrics and the live page, on a port of their own."""
 
 import socket
 import ssl
@@ -20,7 +20,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from banditfleet.common.errors import RefusedError
+from banditfleet.common.pages.origins import as_bearer, foreign_host
+from banditfleet.common.pages.page import PAGE_HEADERS
 from banditfleet.proto.v1.admin_pb2 import GetStatusResponse
+from banditfleet.server.coordinator.page import LISTED, fleet_page
 from banditfleet.server.coordinator.state import Counters
 from banditfleet.server.guard import Guard
 
@@ -35,11 +38,11 @@ class Snapshot(NamedTuple):
 class _Fleet(Collector):
     """Labels name no agent but those left out: a series for each would swamp Prometheus."""
 
-    def __init__(self, snapshot: Callable[[], Snapshot]) -> None:
+    def __init__(self, snapshot: Callable[[int], Snapshot]) -> None:
         self._snapshot = snapshot
 
     def collect(self) -> Iterator[Metric]:
-        status, traffic, refusals, stray = self._snapshot()
+        status, traffic, refusals, stray = self._snapshot(0)
         by_model, by_direction = ["model"], ["model", "direction"]
         known = GaugeMetricFamily("banditfleet_agents", "Agents known", labels=by_model)
         live = GaugeMetricFamily("banditfleet_connected_agents", "Agents online", labels=by_model)
@@ -70,8 +73,13 @@ class _Fleet(Collector):
         yield CounterMetricFamily("banditfleet_stray_bytes", "TCP bytes that never joined", stray)
 
 
-def serve_metrics(listener: socket.socket, guard: Guard, snapshot: Callable[[], Snapshot]) -> None:
-    """Serve on a daemon thread, with the admin port's certificate and token."""
+def serve_metrics(
+    listener: socket.socket, guard: Guard, snapshot: Callable[[int], Snapshot]
+) -> None:
+    """Serve on a daemon thread, with the admin port's certificate and token.
+
+    `snapshot` is told how many agents of each model to list.
+    """
     registry = CollectorRegistry(auto_describe=False)
     registry.register(_Fleet(snapshot))
     ProcessCollector(registry=registry)
@@ -81,13 +89,25 @@ def serve_metrics(listener: socket.socket, guard: Guard, snapshot: Callable[[], 
 
         def do_GET(self) -> None:
             try:
-                guard.check_token(self.headers.get("Authorization"))
+                guard.check_token(as_bearer(self.headers.get("Authorization", "")))
             except RefusedError as error:
-                self.send_error(HTTPStatus.UNAUTHORIZED, str(error))
+                challenge = {"WWW-Authenticate": 'Basic realm="banditfleet"'}
+                self._answer(HTTPStatus.UNAUTHORIZED, str(error).encode(), "text/plain", challenge)
                 return
-            body = generate_latest(registry)
-            self.send_response(HTTPStatus.OK)
-            self.send_header("Content-Type", CONTENT_TYPE_LATEST)
+            # Scrapers may use any path, and none of them asks for HTML.
+            if self.path == "/metrics" or "text/html" not in self.headers.get("Accept", ""):
+                self._answer(HTTPStatus.OK, generate_latest(registry), CONTENT_TYPE_LATEST, {})
+            elif not guard.token and foreign_host(self.headers.get("Host", ""), ()):
+                cause = b"with no token, this page goes by an address or a local name only"
+                self._answer(HTTPStatus.FORBIDDEN, cause, "text/plain", {})
+            else:
+                page = fleet_page(*snapshot(LISTED)[:2]).encode()
+                self._answer(HTTPStatus.OK, page, "text/html; charset=utf-8", PAGE_HEADERS)
+
+        def _answer(self, status: HTTPStatus, body: bytes, kind: str, more: dict[str, str]) -> None:
+            self.send_response(status)
+            for header in ({"Content-Type": kind} | more).items():
+                self.send_header(*header)
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
             self.wfile.write(body)

@@ -121,14 +121,16 @@ def _start_metrics(
 
     loop = asyncio.get_running_loop()
 
-    async def snapshot() -> Snapshot:
+    async def snapshot(listed: int) -> Snapshot:
         refusals = sync.refusals + Counter(open_files=relay.turned_away)
-        status = coordinator.status(limit=0)
+        status = coordinator.status(limit=listed)
         return Snapshot(status, coordinator.traffic(), refusals, relay.stray_bytes)
 
     listeners = guard.bind(address, "--admin-token-file")
     _log.info("metrics on %s", address._replace(port=listeners[0].getsockname()[1]))
     for listener in listeners:
         serve_metrics(
-            listener, guard, lambda: asyncio.run_coroutine_threadsafe(snapshot(), loop).result(10)
+            listener,
+            guard,
+            lambda n: asyncio.run_coroutine_threadsafe(snapshot(n), loop).result(10),
         )

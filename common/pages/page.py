@@ -1,21 +1,27 @@
 """Fills the templates of self-contained HTML pages. Jinja2 is imported only when one is written."""
 
-from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from banditfleet.common.errors import import_extra
-from banditfleet.common.storage.results import REGRETS
+# For a page that is served: it loads nothing, runs nothing, and no other page may frame it.
+PAGE_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
 
 
-def render(template: str, **values: Any) -> str:
+def render(package: str, template: str, **values: Any) -> str:
     """All values are escaped. One that the template misses is a LookupError."""
-    jinja2 = import_extra("jinja2", "plot")
+    import jinja2
+
     try:
-        return str(_environment().get_template(template).render(values))
+        return str(_environment(package).get_template(template).render(values))
     except jinja2.UndefinedError as error:
         raise LookupError(str(error)) from error
 
@@ -34,24 +40,16 @@ def shown(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def denoised(values: Any, scale: float = 1.0) -> Any:
-    """With 0 for what is only the rounding of sums of numbers of that scale."""
-    return np.where(np.abs(values) < 1e-11 * scale, 0, values).tolist()
-
-
-def scale_of(summary: Mapping[str, Any]) -> float:
-    return max(abs(float(summary.get(name, 1))) for name in ("best_possible_reward", *REGRETS))
-
-
 def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 @cache
-def _environment() -> Any:
-    jinja2 = import_extra("jinja2", "plot")
+def _environment(package: str) -> Any:
+    import jinja2
+
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("banditfleet.experiments.reports"),
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in (package, __package__)]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -1,0 +1,158 @@
+"""The command that serves one site's decisions over HTTP."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+from banditfleet.cli import options
+from banditfleet.cli.options import option, secret
+from banditfleet.common.errors import InputError, import_extra
+from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.credentials import Credentials
+from banditfleet.server.guard import Guard
+
+_log = logging.getLogger("banditfleet")
+_FLEET, _REWARDS, _ROLLOUT = "Fleet", "Rewards", "Rollout"
+# For the process that this one replaces to let go of the folder.
+_FOLDER_TIMEOUT = 10.0
+
+
+def serve(
+    schema: Annotated[
+        Path | None, option("schema", "The schema (default: the coordinator's)", "FILE")
+    ] = None,
+    listen: Annotated[
+        str, option("listen", "Where callers connect", "HOST:PORT")
+    ] = "127.0.0.1:7700",
+    state_dir: Annotated[
+        Path | None, option("state-dir", "Keep the model and open decisions here", "DIR")
+    ] = None,
+    seed: Annotated[int | None, option("seed", "Makes the draws repeatable", "N")] = None,
+    coordinator: Annotated[
+        str | None, option("coordinator", "Join the fleet of this coordinator", "HOST:PORT", _FLEET)
+    ] = None,
+    model: Annotated[str, option("model", "The fleet's model to join", "NAME", _FLEET)] = "default",
+    agent_id: Annotated[
+        str | None, option("agent-id", "This site's name in the fleet", "NAME", _FLEET)
+    ] = None,
+    max_staleness: Annotated[
+        float | None, option("max-staleness", "Most seconds between two syncs", "X", _FLEET)
+    ] = None,
+    coordinator_ca: Annotated[
+        Path | None,
+        option("coordinator-ca", "Authority of the coordinator's certificate", "FILE", _FLEET),
+    ] = None,
+    coordinator_cert: Annotated[
+        Path | None,
+        option("coordinator-cert", "Certificate to show to the coordinator", "FILE", _FLEET),
+    ] = None,
+    coordinator_key: Annotated[
+        Path | None, option("coordinator-key", "Private key of --coordinator-cert", "FILE", _FLEET)
+    ] = None,
+    coordinator_token_file: Annotated[
+        Path | None,
+        option(
+            "coordinator-token-file",
+            "The coordinator's token; or BANDITFLEET_COORDINATOR_TOKEN",
+            "FILE",
+            _FLEET,
+        ),
+    ] = None,
+    default_reward: Annotated[
+        float | None,
+        option("default-reward", "Learned when a decision reaches --max-age", "X", _REWARDS),
+    ] = None,
+    max_age: Annotated[
+        float | None,
+        option("max-age", "Seconds that a decision awaits its reward (30 days)", "X", _REWARDS),
+    ] = None,
+    max_pending: Annotated[
+        int | None,
+        option("max-pending", "Decisions that may await a reward (100,000)", "N", _REWARDS),
+    ] = None,
+    half_life: Annotated[
+        float | None, option("half-life", "Seconds after which a reward counts half", "X", _REWARDS)
+    ] = None,
+    decision_log: Annotated[
+        Path | None, option("decision-log", "Log decisions and rewards here", "DIR", _ROLLOUT)
+    ] = None,
+    shadow: Annotated[
+        bool,
+        option(
+            "shadow", "Play the caller's own choice, and only record the bandit's", None, _ROLLOUT
+        ),
+    ] = False,
+    holdout: Annotated[
+        float, option("holdout", "Share of decisions that play a baseline", "X", _ROLLOUT)
+    ] = 0.0,
+    baseline: Annotated[
+        str | None,
+        option("baseline", "The holdout's action (default: the caller's own)", "NAME", _ROLLOUT),
+    ] = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    token_file: Annotated[
+        Path | None,
+        option("token-file", "Callers' token; or BANDITFLEET_TOKEN", "FILE", "Security"),
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None,
+        option(
+            "allow-host",
+            "A DNS name by which callers with no token come; repeatable",
+            "NAME",
+            "Security",
+        ),
+    ] = None,
+    insecure: options.Insecure = False,
+) -> None:
+    """Serve a Bandit over HTTP, alone or in a fleet, until SIGTERM or Ctrl-C.
+
+    Example: banditfleet serve --schema schema.toml --state-dir state
+    """
+    for needed in ("fastapi", "uvicorn"):
+        import_extra(needed, "serve")
+    from banditfleet.agent import Bandit, Schema
+    from banditfleet.service import process
+    from banditfleet.service.app import Site
+
+    address = Address.parse(listen)
+    guard = Guard(tls_cert, tls_key, None, secret(token_file, "TOKEN"), insecure)
+    known = Schema.load(schema) if schema else None
+    given = {"max_age": max_age, "max_pending": max_pending}
+    keeping: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    keeping.update(
+        state_dir=state_dir, seed=seed, half_life=half_life, default_reward=default_reward
+    )
+    keeping.update(decision_log=decision_log, shadow=shadow, holdout=holdout, baseline=baseline)
+    listeners = guard.bind(address, "--token-file")
+    if coordinator:
+        token = secret(coordinator_token_file, "COORDINATOR_TOKEN")
+        bandit = Bandit.connect(
+            coordinator,
+            known,
+            model=model,
+            agent_id=agent_id,
+            max_staleness=max_staleness,
+            credentials=Credentials(
+                ca=coordinator_ca, cert=coordinator_cert, key=coordinator_key, token=token
+            ),
+            folder_timeout=_FOLDER_TIMEOUT,
+            **keeping,
+        )
+    elif agent_id or max_staleness or coordinator_ca or coordinator_cert or coordinator_token_file:
+        raise InputError("the options of a fleet go with --coordinator")
+    elif known:
+        bandit = Bandit(known, folder_timeout=_FOLDER_TIMEOUT, **keeping)
+    else:
+        raise InputError("give --schema, or a --coordinator that has one")
+    mode = f"In model {model!r}." if coordinator else "It learns alone."
+    mode += " Shadow mode: callers' own choices are played." * shadow
+    mode += f" A holdout gets {100 * holdout:g}% of the decisions." * bool(holdout)
+    with bandit:
+        if not state_dir:
+            _log.warning("running from memory: give --state-dir to keep rewards across restarts")
+        bound = address._replace(port=listeners[0].getsockname()[1])
+        _log.info("serving on %s://%s", "https" if tls_cert else "http", bound)
+        hosts = [address.host, *(allow_host or ())]
+        process.serve(Site(bandit, mode, default_reward), listeners, guard, hosts)

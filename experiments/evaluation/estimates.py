@@ -1,0 +1,91 @@
+"""IPS, SNIPS and doubly robust estimates, with intervals that survive tiny probabilities.
+
+A normal interval trusts the sample's variance, and a log that a bandit wrote seldom holds the rare,
+heavy decisions that make up most of the true one. So two things widen it. As in Wilson's interval,
+a value is rejected by the variance that it would itself imply. And the weights must average 1: what
+they lack, beyond chance, belongs to decisions of which the log says nothing, and which may have
+earned any reward in the range.
+"""
+
+import math
+from typing import NamedTuple
+
+from banditfleet.common.model.statistics import Floats
+
+_Z = 1.96
+# Effective decisions, below which an impossible estimate says nothing at all.
+_ENOUGH = 30
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+class Terms(NamedTuple):
+    """For each decision: its weight, and the reward that is predicted under the policy."""
+
+    weights: Floats
+    expected: Floats
+
+
+class Valuation(NamedTuple):
+    ips: Estimate
+    snips: Estimate
+    dr: Estimate
+    # The doubly robust estimate, less the logged policy's mean.
+    difference: Estimate
+    effective_size: float
+    # The share of the policy's decisions that the log lacks. Below 0, it has too many.
+    unseen: float
+
+
+def value(
+    terms: Terms, rewards: Floats, predicted: Floats, bounds: tuple[float, float]
+) -> Valuation:
+    """`predicted` is for the action that was played. `bounds` are the least and the most reward."""
+    weights, (least, most), logged = terms.weights, bounds, float(rewards.mean())
+    mass, squares = float(weights.mean()), float(weights @ weights)
+    size = (mass * len(weights)) ** 2 / squares if squares else 0.0
+    unseen = math.copysign(max(abs(1 - mass) - _Z * _error(weights), 0), 1 - mass)
+    lacking = max(unseen, 0)
+    weighted, robust = weights * rewards, terms.expected + weights * (rewards - predicted)
+    seen = float(weighted.mean()) / mass if mass else float(terms.expected.mean())
+
+    def estimate(point: float, error: float, assumed: float, shift: float = 0.0) -> Estimate:
+        """`assumed` is what the point takes the lacking decisions to have earned."""
+        low = point - _reach(error, seen - least, size) + lacking * (least - assumed)
+        high = point + _reach(error, most - seen, size) + lacking * (most - assumed)
+        # No mean lies outside the bounds, but an estimate may, and its interval goes with it.
+        low, high = (min(max(end, least), most) for end in (low, high)) if size else bounds
+        if not least <= point <= most and size < _ENOUGH:
+            low, high = bounds
+        return Estimate(point - shift, min(low, point) - shift, max(high, point) - shift)
+
+    guess = float((terms.expected - weights * predicted).mean()) / (1 - mass) if lacking else 0.0
+    guess, dr = min(max(guess, least), most), float(robust.mean())
+    return Valuation(
+        estimate(float(weighted.mean()), _error(weighted), 0),
+        estimate(seen, _error(weights * (rewards - seen)) / (mass or 1), seen),
+        estimate(dr, _error(robust), guess),
+        estimate(dr, _error(robust - rewards), guess, logged),
+        size,
+        unseen,
+    )
+
+
+def _error(terms: Floats) -> float:
+    return float(terms.std(ddof=1)) / math.sqrt(len(terms))
+
+
+def _reach(error: float, room: float, size: float) -> float:
+    """The δ with δ² = z²(error² + δ(room − δ)/size).
+
+    To move a mean by δ towards a bound that is `room` away adds up to δ(room − δ) to the variance.
+    """
+    if not size:
+        return math.inf
+    share = _Z**2 / size
+    half = share * room / (2 * (1 + share))
+    return max(half + math.sqrt(half * half + (_Z * error) ** 2 / (1 + share)), _Z * error)

@@ -1,0 +1,174 @@
+"""Values policies on a log, and says when the log cannot."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from banditfleet.common import checks
+from banditfleet.common.errors import InputError
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.schema.schema import Schema
+from banditfleet.common.tables.column import Spelling
+from banditfleet.common.tables.table import by_wildcard
+from banditfleet.experiments.evaluation.estimates import Terms, Valuation, value
+from banditfleet.experiments.evaluation.from_lines import log_files, read_lines
+from banditfleet.experiments.evaluation.from_table import Roles, read_frame, read_tables
+from banditfleet.experiments.evaluation.logs import Log, usable
+from banditfleet.experiments.evaluation.models import Model, inferred_schema
+from banditfleet.experiments.evaluation.policies import LOGGED, Policy, by_function, policy_named
+from banditfleet.experiments.reports.evaluation_page import write_page
+
+_FORMAT_VERSION = 1
+_ESTIMATORS = "ips", "snips", "dr"
+# Too little overlap: fewer effective decisions than this, or a larger share unseen than that.
+_FEW_EFFECTIVE, _MUCH_UNSEEN = 100, 0.05
+PathLike = str | os.PathLike[str]
+
+
+def evaluate(
+    log: Any,
+    policies: str | Iterable[PathLike] | Mapping[str, PathLike | Callable[..., Any]] = (),
+    *,
+    action: str | None = None,
+    reward: str | None = None,
+    probability: str | None = None,
+    ignore: Iterable[str] = (),
+    schema: Schema | PathLike | None = None,
+    default_reward: float | None = None,
+    reward_range: Sequence[float] | None = None,
+    clip: float | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    out: PathLike | None = None,
+) -> dict[str, Any]:
+    """What other policies would have earned. It returns what `banditfleet evaluate --json` prints.
+
+    log: a decision log's folder or file, a table's file, a list of either, or a DataFrame.
+    policies: "uniform", "always:NAME", "learned", "suggested", a saved model's path or FILE.py; or
+        a dict of those and of functions `choose(row, actions)`, by name. "logged" is always valued.
+    action, reward, probability: a table's columns. The others are context, but for `ignore`.
+    schema: of the model that predicts rewards, and that "learned" plays. By default it is inferred.
+    default_reward: for decisions that have none. By default they are left out.
+    reward_range: the least and the most that a reward can be, if the log has not shown that.
+    clip: the largest weight. It trades noise for bias, and the intervals allow for that.
+    decimal, date_order, encoding: for a table that leaves them unclear.
+    out: a page to write, with the intervals drawn.
+    """
+    clip = np.inf if clip is None else checks.number("clip", clip, 1)
+    if default_reward is not None:
+        default_reward = checks.number("default_reward", default_reward)
+    if not (schema is None or isinstance(schema, Schema)):
+        schema = Schema.load(schema)
+    roles = Roles(
+        action, reward, probability, [ignore] if isinstance(ignore, str) else list(ignore)
+    )
+    read = _read(log, roles, Spelling(encoding, decimal, date_order))
+    decisions, warnings = usable(read, default_reward)
+    chosen = _policies(policies, decisions)
+    model = Model.blank(schema or inferred_schema(decisions), decisions)
+    terms, predicted = _replay(decisions, model, chosen, clip)
+    rewards, bounds = decisions.rewards, _bounds(decisions.rewards, reward_range)
+    found = {name: value(each, rewards, predicted, bounds) for name, each in terms.items()}
+    if bounds[0] == bounds[1]:
+        warnings.append(f"Every reward is {bounds[0]:g}, so the log cannot tell policies apart.")
+    warnings += filter(None, (_doubt(*pair, len(decisions)) for pair in found.items()))
+    result = {
+        "format_version": _FORMAT_VERSION,
+        "decisions": len(decisions),
+        "policies": {
+            n: {e: getattr(v, e)._asdict() for e in _ESTIMATORS} for n, v in found.items()
+        },
+        "difference": {name: each.difference._asdict() for name, each in found.items()},
+        "effective_sample_size": {name: each.effective_size for name, each in found.items()},
+        "reward_range": list(bounds),
+        "context": list(model.schema.fields),
+        "warnings": warnings,
+        "notes": decisions.notes,
+    }
+    if out is not None:
+        write_page(result, checks.path("out", out))
+    return result
+
+
+def _read(log: Any, roles: Roles, spelling: Spelling) -> Log:
+    given = [log] if isinstance(log, str | os.PathLike) else log
+    if not (
+        isinstance(given, list | tuple) and all(isinstance(p, str | os.PathLike) for p in given)
+    ):
+        return read_frame(log, roles)
+    paths = list({Path(p).resolve(): checks.path("log", p) for p in given}.values())
+    files = [log_files(path) for path in paths]
+    if paths and not any(files):
+        return read_tables(paths, roles, spelling)
+    if not all(files):
+        raise InputError("give either decision logs or tables, not both")
+    if any(roles[:3]):
+        raise InputError("--action, --reward and --probability are for tables, not decision logs")
+    read = read_lines({file.resolve(): file for part in files for file in part}.values())
+    names = list(read.context)
+    for position in {i for pattern in roles.ignore for i in by_wildcard(pattern, names)}:
+        del read.context[names[position]]
+    return read
+
+
+def _policies(given: Any, log: Log) -> dict[str, Policy]:
+    if not isinstance(given, Mapping):
+        listed = [given] if isinstance(given, str | os.PathLike) or callable(given) else given
+        given = {getattr(each, "__name__", None) or str(each): each for each in listed}
+    usual = ["uniform", "learned", *["suggested"] * bool((log.suggested >= 0).any())]
+    return {
+        name: by_function(name, each) if callable(each) else policy_named(str(each), log)
+        for name, each in ({LOGGED: LOGGED} | dict(given or {n: n for n in usual})).items()
+    }
+
+
+def _replay(
+    log: Log, model: Model, policies: dict[str, Policy], clip: float
+) -> tuple[dict[str, Terms], Floats]:
+    """Each reward is predicted before it is learned from, so no decision vouches for itself."""
+    terms = {name: Terms(np.empty(len(log)), np.empty(len(log))) for name in policies}
+    of_played, least, most = np.empty(len(log)), np.inf, -np.inf
+    for batch in log.batches():
+        features, played = model.features(batch), (batch.played, np.arange(len(batch.played)))
+        scores = model.predict(batch, features)
+        # The first decision has nothing to go by, so its reward stands for every action.
+        predicted = scores.clip(least, most) if batch.rows.start else scores + batch.rewards[0]
+        of_played[batch.rows] = predicted[played]
+        for name, policy in policies.items():
+            chances = policy(batch, scores)
+            own, weights = chances.any(axis=0), chances[played] / log.probabilities[batch.rows]
+            terms[name].weights[batch.rows] = np.where(own, np.minimum(weights, clip), 1)
+            expected = (chances * predicted).sum(axis=0)
+            terms[name].expected[batch.rows] = np.where(own, expected, predicted[played])
+        model.learn(batch, features)
+        least, most = min(least, batch.rewards.min()), max(most, batch.rewards.max())
+    return terms, of_played
+
+
+def _bounds(rewards: Floats, stated: Sequence[float] | None) -> tuple[float, float]:
+    shown = float(rewards.min()), float(rewards.max())
+    if stated is None:
+        return shown
+    ends = checks.finite("reward_range", stated, 1)
+    if len(ends) != 2 or not ends[0] <= shown[0] <= shown[1] <= ends[1]:
+        raise InputError(f"reward_range must be two numbers round {shown[0]:g} and {shown[1]:g}")
+    return ends.item(0), ends.item(1)
+
+
+def _doubt(name: str, found: Valuation, count: int) -> str | None:
+    if found.unseen < -_MUCH_UNSEEN:
+        return (
+            f"The probabilities look wrong: the actions of {name!r} were played more often than "
+            "they say. Do not trust its estimates."
+        )
+    if found.unseen > _MUCH_UNSEEN:
+        cause = f"at least {found.unseen:.0%} of its choices were never or hardly ever tried"
+    elif found.effective_size < _FEW_EFFECTIVE and name != LOGGED:
+        cause = f"of {count:,} decisions, only about {found.effective_size:.0f} count for it"
+    else:
+        return None
+    return f"The log has too little overlap with {name!r} to value it: {cause}. Go by its interval."

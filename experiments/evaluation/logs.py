@@ -1,0 +1,141 @@
+"""Logged decisions, whatever they were read from, and the checks on whether they can answer."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from banditfleet.common.errors import InputError
+from banditfleet.common.model.statistics import Floats, Integers
+
+# The share of decisions that may be unusable: before the log is refused, and before a warning.
+_MOST_IMPOSSIBLE, _MANY_UNANSWERED = 0.05, 0.05
+_GROWTH, _LARGEST_BATCH, _MOST_CELLS = 20, 10_000, 100_000
+
+
+class Action(NamedTuple):
+    name: str
+    attributes: Mapping[str, Any] | None = None
+
+
+class Batch(NamedTuple):
+    """Consecutive decisions. Arrays by action and decision are (K, N)."""
+
+    rows: slice
+    context: dict[str, Any]
+    actions: list[Action]
+    offered: NDArray[np.bool_]
+    # Positions in `actions`: of the one that was played, and of a shadow's suggestion or -1.
+    played: Integers
+    suggested: Integers
+    rewards: Floats
+
+    @property
+    def names(self) -> list[str]:
+        return [action.name for action in self.actions]
+
+
+@dataclass(frozen=True)
+class Log:
+    """In order of time. A missing reward or probability is NaN."""
+
+    actions: list[Action]
+    # The distinct sets of actions that were on offer, and each decision's.
+    offers: list[Integers]
+    offer: Integers
+    played: Integers
+    suggested: Integers
+    probabilities: Floats
+    rewards: Floats
+    context: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.played)
+
+    def take(self, rows: Any) -> "Log":
+        names = "offer", "played", "suggested", "probabilities", "rewards"
+        context = {name: column[rows] for name, column in self.context.items()}
+        return replace(self, context=context, **{n: getattr(self, n)[rows] for n in names})
+
+    def batches(self) -> Iterator[Batch]:
+        """Each is a twentieth of all before it, so that a model learns nearly row by row."""
+        start = 0
+        while start < len(self):
+            size = min(start // _GROWTH + 1, _LARGEST_BATCH, len(self) - start)
+            while True:
+                rows = slice(start, start + size)
+                offers, which = np.unique(self.offer[rows], return_inverse=True)
+                union = np.unique(np.concatenate([self.offers[offer] for offer in offers]))
+                if size == 1 or size * len(union) <= _MOST_CELLS:
+                    break
+                size //= 2
+            offered = np.zeros((len(union), len(offers)), np.bool_)
+            for column, offer in enumerate(offers):
+                offered[union.searchsorted(self.offers[offer]), column] = True
+            yield Batch(
+                rows,
+                {name: column[rows] for name, column in self.context.items()},
+                [self.actions[index] for index in union],
+                offered[:, which],
+                union.searchsorted(self.played[rows]),
+                np.where(self.suggested[rows] < 0, -1, union.searchsorted(self.suggested[rows])),
+                self.rewards[rows],
+            )
+            start += size
+
+
+def usable(log: Log, default_reward: float | None) -> tuple[Log, list[str]]:
+    """Without the decisions that say nothing, and a warning for each kind of those."""
+    warnings, chances, count = [], log.probabilities, len(log)
+    if not count:
+        raise InputError("the log holds no decision")
+    impossible = (chances <= 0) | (chances > 1 + 1e-9)
+    for wrong, what in (
+        (np.isnan(chances), "no probability"),
+        (impossible, "an impossible probability"),
+    ):
+        if wrong.any():
+            first = int(wrong.argmax())
+            story = f"{_share(wrong)} have {what}, the first being number {first + 1}"
+            if wrong is impossible:
+                story += f" with {chances[first]:g}: it must be above 0 and at most 1"
+            if wrong.mean() > _MOST_IMPOSSIBLE and (wrong is impossible or wrong.all()):
+                raise InputError(f"this log cannot answer: {story}")
+            warnings.append(f"{story}. They are left out, which may bias every estimate.")
+    unanswered = np.isnan(log.rewards)
+    if default_reward is not None:
+        log = replace(log, rewards=np.where(unanswered, default_reward, log.rewards))
+    elif unanswered.any():
+        story = f"{_share(unanswered)} have no reward, and are left out"
+        if unanswered.mean() > _MANY_UNANSWERED:
+            warnings.append(
+                f"{story}. That is too many to trust the estimates, unless rewards go missing at "
+                "random. If no answer means 0, as with clicks, give --default-reward 0."
+            )
+        else:
+            log = replace(log, notes=[*log.notes, f"{story}."])
+    kept = ~(np.isnan(log.rewards) | np.isnan(chances) | impossible)
+    if kept.sum() < 2:
+        hint = ": if no reward means 0, give --default-reward 0" * bool(unanswered.any())
+        raise InputError(f"this log cannot answer: it has under two decisions with a reward{hint}")
+    return log if kept.all() else log.take(kept), warnings
+
+
+def _share(which: NDArray[np.bool_]) -> str:
+    return f"{which.sum():,} of {len(which):,} decisions ({which.mean():.1%})"
+
+
+def as_column(values: Sequence[Any]) -> Any:
+    """Floats if all are numbers, which takes a fraction of the memory."""
+    if {*map(type, values)} <= {float, int}:
+        with np.errstate(over="ignore"):
+            try:
+                return np.array(values, np.float64)
+            except OverflowError:
+                pass
+    column = np.empty(len(values), object)
+    column[:] = values
+    return column

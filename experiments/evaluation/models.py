@@ -1,0 +1,123 @@
+"""A Bandit's own learner, put to work on batches of logged decisions."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Self, cast
+
+import numpy as np
+
+from banditfleet.agent._model_file import read_model
+from banditfleet.agent._rows import Rows
+from banditfleet.agent._store import Saved
+from banditfleet.agent.learning.self_tuning import SelfTuningLearner
+from banditfleet.agent.sync.client import Membership
+from banditfleet.common import checks
+from banditfleet.common.errors import InputError
+from banditfleet.common.forecasts.calibration import Calibrator
+from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.limits import MAX_BATCH
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.schema.schema import DEFAULT_SIZE, Schema
+from banditfleet.common.schema.values import rows_at
+from banditfleet.experiments.evaluation.logs import Batch, Log
+
+_SAMPLE = 2000
+# With more named actions than this, a model is plain linear, and with more yet it has no context.
+_FEW_ACTIONS, _MANY_ACTIONS = 50, 200
+
+
+class Model:
+    def __init__(self, saved: Saved, log: Log) -> None:
+        self.schema = schema = cast(Schema, saved.spec.schema)
+        if missing := [name for name in schema.fields if name not in log.context]:
+            # A field that no decision had is merely missing, but a log without any is another's.
+            hint = checks.suggestion(missing[0], log.context)
+            if hint or len(missing) == len(schema.fields):
+                raise InputError(f"the log has no field {missing[0]!r}, which the schema has{hint}")
+        self._learner = SelfTuningLearner(saved.spec, saved.sums, saved.record, float)
+
+        def correct(field: str, forecast: Forecast) -> Forecast:
+            return saved.calibrators.get(field, Calibrator()).correct(forecast, "")
+
+        self._rows = Rows(schema, correct)
+
+    @classmethod
+    def blank(cls, schema: Schema, log: Log) -> Self:
+        return cls(Saved(ModelSpec.for_schema(schema), Membership("", "", 1)), log)
+
+    @classmethod
+    def load(cls, path: Path, log: Log) -> Self:
+        if not (saved := read_model(path)).spec.schema:
+            raise InputError(f"{path} holds an Agent's model, which cannot decide on rows")
+        return cls(saved, log)
+
+    def features(self, batch: Batch) -> Floats:
+        described = not self._learner.spec.named
+        offer = self._rows.offer_of(
+            batch.actions if described else [(n, None) for n in batch.names]
+        )
+        columns = {
+            name: batch.context[name] for name in self.schema.fields if name in batch.context
+        }
+        try:
+            return self._rows.many(columns, len(batch.played), offer, MAX_BATCH)[0]
+        except InputError as error:
+            raise InputError(
+                f"among the decisions from number {batch.rows.start + 1}: {error}"
+            ) from None
+
+    def predict(self, batch: Batch, features: Floats) -> Floats:
+        return self._learner.predict_batch(features, batch.names)
+
+    def chances(self, batch: Batch) -> Floats:
+        predicted, squares = self._learner.look_at(self.features(batch), batch.names)
+        withheld = np.where(batch.offered, predicted, -np.inf)
+        chances = self._learner.chances_alone(withheld, squares) * batch.offered
+        return np.asarray(chances / chances.sum(axis=0))
+
+    def learn(self, batch: Batch, features: Floats) -> None:
+        spec, names = self._learner.spec, batch.names
+        rows = features if spec.named else features[batch.played, np.arange(len(batch.played))]
+        keys = [names[position] for position in batch.played.tolist()]
+        self._learner.add(spec.totals_of(keys, rows, batch.rewards))
+
+
+def inferred_schema(log: Log) -> Schema:
+    """From the context alone. A column that no schema can use is left out."""
+    sample = list(rows_at(log.context, range(0, len(log), len(log) // _SAMPLE + 1))) or [{}]
+    names = sorted({action.name for action in log.actions})
+    described = {a.name: a.attributes for a in log.actions if a.attributes is not None}
+    actions = described if len(described) == len(names) else names
+    many = 0 if actions is described else len(names)
+    usable = []
+    with _quietly():
+        for name in log.context if many <= _MANY_ACTIONS else ():
+            try:
+                Schema.infer([{name: row[name]} for row in sample], ["any"])
+            except InputError:
+                continue
+            usable.append(name)
+        rows = [{name: row[name] for name in usable} for row in sample]
+        try:
+            schema = Schema.infer(rows, actions, size=DEFAULT_SIZE * (many <= _FEW_ACTIONS))
+            ModelSpec.for_schema(schema)
+        except InputError:  # It is too large.
+            return Schema({}, names[:1])
+    return schema
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The result lists the columns that were used."""
+
+    def refuse(record: logging.LogRecord) -> bool:
+        return "is left out" not in str(record.msg)
+
+    logging.getLogger("banditfleet").addFilter(refuse)
+    try:
+        yield
+    finally:
+        logging.getLogger("banditfleet").removeFilter(refuse)

@@ -1,0 +1,1 @@
+"""Internal: one site's Bandit, served over HTTP."""

@@ -1,0 +1,92 @@
+"""The bodies of requests and answers. The OpenAPI description is made from them."""
+
+from typing import Annotated, Any
+
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field
+
+from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH
+
+MAX_ROWS = 10_000
+Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Context = Annotated[
+    dict[str, Any],
+    Field(
+        description="A value for each field of the schema. One that is absent or null is missing. "
+        'A number may be a forecast: {"members": [...]} with optional "weights", {"mean", "sd"}, '
+        '{"levels", "values"} or {"probabilities"}.'
+    ),
+]
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
+
+
+class _Offering(_Request):
+    actions: list[Any] | None = Field(
+        None,
+        max_length=MAX_ITEMS,
+        description="Those on offer, if not the schema's: names, or attributes with a name.",
+    )
+
+
+class Predict(_Offering):
+    context: Context
+
+
+class Choose(Predict):
+    top: int = Field(1, ge=1, le=MAX_ITEMS, description="How many actions to rank.")
+    event_id: Name | None = Field(
+        None, description="Your own name for the decision. A repeat gets the same answer."
+    )
+    own: Name | None = Field(None, description="What you would play: for shadow mode or a holdout.")
+    own_probability: float = Field(1, gt=0, le=1, description="Its chance, if you drew it.")
+
+
+class ChooseMany(_Offering):
+    contexts: list[Context] = Field(max_length=MAX_ROWS)
+    top: int = Field(1, ge=1, le=MAX_ITEMS, description="How many actions to rank.")
+    event_ids: list[Name] | None = Field(None, description="One for each row.")
+    own: list[Name] | None = Field(None, description="One for each row.")
+
+
+class Observe(_Request):
+    id: Name = Field(
+        validation_alias=AliasChoices("id", "event_id"),
+        description="The decision's id, which is your event id if you gave one.",
+    )
+    reward: float
+    context: dict[str, Any] | None = Field(None, description="What the forecasts came to.")
+
+
+class Choice(BaseModel):
+    id: str
+    action: str
+    probability: float
+    predicted_reward: float
+    ranking: list[str]
+    suggested: str
+    held_out: bool
+
+
+class Choices(BaseModel):
+    decisions: list[Choice]
+
+
+class Observed(BaseModel):
+    id: str
+    reward: float = Field(description="The one that counts: the first to arrive.")
+    duplicate: bool = Field(description="It had been observed already, and nothing changed.")
+
+
+class Prediction(BaseModel):
+    rewards: dict[str, float]
+    probabilities: dict[str, float]
+
+
+class Health(BaseModel):
+    status: str
+
+
+class Problem(BaseModel):
+    error: str = Field(description="The cause. It names the field, if there is one.")

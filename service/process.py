@@ -1,0 +1,62 @@
+"""The service's process: its port, and an orderly end."""
+
+import logging
+import socket
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+
+import uvicorn
+
+from banditfleet.common.errors import StateError
+from banditfleet.common.runtime import stopping
+from banditfleet.server.guard import Guard
+from banditfleet.service.app import Site, app_for
+from banditfleet.service.gate import Gate
+
+_log = logging.getLogger("banditfleet")
+_DRAIN = 4
+# Longer than the usual minute of a proxy in front, so that it is the one to close.
+_KEEP_ALIVE = 75
+_TICKS_BETWEEN_UPKEEP = 10
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, site: Site) -> None:
+        super().__init__(config)
+        self._site = site
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """This process has its own handlers, which also cover start-up and the last sync."""
+        yield
+
+    async def on_tick(self, counter: int) -> bool:
+        if not counter % _TICKS_BETWEEN_UPKEEP:
+            with suppress(StateError):  # Callers are told, with each request that writes.
+                self._site.tend()
+        return await super().on_tick(counter) or stopping.requested()
+
+
+def serve(site: Site, listeners: list[socket.socket], guard: Guard, hosts: Collection[str]) -> None:
+    """Until SIGTERM or Ctrl-C. Requests that have begun are then answered."""
+    for listener in listeners:
+        # Accepted sockets inherit it. asyncio sets it only on those that it has made itself.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    config = uvicorn.Config(
+        Gate(app_for(site), guard, hosts, site.activity.answers),
+        interface="asgi3",
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        log_level="error",
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=_KEEP_ALIVE,
+        timeout_graceful_shutdown=_DRAIN,
+        ssl_certfile=guard.cert,
+        ssl_keyfile=guard.key,
+    )
+    guard.warn_if_expired()
+    _Server(config, site).run(listeners)
+    _log.info("stopping")
