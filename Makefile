@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-PACKAGES := agent cli client common experiments proto server service worlds
+PACKAGES := agent cli client common experiments mesh proto server service worlds
 # The editable install links each file, so it is made again when one is added or removed.
 FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
 PIP := PYTHONWARNINGS='ignore:Editable installation' $(VENV)/bin/python -m pip --quiet --disable-pip-version-check

@@ -52,13 +52,15 @@ services:
         condition: service_healthy
     deploy:
       replicas: ${AGENTS:-3}
-    command: agent --coordinator coordinator:7600 --environment environment:7602
+    command: >-
+      agent --coordinator coordinator:7600 --environment environment:7602
+      --listen 0.0.0.0:7604 --insecure
     environment:
       # Used only if it names a rule file.
       BANDITFLEET_SYNC: /project/${SYNC:-}
     volumes:
       - .:/project:ro
-    # An agent has no port to check. The environment's deadline watches it.
+    # An agent listens only on a graph. The environment's deadline watches it.
     healthcheck:
       disable: true
 

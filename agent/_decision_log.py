@@ -1,8 +1,6 @@
 """The log of decisions and rewards: JSON Lines, in files of a bounded size."""
 
-import json
 import logging
-import math
 import os
 import secrets
 import time
@@ -14,10 +12,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import orjson
 
 from banditfleet.agent._rows import Offer
 from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.forecast import Forecast, to_plain
+from banditfleet.common.limits import MAX_VALUE
 from banditfleet.common.schema.values import as_time, is_missing, is_number
 
 if TYPE_CHECKING:
@@ -28,34 +28,35 @@ FORMAT_VERSION = 1
 LOG_BYTES = 64 * 2**20
 _FILES = "decisions-*.jsonl"
 _TAIL = 2**16
+_OPTIONS = orjson.OPT_APPEND_NEWLINE | orjson.OPT_PASSTHROUGH_DATACLASS
 
 
 def _plain(value: Any) -> Any:
+    """Of a field's value that JSON cannot hold as it is. An ignored field may have any."""
     if isinstance(value, Forecast):
         return to_plain(value)
-    if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
-    if isinstance(value, str | bool | int):
-        return value
     if is_missing(value):
         return None
-    if isinstance(value, np.bool_ | np.integer):
-        return value.item()
-    if is_number(value):
-        return float(value) if math.isfinite(value) else None
-    return moment.isoformat() if (moment := as_time(value)) else str(value)
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if is_number(value) and abs(value) <= MAX_VALUE:
+        return (
+            int(value)
+            if isinstance(value, int | np.integer) and abs(int(value)) < 2**63
+            else float(value)
+        )
+    moment = None if isinstance(value, str) else as_time(value)
+    return moment.isoformat() if moment else str(value).encode(errors="replace").decode()
 
 
-_encode = json.JSONEncoder(
-    separators=(",", ":"), allow_nan=False, check_circular=False, default=_plain
-).encode
-
-
-def _fields(row: Mapping[str, Any]) -> str:
+def _line(record: dict[str, Any]) -> bytes:
     try:
-        return _encode(row)
-    except (ValueError, TypeError, RecursionError):
-        return _encode(_plain(row))
+        return orjson.dumps(record, _plain, _OPTIONS)
+    except TypeError:
+        rows = [record.get("context", {}), *record.get("attributes", ())]
+        context, *described = ({str(_plain(k)): _plain(v) for k, v in row.items()} for row in rows)
+        mended = record | {"context": context} | ({"attributes": described} if described else {})
+        return orjson.dumps(mended, option=_OPTIONS)
 
 
 class DecisionLog:
@@ -66,8 +67,7 @@ class DecisionLog:
         self._folder, self._most_bytes = folder.absolute(), most_bytes
         self._file: FileIO | None = None
         self._pid, self._size, self._failing = os.getpid(), 0, False
-        self._offer: tuple[Offer | None, str] = None, ""
-        self._second: tuple[int, str, str] = 0, "", ""
+        self._second, self._text = -1, ""
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not os.access(folder, os.W_OK | os.X_OK):
@@ -80,7 +80,25 @@ class DecisionLog:
     def decision(
         self, now: float, site: str, row: Mapping[str, Any], offer: Offer, choice: "Choice"
     ) -> None:
-        self._write(self._line(now, site, row, offer, choice))
+        record = {
+            "format_version": FORMAT_VERSION,
+            "type": "decision",
+            "site": site,
+            "time": self._stamp(now),
+            "id": choice.id,
+            "context": row if type(row) is dict else dict(row),
+            "actions": offer.names,
+            "action": choice.action,
+            "probability": choice.probability,
+        }
+        if offer.described:
+            record["attributes"] = list(map(dict, offer.described))
+        if self._shadow or choice.held_out:
+            record |= {
+                "shadow" if self._shadow else "held_out": True,
+                "suggested": choice.suggested,
+            }
+        self._write(_line(record))
 
     def decisions(
         self,
@@ -101,41 +119,33 @@ class DecisionLog:
         expired: bool,
         came: Mapping[str, Any] | None,
     ) -> None:
-        if reward is not None:
-            more = ',"default":true' * expired + (f',"context":{_fields(came)}' if came else "")
-            head = self._head(time.time(), site)
-            self._write(f'{head}"reward","id":{_encode(key)},"reward":{float(reward)!r}{more}}}\n')
+        if reward is None:
+            return
+        record = {
+            "format_version": FORMAT_VERSION,
+            "type": "reward",
+            "site": site,
+            "time": self._stamp(time.time()),
+            "id": key,
+            "reward": reward,
+        }
+        if expired:
+            record["default"] = True
+        if came:
+            record["context"] = dict(came)
+        self._write(_line(record))
 
     def close(self) -> None:
         if self._file:
             self._file.close()
             self._file = None
 
-    def _head(self, now: float, site: str) -> str:
-        second, known, text = self._second
-        if second != int(now) or site != known:
-            start = f'{{"format_version":{FORMAT_VERSION},"site":{_encode(site)},"time":"'
-            text = f"{start}{datetime.fromtimestamp(int(now), UTC):%FT%T}"
-            self._second = int(now), site, text
-        return f'{text}.{int(now % 1 * 1e6):06}Z","type":'
+    def _stamp(self, now: float) -> str:
+        if (second := int(now)) != self._second:
+            self._second, self._text = second, f"{datetime.fromtimestamp(second, UTC):%FT%T}."
+        return self._text + str(int((now - second) * 1e6)).zfill(6) + "Z"
 
-    def _line(
-        self, now: float, site: str, row: Mapping[str, Any], offer: Offer, choice: "Choice"
-    ) -> str:
-        if offer is not self._offer[0]:
-            described = f',"attributes":[{",".join(map(_fields, offer.described))}]'
-            self._offer = offer, _encode(offer.names) + described * bool(offer.described)
-        more = ',"held_out":true' * choice.held_out + ',"shadow":true' * self._shadow
-        if more:
-            more += f',"suggested":{_encode(choice.suggested)}'
-        return (
-            f'{self._head(now, site)}"decision","id":{_encode(choice.id)},"context":{_fields(row)},'
-            f'"actions":{self._offer[1]},"action":{_encode(choice.action)},'
-            f'"probability":{choice.probability!r}{more}}}\n'
-        )
-
-    def _write(self, line: str) -> None:
-        data = line.encode()
+    def _write(self, data: bytes) -> None:
         try:
             if self._pid != os.getpid() or (
                 self._size and self._size + len(data) > self._most_bytes

@@ -109,7 +109,7 @@ class Store:
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        self.logged = 0
+        self.logged = self._unpruned = 0
         # The sums in the file, so that a snapshot writes only those that have changed.
         self._written: dict[str, Totals] = {}
 
@@ -213,7 +213,10 @@ class Store:
         for key, closed in named.items():
             data = checksummed(json.dumps(closed).encode(), key)
             statements.append(("REPLACE INTO closed VALUES (NULL, ?, ?)", (key, data)))
-        if named:
+        # Now and then is enough, and saves a page for each write.
+        self._unpruned += len(named)
+        if self._unpruned > most_closed // 100:
+            self._unpruned = 0
             old = "DELETE FROM closed WHERE position <= (SELECT max(position) FROM closed) - ?"
             statements.append((old, (most_closed,)))
         self._database.write(statements)

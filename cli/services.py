@@ -20,7 +20,7 @@ from banditfleet.server.guard import Guard
 from banditfleet.worlds.experiment import Experiment
 
 AGENT_PORT, ADMIN_PORT, ENVIRONMENT_PORT = "127.0.0.1:7600", "127.0.0.1:7601", "127.0.0.1:7602"
-_ADDRESS = "HOST:PORT"
+_ADDRESS, _GRAPH = "HOST:PORT", "On a graph"
 Listen = Annotated[str, option("listen", "Where agents connect", _ADDRESS)]
 
 
@@ -105,29 +105,55 @@ def environment(
 
 
 def agent(
-    coordinator: Annotated[str, option("coordinator", "Its agent port", _ADDRESS)] = AGENT_PORT,
-    environment: Annotated[str, option("environment", "Its port", _ADDRESS)] = ENVIRONMENT_PORT,
+    coordinator: Annotated[
+        str, option("coordinator", "The coordinator's agent port", _ADDRESS)
+    ] = AGENT_PORT,
+    environment: Annotated[
+        str, option("environment", "The environment's port", _ADDRESS)
+    ] = ENVIRONMENT_PORT,
     sync: Annotated[
         str, option("sync", "The run's rule file, if it has one", "FILE.py", show_default=False)
     ] = "",
+    listen: Annotated[
+        str, option("listen", "Where neighbours connect", _ADDRESS, _GRAPH)
+    ] = "127.0.0.1:0",
+    advertise: Annotated[
+        str | None,
+        option("advertise", "The address that neighbours call, if not --listen", _ADDRESS, _GRAPH),
+    ] = None,
+    listen_cert: Annotated[
+        Path | None,
+        option("listen-cert", "Certificate for neighbours, if not --tls-cert", "FILE", _GRAPH),
+    ] = None,
+    listen_key: Annotated[
+        Path | None, option("listen-key", "Private key of --listen-cert", "FILE", _GRAPH)
+    ] = None,
     connect_timeout: options.ConnectTimeout = 30,
     tls_ca: options.TlsCa = None,
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
+    client_ca: options.ClientCa = None,
     token_file: options.TokenFile = None,
+    insecure: options.Insecure = False,
     use_proxy: options.UseProxy = False,
 ) -> None:
     """Play one experiment. The environment supplies the index and the problem."""
     from banditfleet.agent.play.process import AgentProcess
+    from banditfleet.mesh.port import Port
 
     credentials = Credentials(
         ca=tls_ca, cert=tls_cert, key=tls_key, token=secret(token_file, "TOKEN")
     )
+    shown = (listen_cert, listen_key) if listen_cert or listen_key else (tls_cert, tls_key)
+    guard = Guard(*shown, client_ca, credentials.token, insecure)
+    called = Address.parse(advertise) if advertise else None
+    port = Port(Address.parse(listen), called, guard, credentials, use_proxy)
     process = AgentProcess(
         Endpoint("coordinator", Address.parse(coordinator), credentials, use_proxy),
         Endpoint("environment", Address.parse(environment), credentials, use_proxy),
         Plugin(sync) if is_plugin(sync) else None,
         connect_timeout,
+        port.connect,
     )
     process.play(stopping.requested)
     typer.echo("the run is over", err=True)

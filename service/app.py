@@ -2,14 +2,15 @@
 
 import json
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, get_type_hints
 
 from fastapi import FastAPI, Request, Response
-from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, PlainTextResponse
+from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 
 from banditfleet.agent import Bandit, Choice, Status
@@ -130,11 +131,26 @@ class Site:
             self.activity.rewarded(self._default_reward, self._expired - before)
 
 
+class _Route(APIRoute):
+    """A body goes from bytes to its model in one step, which takes a fraction of the usual time."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        endpoint, model = self.endpoint, get_type_hints(self.endpoint).get("body")
+
+        async def handle(request: Request) -> Response:
+            given = [model.model_validate_json(await request.body())] if model else []
+            answer: Response = await endpoint(*given)
+            return answer
+
+        return handle
+
+
 def app_for(site: Site) -> FastAPI:
     # The usual documentation pages load scripts from elsewhere.
     app = FastAPI(
         title="banditfleet", version="1", docs_url=None, redoc_url=None, redirect_slashes=False
     )
+    app.router.route_class = _Route
     for method, path, endpoint, model in (
         ("POST", "/v1/choose", site.choose, messages.Choice),
         ("POST", "/v1/observe", site.observe, messages.Observed),
@@ -147,7 +163,7 @@ def app_for(site: Site) -> FastAPI:
         app.add_api_route(path, endpoint, methods=[method], responses=_PROBLEMS, **described)
     app.add_api_route("/metrics", site.metrics, response_class=PlainTextResponse)
     app.add_api_route("/", site.page, response_class=HTMLResponse)
-    for kind in (BanditfleetError, RequestValidationError, HTTPException):
+    for kind in (BanditfleetError, ValidationError, HTTPException):
         app.add_exception_handler(kind, _refuse)
     return app
 
@@ -155,12 +171,12 @@ def app_for(site: Site) -> FastAPI:
 async def _refuse(_request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         return _json({"error": error.detail}, error.status_code, error.headers)
-    if isinstance(error, RequestValidationError):
+    if isinstance(error, ValidationError):
         first = error.errors()[0]
         if first["type"] == "json_invalid":
             return _json({"error": f"the body is not JSON: {first['ctx']['error']}"}, 400)
         causes = (
-            f"{'.'.join(map(str, each['loc'][1:])) or 'the body':.130}: {each['msg']}"
+            f"{'.'.join(map(str, each['loc'])) or 'the body':.130}: {each['msg']}"
             for each in error.errors()[:3]
         )
         return _json({"error": "; ".join(causes)}, 422)

@@ -35,8 +35,8 @@ class _RefusalError(Exception):
 class Gate:
     """The Bandit works on the event loop, one request at a time.
 
-    Between two of them the loop reads all that has arrived, so that the queue is here, where it can
-    be measured and refused, and not in the sockets.
+    The loop takes in all that has arrived before it serves any of it. So the queue is here, where
+    it can be measured and cut short, and not in the sockets.
     """
 
     def __init__(
@@ -44,16 +44,10 @@ class Gate:
     ) -> None:
         self._app, self._guard, self._answers = app, guard, answers
         self._hosts = {host.lower() for host in hosts}
-        self._turn, self._waiting = asyncio.Lock(), 0
+        self._waiting = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        held = False
-
         async def answer(message: Message) -> None:
-            nonlocal held
-            if held:  # A client that reads slowly must not hold up the others.
-                held = False
-                self._turn.release()
             if message["type"] == "http.response.start":
                 self._answers[message["status"]] += 1
                 message["headers"] = [*message["headers"], *_HEADERS]
@@ -68,7 +62,6 @@ class Gate:
             body = await _body(headers, receive) if scope["method"] == "POST" else b""
             if scope["method"] == "POST":
                 await self._await_turn()
-                held = True
             await self._app(scope, replay, answer)
         except _RefusalError as refusal:
             text = json.dumps({"error": str(refusal)}).encode()
@@ -76,9 +69,6 @@ class Gate:
             start = {"status": refusal.status, "headers": [*usual, *refusal.headers]}
             await answer({"type": "http.response.start", **start})
             await answer({"type": "http.response.body", "body": text})
-        finally:
-            if held:
-                self._turn.release()
 
     def _admit(self, scope: Scope, headers: dict[str, str]) -> None:
         if from_another_site(scope["method"], headers):
@@ -101,16 +91,11 @@ class Gate:
             raise _RefusalError(*busy)
         self._waiting, arrived = self._waiting + 1, time.monotonic()
         try:
-            await self._turn.acquire()
-            try:
-                if time.monotonic() - arrived > MAX_WAIT:
-                    raise _RefusalError(*busy)
-                await asyncio.sleep(0)
-            except BaseException:
-                self._turn.release()
-                raise
+            await asyncio.sleep(0)
         finally:
             self._waiting -= 1
+        if time.monotonic() - arrived > MAX_WAIT:
+            raise _RefusalError(*busy)
 
 
 async def _body(headers: dict[str, str], receive: Receive) -> bytes:
@@ -133,8 +118,6 @@ async def _body(headers: dict[str, str], receive: Receive) -> bytes:
                     raise _RefusalError(*large)
     except TimeoutError:
         raise _RefusalError(408, f"the body took over {_BODY_TIME:g} s") from None
-    if b"\0" in body:  # Python would guess at UTF-16, in which the nesting goes uncounted.
-        raise _RefusalError(400, "the body must be JSON in UTF-8")
     if body.count(b"[") + body.count(b"{") > MAX_NESTING and _depth(body) > MAX_NESTING:
         raise _RefusalError(413, f"the body is nested past the limit of {MAX_NESTING} levels")
     return bytes(body)

@@ -19,6 +19,7 @@ SLICE = [
     "test_agent.py::test_bad_input_changes_nothing",
     "test_forecasts.py::test_tables_as_people_save_them",
     "test_formats.py::test_state_folders_and_the_export",
+    "test_rollout.py::test_the_log_holds_each_decision_and_its_reward",
     "test_security.py::test_client_certificates",
     "test_operations.py::test_the_health_check_needs_no_credentials[True]",
 ]

@@ -198,5 +198,9 @@ def test_bad_options_are_named(options, cause):
 def test_the_log_is_plain_json(tmp_path):
     with Bandit(SCHEMA, decision_log=tmp_path) as bandit:
         bandit.choose({"temp": float("nan"), "device": "é"})
-    line = next(tmp_path.iterdir()).read_text()
-    assert json.loads(line, parse_constant=pytest.fail)["context"] == {"temp": None, "device": "é"}
+        bandit.choose({"temp": 10**25, "device": "\ud800"})
+    lines = next(tmp_path.iterdir()).read_bytes().splitlines()
+    assert [json.loads(line, parse_constant=pytest.fail)["context"] for line in lines] == [
+        {"temp": None, "device": "é"},
+        {"temp": 1e25, "device": "?"},
+    ]

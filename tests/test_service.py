@@ -141,7 +141,7 @@ def test_rollout_options(spawn):
         ("choose", {"context": {"temp": {"mean": 1}}}, 422, "'temp': a forecast has"),
         ("choose", {"context": {"temp": {"members": [[1], 2]}}}, 422, "'temp': members"),
         ("choose", {"context": {"device": {"value": 1}}}, 422, "'device'"),
-        ("choose", {"context": {"\ud800": 1}}, 422, ""),
+        ("choose", {"context": {"\ud800": 1}}, 400, ""),
         ("choose", {"context": {}, "actions": []}, 422, "no actions"),
         ("choose", {"context": {}, "actions": [["a"]]}, 422, "action's name"),
         ("choose", {"context": {}, "event_id": "a\nb"}, 422, "event_id"),

@@ -17,6 +17,7 @@ from banditfleet.common.tables.dates import DATE_ORDERS
 from banditfleet.common.tables.text import read_toml
 from banditfleet.worlds.presets import PRESETS
 from banditfleet.worlds.registry import WORLDS, kind_of
+from banditfleet.worlds.topology import TOPOLOGIES
 
 TOML_FORMAT_VERSION = 1
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
@@ -34,6 +35,7 @@ COLUMN_LISTS = (
 )
 _PLUGINS = ("world", "sync")
 _MAIN, _TUNING, _TIMING, _TABLE = "Experiment", "Algorithm", "Timing and faults", "Tables"
+_GRAPH = "Without a coordinator"
 T = TypeVar("T")
 
 
@@ -91,6 +93,19 @@ class Experiment:
     )
     drift: float | None = _option(
         _MAIN, float, "How far the synthetic θ moves in a round, from 0 to 1", low=0, high=1
+    )
+
+    topology: str | None = _option(
+        _GRAPH,
+        str,
+        "Share over a graph, with no coordinator; or give a FILE of edges",
+        choices=TOPOLOGIES,
+    )
+    relay: str | None = _option(
+        _GRAPH, str, "How totals cross the graph (tree)", choices=("tree", "flood")
+    )
+    hops: int | None = _option(
+        _GRAPH, int, "Edges that data may cross in a round (any number)", high=10**6
     )
 
     delay: int = _option(_TIMING, int, "Rounds until context and reward arrive", 0, low=0)
@@ -190,7 +205,11 @@ def settings_from(table: Mapping[str, Any], file: Path) -> dict[str, Any]:
 
 
 def names_file(name: str, value: Any) -> bool:
-    return isinstance(value, str) and (name in _PATHS or (name in _PLUGINS and is_plugin(value)))
+    if not isinstance(value, str):
+        return False
+    if name == "topology":
+        return value.lower() not in TOPOLOGIES
+    return name in _PATHS or (name in _PLUGINS and is_plugin(value))
 
 
 def _clean(setting: Field[Any], value: Any) -> Any:

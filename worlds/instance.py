@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from banditfleet.worlds.experiment import Experiment
 
 # Independent random streams of one seed.
-WORLD_STREAM, CONTEXT_STREAM, NOISE_STREAM, SITE_STREAM, DRIFT_STREAM = range(5)
+WORLD_STREAM, CONTEXT_STREAM, NOISE_STREAM, SITE_STREAM, DRIFT_STREAM, GRAPH_STREAM = range(6)
 
 
 def random_stream(seed: int, stream: int, index: int = 0) -> np.random.Generator:

@@ -7,16 +7,18 @@ from typing import Any
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
+from banditfleet.common.limits import MAX_MESSAGE_BYTES
 from banditfleet.common.model.settings import Settings, carried_by, model_settings
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.rules import RULES, rule_from
+from banditfleet.common.rules import RULES, Rule, rule_from
 from banditfleet.common.runtime.plugins import Plugin, is_plugin
-from banditfleet.proto.v1.environment_pb2 import Setup
+from banditfleet.proto.v1.environment_pb2 import Place, Setup
 from banditfleet.worlds.experiment import Experiment
 from banditfleet.worlds.inputs import digests
-from banditfleet.worlds.instance import WorldInstance
+from banditfleet.worlds.instance import GRAPH_STREAM, WorldInstance, random_stream
 from banditfleet.worlds.presets import PRESETS, policy_of
 from banditfleet.worlds.registry import kind_of, options_refused_by
+from banditfleet.worlds.topology import TOPOLOGIES, graph_of, read_edges
 
 # The paper spends δ on one, two or three events, depending on what agents see.
 _DELTA_SHARES = {"exact": 1, "hidden": 2, "delayed": 3}
@@ -40,7 +42,14 @@ class ResolvedExperiment:
         self.rule = rule_from(self.rule_file) if self.rule_file else RULES[sync]
         if self.rule.needs_lockstep and experiment.free_running:
             raise InputError(f"the {sync} sync rule needs lockstep: drop --free-running or --sync")
+        experiment = _on_a_graph(experiment, sync, self.rule)
         self.world = world = _build_world(experiment)
+        # Who may talk to whom if no coordinator runs, and the part of that which is used.
+        self.graph = self.used_graph = None
+        if experiment.topology:
+            rng = random_stream(experiment.seed, GRAPH_STREAM)
+            self.graph = graph = graph_of(experiment.topology, world.agents, rng)
+            self.used_graph = graph if experiment.relay == "flood" else graph.spanning_tree()
         self.code = digests(experiment)
         self.drawn = _drawn_by_world(experiment)
         self.model = f"run-{secrets.token_hex(4)}"
@@ -69,6 +78,13 @@ class ResolvedExperiment:
         share = _DELTA_SHARES[experiment.context] if chosen_preset.sizes_delta else 1
         self.settings = replace(preset, **(chosen | {"delta": chosen["delta"] / share}))
         self.spec = ModelSpec(self.settings, world.schema, in_rounds=True)
+        if (
+            experiment.relay == "flood"
+            and (8 * self.spec.block_size + 32) * agents > MAX_MESSAGE_BYTES
+        ):
+            raise InputError(
+                f"flooding {agents} agents' totals exceeds a message: use --relay tree"
+            )
 
     def setup(self, index: int, name: str) -> Setup:
         experiment, settings = self.experiment, self.settings
@@ -76,6 +92,11 @@ class ResolvedExperiment:
             "sync": self.rule_file.path.name if self.rule_file else experiment.sync,
             "sync_threshold": experiment.sync_threshold,
         }
+        if self.used_graph:
+            neighbours = self.used_graph.neighbours[index]
+            carried["place"] = Place(
+                neighbours=neighbours, relay=experiment.relay or "", hops=experiment.hops or 0
+            )
         return Setup(
             **carried,
             index=index,
@@ -110,6 +131,27 @@ def default_name(index: int) -> str:
 def _fill(experiment: Experiment, **defaults: Any) -> dict[str, Any]:
     given = {name: getattr(experiment, name) for name in defaults}
     return {name: defaults[name] if value is None else value for name, value in given.items()}
+
+
+def _on_a_graph(experiment: Experiment, sync: str, rule: Rule) -> Experiment:
+    if not experiment.topology:
+        if experiment.relay or experiment.hops:
+            raise InputError("--relay and --hops go with --topology")
+        return experiment
+    unsupported = {
+        "the auto preset or policy, whose sites a coordinator weighs": policy_of(
+            experiment
+        ).self_tuning,
+        "--free-running": experiment.free_running,
+        "--half-life": experiment.half_life,
+        f"--sync {sync}, by which one agent exchanges alone": not (rule.collective or rule.silent),
+    }
+    for name in (name for name, given in unsupported.items() if given):
+        raise InputError(f"--topology does not work with {name}")
+    agents = experiment.agents
+    if not agents and experiment.topology not in TOPOLOGIES:
+        agents = max(map(max, read_edges(experiment.topology))) + 1
+    return replace(experiment, agents=agents, relay=experiment.relay or "tree")
 
 
 def _drawn_by_world(experiment: Experiment) -> list[str]:

@@ -104,10 +104,6 @@ class BlockRidge:
         product = rows.dot(self._cache[slot].T)
         return product[:, -1], np.einsum("ij,ij->i", product[:, :-1], rows)
 
-    def theta(self, slot: int) -> Floats:
-        row: Floats = self._cache[slot, -1]
-        return row
-
     def slot_for(self, key: str = ONLY) -> int:
         if key not in self.slots:
             self._set(np.concatenate([self._cache, self._cache[:1]]))

@@ -107,12 +107,6 @@ class SelfTuningLearner(Learner[BlockRidge]):
         predicted, squares = map(np.array, zip(*parts, strict=True))
         return predicted, squares
 
-    def predict_batch(self, rows: Floats, keys: Sequence[str]) -> Floats:
-        """Just the predictions, which take far less time."""
-        slots = [self._ridge.slots.get(key if self.spec.named else ONLY, 0) for key in keys]
-        thetas = np.array([self._ridge.theta(s) + self._drift.offset(s) for s in slots])
-        return thetas @ rows.T if self.spec.named else rows @ thetas[0]
-
     def chances_alone(self, predicted: Floats, squares: Floats) -> Floats:
         """Those of each decision by itself, but for the rare retry of an idle action."""
         return self._policy.chances(self._ridge, predicted, squares)

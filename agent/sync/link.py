@@ -13,6 +13,7 @@ import grpc
 from banditfleet.common.errors import (
     BanditfleetError,
     Reason,
+    RunError,
     StateError,
     UnreachableError,
     one_line,
@@ -96,6 +97,13 @@ class Link:
             self._backoff = _FIRST_BACKOFF
             self._retry.set()
         self.wake()
+
+    def failure(self, patience: float) -> BanditfleetError:
+        """For one who gives up on it, because it has ended or has been down for that long."""
+        if self.ended:
+            return self.error or RunError(f"{self.endpoint} hung up")
+        cause = self.error or f"cannot reach {self.endpoint}"
+        return UnreachableError(f"{cause} (tried for {patience:g} s)")
 
     def drop(self) -> None:
         """Abandon the current stream."""

@@ -36,6 +36,18 @@ def codec_for(spec: ModelSpec, *, uploads: bool) -> Codec:
     return (_Blocks if spec.self_tuning else _OneBlock)(spec, uploads)
 
 
+def uploaded(spec: ModelSpec, codec: Codec, upload: pb.Upload) -> Totals | None:
+    """An upload's checked totals, or None if it has none."""
+    if upload.compact:
+        return codec.unpack(upload.compact, upload.count)
+    if not (data := upload.exact):
+        return None
+    totals = spec.from_bytes(upload.count, data)
+    spec.check_sound(totals)
+    codec.rebase(totals)
+    return totals
+
+
 class _OneBlock(Codec):
     def __init__(self, spec: ModelSpec, uploads: bool) -> None:
         self._width = spec.width

@@ -1,7 +1,7 @@
 """gRPC options for both sides, kept together so that they agree, and the client's channel."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import grpc
@@ -109,6 +109,10 @@ class Endpoint:
 
     def __str__(self) -> str:
         return f"the {self.role} at {self.address}"
+
+    def noticing_within(self, seconds: float) -> "Endpoint":
+        """With pings that find a dead connection in about that time."""
+        return replace(self, keepalive=min(max(seconds / 2, MIN_KEEPALIVE), self.keepalive))
 
     def channel(self, largest_message: int = 0) -> grpc.Channel:
         """`largest_message` is the most bytes that a message in either direction will have."""

@@ -10,11 +10,14 @@ earned any reward in the range.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from banditfleet.common.model.statistics import Floats
 
 _Z = 1.96
-# Effective decisions, below which an impossible estimate says nothing at all.
-_ENOUGH = 30
+# Effective decisions, below which an impossible estimate says nothing at all; and from which on
+# the mean weight is near enough to normal.
+_ENOUGH, _PLENTY = 30, 300
 
 
 class Estimate(NamedTuple):
@@ -48,8 +51,12 @@ def value(
     weights, (least, most), logged = terms.weights, bounds, float(rewards.mean())
     mass, squares = float(weights.mean()), float(weights @ weights)
     size = (mass * len(weights)) ** 2 / squares if squares else 0.0
-    unseen = math.copysign(max(abs(1 - mass) - _Z * _error(weights), 0), 1 - mass)
-    lacking = max(unseen, 0)
+    chance = _Z * _error(weights)
+    unseen = math.copysign(max(abs(1 - mass) - chance, 0), 1 - mass)
+    # A few heavy weights make chance look large, and are themselves a sign of more to come.
+    beyond = max(1 - mass - chance * min(size / _PLENTY, 1), 0)
+    # Once a lack is plain, chance may as well have hidden some of it.
+    lacking = min(beyond + min(beyond, 2 * chance), 1)
     weighted, robust = weights * rewards, terms.expected + weights * (rewards - predicted)
     seen = float(weighted.mean()) / mass if mass else float(terms.expected.mean())
 
@@ -64,7 +71,9 @@ def value(
         return Estimate(point - shift, min(low, point) - shift, max(high, point) - shift)
 
     guess = float((terms.expected - weights * predicted).mean()) / (1 - mass) if lacking else 0.0
-    guess, dr = min(max(guess, least), most), float(robust.mean())
+    # One rare decision can weigh more than all the log. Then it must not count for more than that.
+    correction = float(weights @ (rewards - predicted)) / max(len(weights), weights.sum())
+    guess, dr = np.clip([guess, terms.expected.mean() + correction], least, most).tolist()
     return Valuation(
         estimate(float(weighted.mean()), _error(weighted), 0),
         estimate(seen, _error(weights * (rewards - seen)) / (mass or 1), seen),

@@ -25,6 +25,9 @@ _FORMAT_VERSION = 1
 _ESTIMATORS = "ips", "snips", "dr"
 # Too little overlap: fewer effective decisions than this, or a larger share unseen than that.
 _FEW_EFFECTIVE, _MUCH_UNSEEN = 100, 0.05
+# Any prediction from the past leaves the doubly robust estimate unbiased. One that is lower by this
+# many of its widths had the least error on the benchmark's tables, with other seeds.
+_WARINESS, _SAMPLE = 0.75, 20_000
 PathLike = str | os.PathLike[str]
 
 
@@ -132,11 +135,14 @@ def _replay(
     """Each reward is predicted before it is learned from, so no decision vouches for itself."""
     terms = {name: Terms(np.empty(len(log)), np.empty(len(log))) for name in policies}
     of_played, least, most = np.empty(len(log)), np.inf, -np.inf
+    spread = 0.0
     for batch in log.batches():
         features, played = model.features(batch), (batch.played, np.arange(len(batch.played)))
-        scores = model.predict(batch, features)
+        scores, widths = model.predict(batch, features)
+        # Where a log has little of an action, its policy has mostly had reason to avoid it.
+        wary = scores - _WARINESS * widths * spread
         # The first decision has nothing to go by, so its reward stands for every action.
-        predicted = scores.clip(least, most) if batch.rows.start else scores + batch.rewards[0]
+        predicted = wary.clip(least, most) if batch.rows.start else scores + batch.rewards[0]
         of_played[batch.rows] = predicted[played]
         for name, policy in policies.items():
             chances = policy(batch, scores)
@@ -145,6 +151,7 @@ def _replay(
             expected = (chances * predicted).sum(axis=0)
             terms[name].expected[batch.rows] = np.where(own, expected, predicted[played])
         model.learn(batch, features)
+        spread = float(log.rewards[max(batch.rows.stop - _SAMPLE, 0) : batch.rows.stop].std())
         least, most = min(least, batch.rewards.min()), max(most, batch.rewards.max())
     return terms, of_played
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import orjson
 
 from banditfleet.agent._decision_log import FORMAT_VERSION
 from banditfleet.common.errors import InputError
@@ -56,10 +57,9 @@ class _Reader:
         self._damaged: list[str] = []
 
     def read(self, file: Path, lines: Iterable[bytes]) -> None:
-        parse = json.JSONDecoder().decode
         for number, line in enumerate(lines, 1):
             try:
-                record = parse(line.decode())
+                record = orjson.loads(line)
                 version = record["format_version"]
                 if version == FORMAT_VERSION:
                     self._take(record)

@@ -69,8 +69,10 @@ class Model:
                 f"among the decisions from number {batch.rows.start + 1}: {error}"
             ) from None
 
-    def predict(self, batch: Batch, features: Floats) -> Floats:
-        return self._learner.predict_batch(features, batch.names)
+    def predict(self, batch: Batch, features: Floats) -> tuple[Floats, Floats]:
+        """Each action's reward, and how unsure that is, in units of the noise."""
+        predicted, squares = self._learner.look_at(features, batch.names)
+        return predicted, np.sqrt(squares)
 
     def chances(self, batch: Batch) -> Floats:
         predicted, squares = self._learner.look_at(self.features(batch), batch.names)

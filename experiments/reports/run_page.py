@@ -14,6 +14,7 @@ from banditfleet.common.storage.results import (
     leading_regret,
 )
 from banditfleet.experiments.reports import charts
+from banditfleet.experiments.reports.graph_chart import graph_chart
 from banditfleet.experiments.reports.rounding import denoised, scale_of
 
 _MAX_POINTS = 1500
@@ -38,6 +39,9 @@ def run_page(result: Result) -> str:
         lead_chart=_lead_chart(result, clock),
         others_chart=None if lead == "regret" else _others_chart(result, clock),
         bytes_chart=_bytes_chart(summary, clock) if summary["communication"] else None,
+        graph_chart=graph_chart(summary)
+        if (summary["communication"] or {}).get("by_edge")
+        else None,
         reliability_chart=_reliability_chart(reliability) if reliability else None,
         agents=_agent_rows(result),
     )

@@ -81,6 +81,7 @@ def _agent(_report: Report) -> None:
     from banditfleet.agent.play.process import AgentProcess
     from banditfleet.common.runtime.plugins import Plugin
     from banditfleet.common.wire.transport import Endpoint
+    from banditfleet.mesh.port import Port
 
     _imported()
     order = _order()
@@ -88,7 +89,7 @@ def _agent(_report: Report) -> None:
     rule = Plugin(order["rule"]) if order["rule"] else None
     dismissed = threading.Event()
     _on_dismissal(lambda _: dismissed.set())
-    AgentProcess(ends[0], ends[1], rule, _CONNECT_TIMEOUT).play(
+    AgentProcess(ends[0], ends[1], rule, _CONNECT_TIMEOUT, Port(_ANY_PORT).connect).play(
         lambda: dismissed.is_set() or stopping.requested()
     )
 

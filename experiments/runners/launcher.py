@@ -28,6 +28,8 @@ _log = logging.getLogger("banditfleet")
 _MAX_PROCESSES = 200
 # Run as a file, so that a child does not import this whole package first.
 _CHILD = Path(__file__).with_name("child.py")
+# In place of the address of a coordinator that is never called.
+_NOWHERE = "127.0.0.1:0"
 _GRACE = 2.0
 _TIME_TO_SAVE = 20.0
 
@@ -39,7 +41,7 @@ def run(
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
-    """Start a coordinator, an environment and the agents, and wait for the result.
+    """Start an environment, the agents and any coordinator, and wait for the result.
 
     out: the folder for the results. If the run ends early, it gets the rounds so far.
     progress: called with the rounds played and the rounds in all.
@@ -123,7 +125,7 @@ class _Fleet:
         experiment = self._experiment
         self._environment = environment = self._start("environment")
         environment.order({"experiment": asdict(experiment), "out": str(self._out)})
-        coordinator = self._start("coordinator")
+        coordinator = None if experiment.topology else self._start("coordinator")
         count = self._await(environment, "resolved")["agents"]
         if count > _MAX_PROCESSES:
             raise InputError(
@@ -131,7 +133,7 @@ class _Fleet:
                 f"{_MAX_PROCESSES}: give fewer --agents, or use simulate"
             )
         agents = [self._start("agent") for _ in range(count)]
-        listen, admin = self._await(coordinator, "ready")
+        listen, admin = self._await(coordinator, "ready") if coordinator else (_NOWHERE,) * 2
         environment.order(admin)
         address = self._await(environment, "ready")
         rule = experiment.sync if is_plugin(experiment.sync or "") else None

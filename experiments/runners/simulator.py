@@ -7,9 +7,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from banditfleet.agent.play.player import seat
+from banditfleet.agent.play.coordinated import seat
 from banditfleet.common.errors import BanditfleetError
 from banditfleet.common.storage.results import Result
+from banditfleet.experiments.runners.mesh_simulator import MeshSimulation
 from banditfleet.proto.v1 import environment_pb2, sync_pb2
 from banditfleet.server.coordinator.core import Coordinator, Limits
 from banditfleet.server.environment.referee import Referee
@@ -19,7 +20,8 @@ from banditfleet.worlds.resolved import ResolvedExperiment, default_name
 
 def simulate(experiment: Experiment) -> Result:
     """Run an experiment in this process. In lockstep, its decisions are exactly those of `run`."""
-    return Simulation(ResolvedExperiment(experiment)).play()
+    resolved = ResolvedExperiment(experiment)
+    return (MeshSimulation if resolved.graph else Simulation)(resolved).play()
 
 
 class Simulation:
@@ -42,7 +44,7 @@ class Simulation:
             raise AssertionError("the simulated fleet is deadlocked")
         ledger, rounds = self.referee.ledger, self._resolved.world.rounds
         for index, node in enumerate(self.nodes):
-            ledger.communicate(index, node.player.client.traffic, node.player.synced_round, rounds)
+            ledger.take_leave(index, node.player.farewell(), rounds)
         return ledger.result(rounds, self.coordinator.export(self._resolved.model))
 
     def notify(self, agent: int) -> None:

@@ -31,6 +31,9 @@ class PlayRequest(_message.Message):
     HELLO_FIELD_NUMBER: _builtins.int
     MOVE_FIELD_NUMBER: _builtins.int
     GOODBYE_FIELD_NUMBER: _builtins.int
+    LISTENING_FIELD_NUMBER: _builtins.int
+    listening: _builtins.str
+    """On a graph, the answer to Setup: HOST:PORT. For a wildcard host, the caller's is taken."""
     @_builtins.property
     def hello(self) -> Global___Hello:
         """The first message."""
@@ -49,12 +52,13 @@ class PlayRequest(_message.Message):
         hello: Global___Hello | None = ...,
         move: Global___Move | None = ...,
         goodbye: Global___Goodbye | None = ...,
+        listening: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["goodbye", b"goodbye", "hello", b"hello", "kind", b"kind", "move", b"move"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["goodbye", b"goodbye", "hello", b"hello", "kind", b"kind", "listening", b"listening", "move", b"move"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["goodbye", b"goodbye", "hello", b"hello", "kind", b"kind", "move", b"move"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["goodbye", b"goodbye", "hello", b"hello", "kind", b"kind", "listening", b"listening", "move", b"move"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["hello", "move", "goodbye"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["hello", "move", "goodbye", "listening"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -71,6 +75,7 @@ class PlayResponse(_message.Message):
     STEP_FIELD_NUMBER: _builtins.int
     TURN_FIELD_NUMBER: _builtins.int
     FINISH_FIELD_NUMBER: _builtins.int
+    NEIGHBOURS_FIELD_NUMBER: _builtins.int
     table_chunk: _builtins.bytes
     """The next doubles of the feature table, which can exceed one message."""
     @_builtins.property
@@ -89,6 +94,10 @@ class PlayResponse(_message.Message):
     def finish(self) -> Global___Finish:
         """The run is over."""
 
+    @_builtins.property
+    def neighbours(self) -> Global___Neighbours:
+        """On a graph, once all of an agent's neighbours listen."""
+
     def __init__(
         self,
         *,
@@ -97,12 +106,13 @@ class PlayResponse(_message.Message):
         step: Global___Step | None = ...,
         turn: Global___Turn | None = ...,
         finish: Global___Finish | None = ...,
+        neighbours: Global___Neighbours | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["finish", b"finish", "kind", b"kind", "setup", b"setup", "step", b"step", "table_chunk", b"table_chunk", "turn", b"turn"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["finish", b"finish", "kind", b"kind", "neighbours", b"neighbours", "setup", b"setup", "step", b"step", "table_chunk", b"table_chunk", "turn", b"turn"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["finish", b"finish", "kind", b"kind", "setup", b"setup", "step", b"step", "table_chunk", b"table_chunk", "turn", b"turn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["finish", b"finish", "kind", b"kind", "neighbours", b"neighbours", "setup", b"setup", "step", b"step", "table_chunk", b"table_chunk", "turn", b"turn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["setup", "table_chunk", "step", "turn", "finish"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["setup", "table_chunk", "step", "turn", "finish", "neighbours"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -117,22 +127,26 @@ class Hello(_message.Message):
     TICKET_FIELD_NUMBER: _builtins.int
     NAME_FIELD_NUMBER: _builtins.int
     RESUMING_FIELD_NUMBER: _builtins.int
+    RELAYS_FIELD_NUMBER: _builtins.int
     ticket: _builtins.int
     """Random label that gets the same seat back after a reconnect."""
     name: _builtins.str
     """The name to use at the coordinator. Empty leaves it to the environment."""
     resuming: _builtins.bool
     """The agent already has the Setup and the table."""
+    relays: _builtins.bool
+    """The agent can play on a graph. Release 1.0 cannot."""
     def __init__(
         self,
         *,
         ticket: _builtins.int = ...,
         name: _builtins.str = ...,
         resuming: _builtins.bool = ...,
+        relays: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "resuming", b"resuming", "ticket", b"ticket"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "relays", b"relays", "resuming", b"resuming", "ticket", b"ticket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -164,6 +178,7 @@ class Setup(_message.Message):
     DEADLINE_FIELD_NUMBER: _builtins.int
     HALF_LIFE_FIELD_NUMBER: _builtins.int
     SCHEMA_FIELD_NUMBER: _builtins.int
+    PLACE_FIELD_NUMBER: _builtins.int
     index: _builtins.int
     """The agent's index, from 0."""
     agents: _builtins.int
@@ -206,6 +221,10 @@ class Setup(_message.Message):
     def settings(self) -> _sync_pb2.ModelSettings:
         """That model's settings."""
 
+    @_builtins.property
+    def place(self) -> Global___Place:
+        """Set if no coordinator runs."""
+
     def __init__(
         self,
         *,
@@ -229,16 +248,103 @@ class Setup(_message.Message):
         deadline: _builtins.float = ...,
         half_life: _builtins.float | None = ...,
         schema: _builtins.str = ...,
+        place: Global___Place | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_half_life", b"_half_life", "half_life", b"half_life", "settings", b"settings"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_half_life", b"_half_life", "half_life", b"half_life", "place", b"place", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_half_life", b"_half_life", "actions", b"actions", "agents", b"agents", "contexts", b"contexts", "deadline", b"deadline", "delay", b"delay", "delta", b"delta", "free_running", b"free_running", "half_life", b"half_life", "index", b"index", "messages", b"messages", "model", b"model", "name", b"name", "policy", b"policy", "radius_scale", b"radius_scale", "schema", b"schema", "seed", b"seed", "settings", b"settings", "sync", b"sync", "sync_digest", b"sync_digest", "sync_threshold", b"sync_threshold"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_half_life", b"_half_life", "actions", b"actions", "agents", b"agents", "contexts", b"contexts", "deadline", b"deadline", "delay", b"delay", "delta", b"delta", "free_running", b"free_running", "half_life", b"half_life", "index", b"index", "messages", b"messages", "model", b"model", "name", b"name", "place", b"place", "policy", b"policy", "radius_scale", b"radius_scale", "schema", b"schema", "seed", b"seed", "settings", b"settings", "sync", b"sync", "sync_digest", b"sync_digest", "sync_threshold", b"sync_threshold"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__half_life: _TypeAlias = _typing.Literal["half_life"]  # noqa: Y015
     _WhichOneofArgType__half_life: _TypeAlias = _typing.Literal["_half_life", b"_half_life"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__half_life) -> _WhichOneofReturnType__half_life | None: ...
 
 Global___Setup: _TypeAlias = Setup  # noqa: Y015
+
+@_typing.final
+class Place(_message.Message):
+    """An agent's place in a graph."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NEIGHBOURS_FIELD_NUMBER: _builtins.int
+    RELAY_FIELD_NUMBER: _builtins.int
+    HOPS_FIELD_NUMBER: _builtins.int
+    relay: _builtins.str
+    """"tree" or "flood"."""
+    hops: _builtins.int
+    """Edges that data may cross in a round. Zero: any number."""
+    @_builtins.property
+    def neighbours(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The indices of those that it talks to."""
+
+    def __init__(
+        self,
+        *,
+        neighbours: _abc.Iterable[_builtins.int] | None = ...,
+        relay: _builtins.str = ...,
+        hops: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hops", b"hops", "neighbours", b"neighbours", "relay", b"relay"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Place: _TypeAlias = Place  # noqa: Y015
+
+@_typing.final
+class Neighbours(_message.Message):
+    """Where to find them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NEIGHBOURS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def neighbours(self) -> _containers.RepeatedCompositeFieldContainer[Global___Neighbour]:
+        """One for each of Place.neighbours."""
+
+    def __init__(
+        self,
+        *,
+        neighbours: _abc.Iterable[Global___Neighbour] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["neighbours", b"neighbours"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Neighbours: _TypeAlias = Neighbours  # noqa: Y015
+
+@_typing.final
+class Neighbour(_message.Message):
+    """One of them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INDEX_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    ADDRESS_FIELD_NUMBER: _builtins.int
+    index: _builtins.int
+    """Its index."""
+    name: _builtins.str
+    """Its name, which its certificate must have if certificates are in use."""
+    address: _builtins.str
+    """HOST:PORT."""
+    def __init__(
+        self,
+        *,
+        index: _builtins.int = ...,
+        name: _builtins.str = ...,
+        address: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "index", b"index", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Neighbour: _TypeAlias = Neighbour  # noqa: Y015
 
 @_typing.final
 class Step(_message.Message):
@@ -249,6 +355,7 @@ class Step(_message.Message):
     ROUND_FIELD_NUMBER: _builtins.int
     OUTCOMES_FIELD_NUMBER: _builtins.int
     TASKS_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     """The round that opens. The last Step has no tasks and only delivers outcomes."""
     @_builtins.property
@@ -259,16 +366,21 @@ class Step(_message.Message):
     def tasks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Task]:
         """The decisions to make: usually one, or one for each of the agent's sites."""
 
+    @_builtins.property
+    def dropped(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """On a graph, the agents that the run has gone on without."""
+
     def __init__(
         self,
         *,
         round: _builtins.int = ...,
         outcomes: _abc.Iterable[Global___Outcome] | None = ...,
         tasks: _abc.Iterable[Global___Task] | None = ...,
+        dropped: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "round", b"round", "tasks", b"tasks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dropped", b"dropped", "outcomes", b"outcomes", "round", b"round", "tasks", b"tasks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -349,6 +461,9 @@ class Move(_message.Message):
     SYNCED_ROUND_FIELD_NUMBER: _builtins.int
     WANTS_TURN_FIELD_NUMBER: _builtins.int
     TRAFFIC_FIELD_NUMBER: _builtins.int
+    HOP_FIELD_NUMBER: _builtins.int
+    SENT_TO_FIELD_NUMBER: _builtins.int
+    EDGES_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     """The round played. Zero means that the agent has joined the coordinator and is ready."""
     synced_round: _builtins.int
@@ -359,6 +474,8 @@ class Move(_message.Message):
     """No actions yet: the agent wants to exchange alone first. Turns are given in index order, which
     makes asynchronous rules repeatable in lockstep.
     """
+    hop: _builtins.int
+    """On a graph: the hop that it has just taken in, or 0."""
     @_builtins.property
     def actions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """One for each task."""
@@ -366,6 +483,14 @@ class Move(_message.Message):
     @_builtins.property
     def traffic(self) -> Global___Traffic:
         """The agent's communication so far."""
+
+    @_builtins.property
+    def sent_to(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The neighbours that it has sent a batch for the next hop."""
+
+    @_builtins.property
+    def edges(self) -> _containers.RepeatedCompositeFieldContainer[Global___EdgeTraffic]:
+        """Its counts by edge, if they may have changed."""
 
     def __init__(
         self,
@@ -375,14 +500,55 @@ class Move(_message.Message):
         synced_round: _builtins.int = ...,
         wants_turn: _builtins.bool = ...,
         traffic: Global___Traffic | None = ...,
+        hop: _builtins.int = ...,
+        sent_to: _abc.Iterable[_builtins.int] | None = ...,
+        edges: _abc.Iterable[Global___EdgeTraffic] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["actions", b"actions", "round", b"round", "synced_round", b"synced_round", "traffic", b"traffic", "wants_turn", b"wants_turn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["actions", b"actions", "edges", b"edges", "hop", b"hop", "round", b"round", "sent_to", b"sent_to", "synced_round", b"synced_round", "traffic", b"traffic", "wants_turn", b"wants_turn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Move: _TypeAlias = Move  # noqa: Y015
+
+@_typing.final
+class EdgeTraffic(_message.Message):
+    """Running counts of one end of an edge."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NEIGHBOUR_FIELD_NUMBER: _builtins.int
+    SCALARS_FIELD_NUMBER: _builtins.int
+    PAYLOAD_BYTES_FIELD_NUMBER: _builtins.int
+    WIRE_BYTES_IN_FIELD_NUMBER: _builtins.int
+    WIRE_BYTES_OUT_FIELD_NUMBER: _builtins.int
+    neighbour: _builtins.int
+    """The other end."""
+    scalars: _builtins.int
+    """Entries of Gram matrices and moment vectors sent."""
+    payload_bytes: _builtins.int
+    """Protobuf bytes sent."""
+    wire_bytes_in: _builtins.int
+    """TCP stream bytes received, if this end listens."""
+    wire_bytes_out: _builtins.int
+    """The same, sent."""
+    def __init__(
+        self,
+        *,
+        neighbour: _builtins.int = ...,
+        scalars: _builtins.int = ...,
+        payload_bytes: _builtins.int = ...,
+        wire_bytes_in: _builtins.int = ...,
+        wire_bytes_out: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["neighbour", b"neighbour", "payload_bytes", b"payload_bytes", "scalars", b"scalars", "wire_bytes_in", b"wire_bytes_in", "wire_bytes_out", b"wire_bytes_out"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EdgeTraffic: _TypeAlias = EdgeTraffic  # noqa: Y015
 
 @_typing.final
 class Traffic(_message.Message):
@@ -424,21 +590,31 @@ Global___Traffic: _TypeAlias = Traffic  # noqa: Y015
 
 @_typing.final
 class Turn(_message.Message):
-    """Answers wants_turn."""
+    """Answers wants_turn. On a graph, it asks for a new Move once some batches are in."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     ROUND_FIELD_NUMBER: _builtins.int
+    HOP_FIELD_NUMBER: _builtins.int
+    SENDERS_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     """The round that is open."""
+    hop: _builtins.int
+    """The hop within it, from 1."""
+    @_builtins.property
+    def senders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The neighbours that have sent one."""
+
     def __init__(
         self,
         *,
         round: _builtins.int = ...,
+        hop: _builtins.int = ...,
+        senders: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["round", b"round"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hop", b"hop", "round", b"round", "senders", b"senders"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -475,13 +651,26 @@ class Goodbye(_message.Message):
     ERROR_FIELD_NUMBER: _builtins.int
     TRAFFIC_FIELD_NUMBER: _builtins.int
     SYNCED_ROUND_FIELD_NUMBER: _builtins.int
+    EDGES_FIELD_NUMBER: _builtins.int
+    MODEL_COUNT_FIELD_NUMBER: _builtins.int
+    THETA_FIELD_NUMBER: _builtins.int
     error: _builtins.str
     """Why it cannot go on, or empty."""
     synced_round: _builtins.int
     """As in Move."""
+    model_count: _builtins.int
+    """On a graph, for the summary: the observations that it has shared or been sent."""
     @_builtins.property
     def traffic(self) -> Global___Traffic:
         """Its final counts."""
+
+    @_builtins.property
+    def edges(self) -> _containers.RepeatedCompositeFieldContainer[Global___EdgeTraffic]:
+        """On a graph: its final counts by edge."""
+
+    @_builtins.property
+    def theta(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Its estimate from those."""
 
     def __init__(
         self,
@@ -489,10 +678,13 @@ class Goodbye(_message.Message):
         error: _builtins.str = ...,
         traffic: Global___Traffic | None = ...,
         synced_round: _builtins.int = ...,
+        edges: _abc.Iterable[Global___EdgeTraffic] | None = ...,
+        model_count: _builtins.int = ...,
+        theta: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "synced_round", b"synced_round", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["edges", b"edges", "error", b"error", "model_count", b"model_count", "synced_round", b"synced_round", "theta", b"theta", "traffic", b"traffic"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -18,11 +18,11 @@ from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.transport import server_options
 from banditfleet.proto.v1 import admin_pb2, admin_pb2_grpc, sync_pb2_grpc
 from banditfleet.server.coordinator.core import Coordinator, Limits
-from banditfleet.server.coordinator.descriptors import connections_within, raise_file_limit
-from banditfleet.server.coordinator.relay import Relay
 from banditfleet.server.coordinator.services import AdminService, SyncService
 from banditfleet.server.coordinator.store import Store
+from banditfleet.server.descriptors import connections_within, raise_file_limit
 from banditfleet.server.guard import Guard
+from banditfleet.server.relay import Relay
 
 _log = logging.getLogger("banditfleet.coordinator")
 _GRACE = 1.0

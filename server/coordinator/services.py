@@ -8,9 +8,9 @@ from typing import Any
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError, one_line
 from banditfleet.proto.v1 import admin_pb2, sync_pb2
 from banditfleet.server.coordinator.core import Coordinator
-from banditfleet.server.coordinator.relay import Relay
 from banditfleet.server.coordinator.session import Session
 from banditfleet.server.guard import Guard
+from banditfleet.server.relay import Relay
 from banditfleet.server.streams import Stream, abort, refusal_reason
 
 _log = logging.getLogger("banditfleet.coordinator")

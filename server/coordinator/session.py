@@ -6,7 +6,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError
 from banditfleet.common.limits import MAX_COUNT
 from banditfleet.common.model.totals import Totals
-from banditfleet.common.wire.codecs import codec_for
+from banditfleet.common.wire.codecs import codec_for, uploaded
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator.state import Member, Model
 
@@ -81,15 +81,9 @@ class Session:
                 f"upload is out of sequence: it counts {upload.count} observations, "
                 f"after {held.count}"
             )
-        if upload.compact:
-            totals = self._uploads.unpack(upload.compact, upload.count)
-        elif data := upload.exact:
-            totals = spec.from_bytes(upload.count, data)
-            spec.check_sound(totals)
-            self._uploads.rebase(totals)
-        elif upload.count == held.count:
-            return None
-        else:
+        if (totals := uploaded(spec, self._uploads, upload)) is None:
+            if upload.count == held.count:
+                return None
             raise InputError(f"upload counts {upload.count} observations but has no totals")
         self.model.check_room(totals)
         return totals.stamped(self.model.epoch(self._stated_time)) if totals.count else None

@@ -1,8 +1,9 @@
 """The record of a run as it goes: decisions, regrets and communication."""
 
+import math
 from array import array
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from banditfleet.common.storage.results import (
     read_decisions,
 )
 from banditfleet.proto.v1.admin_pb2 import AgentStatus, ExportModelResponse
-from banditfleet.proto.v1.environment_pb2 import Traffic
+from banditfleet.proto.v1.environment_pb2 import EdgeTraffic, Goodbye, Traffic
+from banditfleet.server.environment.edges import EdgeCounts
 from banditfleet.worlds.instance import Case
 from banditfleet.worlds.resolved import ResolvedExperiment, default_name
 
@@ -43,6 +45,10 @@ class Ledger:
         self._payload_by_round: Counter[int] = Counter()
         self._sync_rounds: set[int] = set()
         self.names = [default_name(index) for index in range(resolved.world.agents)]
+        graph, used = resolved.graph, resolved.used_graph
+        self._edges = EdgeCounts(graph, used) if graph and used else None
+        # On a graph, what each agent that played to the end made of all that it had.
+        self._models: dict[int, dict[str, Any]] = {}
         self.dropped: list[dict[str, Any]] = []
 
     def __len__(self) -> int:
@@ -79,6 +85,29 @@ class Ledger:
         self._payload_by_round[round_] += new_bytes
         old.CopyFrom(traffic)
 
+    def count_edges(self, agent: int, reports: Iterable[EdgeTraffic]) -> None:
+        if self._edges:
+            self._edges.take(agent, reports)
+
+    def take_leave(self, agent: int, goodbye: Goodbye, round_: int) -> None:
+        self.communicate(agent, goodbye.traffic, goodbye.synced_round, round_)
+        self.count_edges(agent, goodbye.edges)
+        if goodbye.theta and not any(loss["agent"] == agent for loss in self.dropped):
+            theta = [value if math.isfinite(value) else None for value in goodbye.theta]
+            self._models[agent] = {
+                "agent": agent,
+                "observations": goodbye.model_count,
+                "theta": theta,
+            }
+
+    def wire_by_agent(self) -> tuple[dict[str, AgentStatus], bool]:
+        """On a graph, where each byte counts as its sender's; and whether all counts are final."""
+        sent = map(self._edges.wire_bytes_from, range(len(self.names))) if self._edges else ()
+        found = {
+            n: AgentStatus(wire_bytes_up=size) for n, size in zip(self.names, sent, strict=False)
+        }
+        return found, len(self._models) == len(self.names)
+
     def decisions(self, start: int = 0) -> dict[str, Any]:
         """Columns of the decisions from number `start` on, in the order in which they were made."""
         table = np.array(self._numbers[start * len(_COLUMNS) :]).reshape(-1, len(_COLUMNS))
@@ -114,9 +143,14 @@ class Ledger:
             "theta": theta,
             "communication": self._communication(wire),
             **self._baseline(),
+            **self._on_the_graph(),
             **self._resolved.world.report(),
         }
         return Result(decisions, summary)
+
+    def _on_the_graph(self) -> dict[str, Any]:
+        models = [self._models[agent] for agent in sorted(self._models)]
+        return {"theta": models[0]["theta"], "models": models} if models else {}
 
     def _baseline(self) -> dict[str, Any]:
         best, names = int(self._actual.argmax()), self._resolved.world.action_names
@@ -151,6 +185,7 @@ class Ledger:
             "by_direction": {way: _total([a[way] for a in by_agent]) for way in _DIRECTIONS},
             "by_agent": by_agent,
             "timeline": {"round": rounds, "payload_bytes": cumulative.tolist()},
+            **(self._edges.summary(wired=wire is not None) if self._edges else {}),
         }
 
 

@@ -62,27 +62,13 @@ class Referee:
         seat = self._seats.get(agent)
         if seat is None or not seat.round or move.round != seat.round:
             return
-        actions = move.actions[:]
+        actions = move.actions
         if not move.wants_turn and (
             len(actions) != len(seat.cases) or max(actions, default=0) >= self._world.table.shape[1]
         ):
             raise InputError(f"agent {agent} played {actions!r:.60} in round {move.round}")
         self.ledger.communicate(agent, move.traffic, move.synced_round, move.round - 1)
-        if self._experiment.free_running:
-            self._settle(agent, actions)
-            return
-        if self._collective and move.synced_round != self._synced_round:
-            if move.synced_round < self._synced_round:
-                return
-            # A sync ended the last round after all. The moves so far were made on the old model.
-            self._synced_round = move.synced_round
-            self._moves.clear()
-        if move.wants_turn:
-            self._want_turn.add(agent)
-        else:
-            self._moves[agent] = actions
-            self._want_turn.discard(agent)
-        self._advance()
+        self._take(agent, move)
 
     def repeat(self, agent: int) -> None:
         """Send again what a reconnected agent may have missed."""
@@ -109,6 +95,24 @@ class Referee:
 
     def note_loss(self, agent: int, cause: str) -> None:
         self.ledger.lose(agent, self._seats[agent].round, cause)
+
+    def _take(self, agent: int, move: pb.Move) -> None:
+        actions = move.actions[:]
+        if self._experiment.free_running:
+            self._settle(agent, actions)
+            return
+        if self._collective and move.synced_round != self._synced_round:
+            if move.synced_round < self._synced_round:
+                return
+            # A sync ended the last round after all. The moves so far were made on the old model.
+            self._synced_round = move.synced_round
+            self._moves.clear()
+        if move.wants_turn:
+            self._want_turn.add(agent)
+        else:
+            self._moves[agent] = actions
+            self._want_turn.discard(agent)
+        self._advance()
 
     def _advance(self) -> None:
         if len(self._moves) + len(self._want_turn) < len(self._seats):
@@ -153,6 +157,8 @@ class Referee:
         seat.step = pb.PlayResponse()
         step = seat.step.step
         step.round = seat.round
+        if self._experiment.topology:
+            step.dropped.extend(loss["agent"] for loss in self.ledger.dropped)
         while seat.owed and seat.owed[0][0] <= seat.round:
             _, action, reward, shown = seat.owed.popleft()
             step.outcomes.add(action=action, reward=reward, features=shown)

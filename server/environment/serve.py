@@ -76,9 +76,10 @@ class _Run:
         _log.info("waiting on %s for %d agents", address, self._resolved.world.agents)
         error = None
         try:
-            self._first = await self._ask(
-                config.connect_timeout, self._admin.status, self._resolved.model
-            )
+            if not self._resolved.graph:
+                self._first = await self._ask(
+                    config.connect_timeout, self._admin.status, self._resolved.model
+                )
             await self._gather()
             await self._play()
         except BanditfleetError as caught:
@@ -101,7 +102,9 @@ class _Run:
         )
         self._check_stop()
         missing, agents = service.not_ready(), self._resolved.world.agents
-        if missing and (self._resolved.experiment.on_stall == "stop" or len(missing) == agents):
+        # A graph with a hole in it is another experiment.
+        needs_all = self._resolved.experiment.on_stall == "stop" or self._resolved.graph
+        if missing and (needs_all or len(missing) == agents):
             joined = agents - len(missing)
             raise RunError(f"only {joined} of {agents} agents joined in {config.join_timeout:g} s")
         self._lose(dict.fromkeys(missing, "it never joined"))
@@ -143,7 +146,11 @@ class _Run:
             cause = f"it was silent for {self._resolved.experiment.deadline:g} s"
             self._lose(dict.fromkeys(await self._culprits(), cause))
         # Repeated, because a restarted coordinator has forgotten.
-        if referee.ledger.dropped and time.monotonic() >= self._excuse_at:
+        if (
+            referee.ledger.dropped
+            and not self._resolved.graph
+            and time.monotonic() >= self._excuse_at
+        ):
             self._excuse_at = time.monotonic() + 1
             indices = [loss["agent"] for loss in referee.ledger.dropped]
             with contextlib.suppress(UnreachableError):
@@ -152,7 +159,7 @@ class _Run:
     async def _culprits(self) -> list[int]:
         """An agent may be silent only because it waits for another one's upload."""
         awaited: list[int] = []
-        if not self._resolved.experiment.free_running:
+        if not (self._resolved.experiment.free_running or self._resolved.graph):
             status = await asyncio.to_thread(self._admin.status, self._resolved.model)
             awaited = [i for m in status.models for i in m.awaited if self._referee.is_playing(i)]
         overdue = self._referee.overdue()
@@ -184,7 +191,10 @@ class _Run:
         complete = False
         try:
             patience = 0.0 if error else resolved.experiment.deadline
-            wire, complete, model = await self._ask(patience, self._final_counts)
+            if resolved.graph:
+                wire, complete = self._referee.ledger.wire_by_agent()
+            else:
+                wire, complete, model = await self._ask(patience, self._final_counts)
         except BanditfleetError as caught:
             error = error or f"the final model and byte counts are missing: {caught}"
         played = max(self._referee.rounds_played, 0)

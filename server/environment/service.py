@@ -4,11 +4,13 @@ import asyncio
 import logging
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote
 
 from banditfleet.common import checks
 from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError, one_line
+from banditfleet.common.wire.address import Address
 from banditfleet.proto.v1 import environment_pb2 as pb
-from banditfleet.server.environment.referee import Referee
+from banditfleet.server.environment.hops import referee_for
 from banditfleet.server.guard import Guard
 from banditfleet.server.streams import Stream, abort
 from banditfleet.worlds.instance import doubles
@@ -24,6 +26,9 @@ class _Guest:
     stream: Stream | None = None
     ready: bool = False
     left: bool = False
+    # On a graph: its host as seen from here, and where it listens.
+    host: str = ""
+    address: Address | None = None
 
 
 class EnvironmentService:
@@ -37,7 +42,7 @@ class EnvironmentService:
             pb.PlayResponse(table_chunk=table[start : start + _CHUNK_BYTES])
             for start in range(0, len(table), _CHUNK_BYTES)
         ]
-        self.referee = Referee(resolved, self._send)
+        self.referee = referee_for(resolved, self._send)
         self.started = False
         self.payload_bytes = 0
         # For the loop that runs the experiment: agents that quit, a failure of the world itself,
@@ -80,6 +85,8 @@ class EnvironmentService:
             self.payload_bytes += request.ByteSize()
             if index is None:
                 index = self._seat(stream, request, certified)
+                peer = unquote(context.peer()).partition(":")[2]
+                self._guests[index].host = peer.rpartition(":")[0].strip("[]")
             elif self._guests[index].stream is stream:
                 self._hear(index, request)
 
@@ -100,6 +107,8 @@ class EnvironmentService:
             raise InputError("the first message must be a Hello")
         if certified is not None and hello.name != certified:
             raise RefusedError(f"the certificate is for {certified!r}", Reason.FORBIDDEN)
+        if self._resolved.graph and not hello.relays:
+            raise RefusedError("this run has a topology, which needs a newer agent: upgrade it")
         index = next((i for i, g in self._guests.items() if g.ticket == hello.ticket), None)
         if index is None:
             index = self._free_seat(hello)
@@ -141,13 +150,13 @@ class EnvironmentService:
             goodbye, played = request.goodbye, self.referee.rounds_played
             guest.left, guest.ready = True, False
             if self.started:
-                self.referee.ledger.communicate(
-                    index, goodbye.traffic, goodbye.synced_round, played
-                )
+                self.referee.ledger.take_leave(index, goodbye, played)
             if goodbye.error and not self._finish:
                 _log.warning("agent %d left: %.300s", index, one_line(goodbye.error))
                 if self.started:
                     self.quitters[index] = f"it left: {one_line(goodbye.error):.300}"
+        elif request.HasField("listening"):
+            self._introduce(index, Address.parse(request.listening))
         elif not request.move.round:
             guest.ready = True
         elif not (self._finish or self.failure):
@@ -158,6 +167,20 @@ class EnvironmentService:
             if not (self.referee.finished or self.failure):
                 return
         self.news.set()
+
+    def _introduce(self, index: int, address: Address) -> None:
+        """Tell it and its neighbours where theirs are, as soon as all of those are known."""
+        graph, guests, names = self._resolved.used_graph, self._guests, self.referee.ledger.names
+        wildcard = address.host in ("0.0.0.0", "::")
+        guests[index].address = address._replace(host=guests[index].host) if wildcard else address
+        for agent in (index, *graph.neighbours[index]) if graph else ():
+            around = graph.neighbours[agent] if graph else []
+            if all(other in guests and guests[other].address for other in (agent, *around)):
+                found = (
+                    pb.Neighbour(index=n, name=names[n], address=str(guests[n].address))
+                    for n in around
+                )
+                self._send(agent, pb.PlayResponse(neighbours=pb.Neighbours(neighbours=found)))
 
     def _send(self, index: int, message: pb.PlayResponse) -> None:
         if (guest := self._guests.get(index)) and guest.stream:

@@ -3,16 +3,23 @@
 import asyncio
 import logging
 import socket
-from typing import cast
+from typing import Protocol, cast
 
 from banditfleet.common.limits import MAX_MESSAGE_BYTES
 from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.transport import stall_timeout
-from banditfleet.server.coordinator.state import Member
 
 _log = logging.getLogger("banditfleet.coordinator")
 _ACCEPTS_AT_ONCE = 128
 _PAUSE = 0.5
+
+
+class Metered(Protocol):
+    """Whom a connection's bytes belong to."""
+
+    def count_wire(self, up: int, down: int) -> None: ...
+
+    def count_connections(self, change: int) -> None: ...
 
 
 class Relay:
@@ -34,7 +41,7 @@ class Relay:
     def start(self, listeners: list[socket.socket]) -> None:
         self._accepting = [asyncio.create_task(self._accept(listener)) for listener in listeners]
 
-    def attribute(self, peer: str, member: Member, largest_message: int) -> None:
+    def attribute(self, peer: str, member: Metered, largest_message: int) -> None:
         """Count the connection that gRPC calls `peer` as this agent's, from its first byte."""
         if connection := self._by_port.get(int(peer.rpartition(":")[2])):
             connection.attribute(member, largest_message)
@@ -138,7 +145,7 @@ class Connection(_Half):
         # Bytes that belong to no agent yet.
         self._up = self._down = 0
         self._relay = relay
-        self._member: Member | None = None
+        self._member: Metered | None = None
         self._port = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -149,7 +156,7 @@ class Connection(_Half):
         self.transport.pause_reading()
         self._dialling = asyncio.create_task(self._dial())
 
-    def attribute(self, member: Member, largest_message: int) -> None:
+    def attribute(self, member: Metered, largest_message: int) -> None:
         if self._member is None:
             self._allow_for(largest_message)
             member.count_wire(self._up, self._down)

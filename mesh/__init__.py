@@ -1,0 +1,1 @@
+"""Internal: agents that share over a graph of neighbours, with no coordinator."""
