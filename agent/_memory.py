@@ -30,6 +30,8 @@ from banditfleet.proto.v1.sync_pb2 import Verdict
 # Logged observations between snapshots. It bounds the file's size and the time to restart.
 _MAX_LOG, _MAX_LOG_WORK = 4096, 2**27
 _EXPIRIES_TO_JUDGE = 20
+Notes = tuple[Mapping[str, Closed], Mapping[str, Any]]
+_NO_NOTES: Notes = {}, {}
 # Told of each decision that is closed: the site, its id, its reward, whether it expired, and what
 # its forecasts came to.
 OnClose = Callable[[str, str, float | None, bool, Mapping[str, Any] | None], None]
@@ -182,7 +184,10 @@ class Memory:
             raise InputError("this decision was made on scenarios: pass the realised features")
         if self.verdict and self._probation.fits(self.verdict, decision.block, features, reward):
             self._start_over(self.verdict)
-        self._settle({key: (features, reward, decision.block, self.learner.epoch)}, came=came)
+        learned = {key: (features, reward, decision.block, self.learner.epoch)}
+        self._settle(learned, (), *self._notes({key: reward}, 0) if decision.receipt else _NO_NOTES)
+        if self._on_close:
+            self._on_close(self.membership.agent, key, reward, False, came)
 
     def warm_start(self, keys: Sequence[str], rows: Floats, rewards: Floats) -> None:
         batch = self.learner.spec.totals_of(keys, rows, rewards, self.learner.epoch)
@@ -239,7 +244,11 @@ class Memory:
             else:
                 dropped.append(key)
         if learned or dropped:
-            self._settle(learned, dropped, self.expired + len(learned) + len(dropped))
+            rewards = dict.fromkeys(dropped) | dict.fromkeys(learned, default)
+            self._settle(learned, dropped, *self._notes(rewards, self.expired + len(rewards)))
+            for key, reward in rewards.items():
+                if self._on_close:
+                    self._on_close(self.membership.agent, key, reward, True, None)
             self._note_unanswered(len(dropped))
         self._first_expiry = oldest + max_age
 
@@ -289,30 +298,30 @@ class Memory:
         self.verdict = None
         self.save(durable=False)
 
+    def _notes(self, rewards: Mapping[str, float | None], expired: int) -> Notes:
+        """What else changes when these decisions close. `expired` is the new count, if they do."""
+        named, comparison = {}, self.comparison
+        facts: dict[str, Any] = {"expired": expired} if expired else {}
+        for key, reward in rewards.items():
+            receipt = self.pending[key].receipt or {}
+            if "choice" in receipt:
+                named[key] = Closed(receipt, None if expired else reward)
+            if "holdout" in receipt and reward is not None:
+                trial, held_out = receipt["holdout"]
+                facts["lift"] = comparison = comparison.after(trial, held_out, reward)
+        return named, facts
+
     def _settle(
         self,
         learned: dict[str, Observation],
-        dropped: Sequence[str] = (),
-        expired: int | None = None,
-        came: Mapping[str, Any] | None = None,
+        dropped: Sequence[str],
+        named: Mapping[str, Closed],
+        facts: Mapping[str, Any],
     ) -> None:
         """Close decisions, and learn from the first kind exactly once."""
         if self._store and self._store.logged >= self._max_log:
             self.save(durable=False)
-        closing, comparison = Closing(learned, dropped, {}, {}), self.comparison
-        outcomes: dict[str, float | None] = dict.fromkeys(dropped)
-        for key, observation in learned.items():
-            outcomes[key] = observation[1]
-        for key, reward in outcomes.items():
-            if receipt := self.pending[key].receipt:
-                if "choice" in receipt:
-                    closing.named[key] = Closed(receipt, None if expired else reward)
-                if "holdout" in receipt and reward is not None:
-                    trial, held_out = receipt["holdout"]
-                    closing.facts["lift"] = comparison = comparison.after(trial, held_out, reward)
-        if expired:
-            closing.facts["expired"] = expired
-        unsent = self.learner.unsent
+        closing, unsent = (learned, dropped, named, facts), self.learner.unsent
         try:
             self._apply(closing, 0)
         except StateError:
@@ -323,9 +332,6 @@ class Memory:
             self._apply(closing, self.learner.unsent - unsent)
             raise
         self._answered += len(learned)
-        if self._on_close:
-            for key, reward in outcomes.items():
-                self._on_close(self.membership.agent, key, reward, bool(expired), came)
 
     def _apply(self, closing: Closing, done: int) -> None:
         """It may be repeated, if `done` says how many observations the learner already has."""
@@ -336,8 +342,8 @@ class Memory:
             self._closed.update(named)
             while len(self._closed) > self._keeping.max_pending:
                 self._closed.popitem(last=False)
-        for position, (key, observation) in enumerate(learned.items()):
-            if position >= done:
+        for key, observation in learned.items():
+            if (done := done - 1) < 0:
                 self.learner.update(*observation)
             self.pending.pop(key, None)
         for key in dropped:

@@ -124,7 +124,8 @@ class Runtime:
     def check_usable(self) -> None:
         if self._pid != os.getpid():
             self._follow_fork()
-        self.check_open()
+        if self._unusable:
+            raise StateError(self._unusable)
         if self._interrupts_a_call():
             raise StateError("a signal handler may only use close, status and theta")
 

@@ -71,17 +71,11 @@ class Closed(NamedTuple):
     reward: float | None
 
 
-class Closing(NamedTuple):
-    """Decisions that are closed in one step, and what changes with them."""
-
-    learned: dict[str, "Observation"]
-    dropped: Sequence[str]
-    named: dict[str, Closed]
-    facts: dict[str, Any]
-
-
 # The arguments of `Learner.update`: features, reward, block and epoch.
 Observation = tuple[Floats, float, str, float]
+# Decisions that are closed in one step: with an observation, and without; those of them that their
+# callers named; and the facts that change with them.
+Closing = tuple[Mapping[str, Observation], Sequence[str], Mapping[str, Closed], Mapping[str, Any]]
 
 
 @dataclass

@@ -13,6 +13,8 @@ from banditfleet.common.storage.formats import Format
 
 # SQL and its parameters.
 Statement = tuple[str, tuple[object, ...]]
+# The write that takes the log past this size empties it, and waits for the disk twice.
+_LOG_PAGES = 8000
 # On macOS, a plain fsync leaves the data in the drive's cache. Elsewhere this changes nothing.
 _FULL_FLUSH = "PRAGMA fullfsync = ON"
 
@@ -80,11 +82,12 @@ class Database:
                 connection.execute(_FULL_FLUSH)
                 connection.execute("PRAGMA journal_mode = WAL")
                 connection.execute("PRAGMA synchronous = NORMAL")
+                connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
                 kind.migrate(connection)  # It reads the file, which creates the log.
                 log = resources.enter_context(open(f"{path.resolve()}-wal", "rb", 0)).fileno()
             except (OSError, sqlite3.Error) as error:
                 raise StateError(f"cannot use the state folder {folder}: {error}") from error
-            database = cls(connection, str(path), log)
+            database = cls(connection, str(path.absolute()), log)
             database._resources = resources.pop_all()
             return database
 
@@ -139,7 +142,12 @@ class Database:
         try:
             if self._log is not None:
                 _flush_to_disk(self._log)
-        except OSError as error:
+                # Here, so that it seldom falls to a write, which holds up decisions.
+                uri = f"{Path(self._name).as_uri()}?mode=rw"
+                with closing(sqlite3.connect(uri, uri=True)) as other:
+                    other.execute(_FULL_FLUSH)
+                    other.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+        except (OSError, sqlite3.Error) as error:
             raise StateError(f"cannot write {self._name}: {error}") from error
 
     def close(self) -> None:
