@@ -13,7 +13,7 @@ COMPILE := -$(VENV)/bin/python -m compileall -qq -j0 -x 'site-packages/.*/tests/
 # The tests start hundreds of processes. Without the cache, each compiles every edited file anew.
 PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -n 3 --dist worksteal
 
-.PHONY: run test test-slow test-compose lint proto bench install
+.PHONY: run test test-slow test-compose lint proto docs bench install
 run: install
 	$(VENV)/bin/banditfleet run --out results/run-$$(date +%Y%m%d-%H%M%S) $(ARGS)
 
@@ -36,6 +36,10 @@ lint: install $(VENV)/.dev
 
 proto: install $(VENV)/.dev
 	proto/generate.sh
+
+docs: install $(VENV)/.dev
+	$(VENV)/bin/pdoc --no-show-source --docformat markdown --template-directory docs/api --output-directory site \
+		banditfleet.agent banditfleet.client banditfleet.experiments
 
 # make bench NAME=decisions runs benchmarks/decisions.py.
 bench: install $(VENV)/.bench

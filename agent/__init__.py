@@ -4,7 +4,7 @@ from banditfleet.agent._agent import Agent, Decision
 from banditfleet.agent._bandit import Bandit, Choice
 from banditfleet.agent._inputs import ScaleWarning
 from banditfleet.agent._lift import Lift
-from banditfleet.agent._runtime import Status
+from banditfleet.agent._status import Status
 from banditfleet.common.errors import (
     BanditfleetError,
     FolderInUseError,

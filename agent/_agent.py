@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from banditfleet.agent._inputs import Inputs
 from banditfleet.agent._model_file import read_model
 from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
-from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, Status, refuse_to_pickle
+from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
+from banditfleet.agent._status import Status
 from banditfleet.agent._store import Pending, Saved
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
@@ -219,9 +220,11 @@ class Agent:
 
     @property
     def settings(self) -> Settings:
+        """Those that it was made with."""
         return self._memory.learner.settings
 
     def status(self) -> Status:
+        """Its counts, and the state of its connection."""
         return self._runtime.status()
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> None:

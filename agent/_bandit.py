@@ -14,7 +14,8 @@ from banditfleet.agent._model_file import read_model
 from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
 from banditfleet.agent._rollout import Own, Rollout
 from banditfleet.agent._rows import Issued, Offer, Rows
-from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, Status, refuse_to_pickle
+from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
+from banditfleet.agent._status import Status
 from banditfleet.agent._store import Pending, Saved
 from banditfleet.agent.learning.self_tuning import Assessment, SelfTuningLearner, draw, uniform
 from banditfleet.common import checks
@@ -335,9 +336,11 @@ class Bandit:
 
     @property
     def schema(self) -> Schema:
+        """The one that it was given, or has fetched."""
         return cast(Schema, self._learner.spec.schema)
 
     def status(self) -> Status:
+        """Its counts, the state of its connection, and any lift."""
         return self._runtime.status()
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> None:

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import NoReturn, TypeVar
 
 from banditfleet.agent import _hosts
-from banditfleet.agent._lift import Lift
 from banditfleet.agent._memory import Memory, OnClose
 from banditfleet.agent._model_file import write_model
 from banditfleet.agent._options import MAX_WAIT, Connection, Keeping
+from banditfleet.agent._status import Status
 from banditfleet.agent._store import Saved
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import State, SyncClient, reworded
@@ -42,27 +42,6 @@ CLOSE_TIMEOUT = 5.0
 _FOLDER_POLL = 0.05
 # Those with an open connection. They are closed at exit, so that their last data is sent.
 _connected: "set[Runtime]" = set()
-
-
-@dataclass(frozen=True, kw_only=True)
-class Status:
-    """A snapshot of an agent, for health checks and metrics."""
-
-    agent_id: str
-    observations: int  # made by this agent, warm start included
-    model_observations: int  # behind `theta`: the fleet's and this agent's
-    unsent: int  # not yet acknowledged by the coordinator
-    pending: int  # decisions that await a reward
-    expired: int  # decisions that were closed without one, `default_reward` or not
-    connected: bool
-    exchanges: int  # by this process
-    payload_bytes: int  # protobuf bytes both ways, by this process
-    staleness: float | None  # seconds since the last exchange
-    error: str | None  # why the agent is not connected
-    refused: bool  # it has stopped trying, and only a new Agent will try again
-    reliance: float  # from 0 to 1: the share of what it knows that came from other sites
-    left_out: str | None  # why the shared model does not use its data
-    lift: Lift | None  # over the holdout, once both sides have enough rewards
 
 
 @dataclass(frozen=True)

@@ -21,16 +21,20 @@ from banditfleet.server.coordinator.client import AdminClient, exported, plain_s
 _LONGEST_WAIT = 1_000_000
 
 Model = Annotated[str, typer.Argument(help="The model's name")]
-Yes = Annotated[bool, typer.Option("--yes", help="Do not ask")]
+Yes = Annotated[bool, typer.Option("--yes", help="Do not ask for confirmation")]
 
 
 def _client(
     *,
-    admin: Annotated[str, options.option("admin", "The admin port", "HOST:PORT")] = ADMIN_PORT,
+    admin: Annotated[
+        str, options.option("admin", "The coordinator's admin port", "HOST:PORT")
+    ] = ADMIN_PORT,
     tls_ca: options.TlsCa = None,
     admin_token_file: options.AdminTokenFile = None,
     use_proxy: options.UseProxy = False,
-    timeout: Annotated[float, typer.Option(metavar="X", help="Seconds to wait for a reply")] = 10,
+    timeout: Annotated[
+        float, typer.Option(metavar="X", help="Seconds to wait for the coordinator's reply")
+    ] = 10,
 ) -> AdminClient:
     if not 0 < timeout <= _LONGEST_WAIT:
         raise InputError(f"--timeout must be above 0 and at most {_LONGEST_WAIT:,} seconds")
@@ -47,11 +51,18 @@ def _takes_client(command: Callable[..., None]) -> Callable[..., None]:
 def status(
     client: AdminClient,
     *,
-    model: Annotated[str, typer.Option(metavar="NAME", help="Only this model")] = "",
-    everyone: Annotated[bool, typer.Option("--all", help="List even a large fleet")] = False,
+    model: Annotated[
+        str, typer.Option(metavar="NAME", help="List only the model of this name")
+    ] = "",
+    everyone: Annotated[
+        bool, typer.Option("--all", help="List every agent, even of a large fleet")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every agent")] = False,
 ) -> None:
-    """List a coordinator's models and agents. A large fleet is summarised."""
+    """List a coordinator's models and agents. A large fleet is summarised.
+
+    Example: banditfleet status --admin 127.0.0.1:7601 --all
+    """
     state = client.listing(model) if everyone or as_json else client.overview(model)
     if model and not state.models:
         hint = checks.suggestion(model, [entry.name for entry in client.overview().models])
@@ -80,10 +91,16 @@ def export(
     client: AdminClient,
     *,
     model: Model = "default",
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="In place of printing")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the model here, instead of printing it"),
+    ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Print a model as JSON: its settings, θ and sums."""
+    """Print a model as JSON: its settings, θ and sums.
+
+    Example: banditfleet export default --out model.json
+    """
     data = exported(model, client.export(model))
     if out:
         if out.is_dir():
@@ -96,9 +113,12 @@ def export(
 
 def backup(
     state_dir: Annotated[Path, typer.Argument(help="A coordinator's or an agent's state folder")],
-    out: Annotated[Path, typer.Argument(help="A new folder")],
+    out: Annotated[Path, typer.Argument(help="A new or empty folder for the copy")],
 ) -> None:
-    """Copy a state folder, even while it is in use. The copy is itself a state folder."""
+    """Copy a state folder, even while it is in use. The copy is itself a state folder.
+
+    Example: banditfleet backup state backups/monday
+    """
     from banditfleet.agent import _store as agent
     from banditfleet.server.coordinator import store as coordinator
 
@@ -120,7 +140,10 @@ def admit_agent(
     model: Model,
     agent: Annotated[str, typer.Argument(help="The agent's name")],
 ) -> None:
-    """Use the data of an agent that was left out for its scale, now and from now on."""
+    """Use the data of an agent that was left out for its scale, now and from now on.
+
+    Example: banditfleet admit-agent default site-9
+    """
     client.admit_agent(model, agent)
     print(f"Model {model!r} uses the data of {agent!r}, whatever its scale")
 
@@ -133,14 +156,20 @@ def remove_agent(
     agent: Annotated[str, typer.Argument(help="The agent's name")],
     yes: Yes = False,
 ) -> None:
-    """Take an agent's data out of a model, and refuse that name for good."""
+    """Take an agent's data out of a model, and refuse that name for good.
+
+    Example: banditfleet remove-agent default site-17 --yes
+    """
     if yes or typer.confirm(f"Remove {agent!r} from {model!r} for good?", abort=True):
         print(f"Removed {agent!r} and its {client.remove_agent(model, agent):,} observations")
 
 
 @_takes_client
 def delete_model(client: AdminClient, *, model: Model, yes: Yes = False) -> None:
-    """Delete a model and disconnect its agents."""
+    """Delete a model and disconnect its agents.
+
+    Example: banditfleet delete-model default --yes
+    """
     if yes or typer.confirm(f"Delete {model!r}?", abort=True):
         client.delete_model(model)
         print(f"Deleted {model!r}")

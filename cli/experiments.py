@@ -27,7 +27,10 @@ from banditfleet.worlds.experiment import Experiment
 def run(
     experiment: Experiment, *, out: Out, overwrite: Overwrite = False, page: WriteReport = True
 ) -> None:
-    """Run an experiment as real processes that talk gRPC over loopback."""
+    """Run an experiment as real processes that talk gRPC over loopback.
+
+    Example: banditfleet run --preset tuned --agents 5 --out results/tuned
+    """
     from banditfleet import experiments
 
     try:
@@ -49,7 +52,10 @@ def simulate(
     overwrite: Overwrite = False,
     page: WriteReport = True,
 ) -> None:
-    """Run the same agents, coordinator and environment in one process."""
+    """Run an experiment in one process, with the decisions of run but no sockets.
+
+    Example: banditfleet simulate --topology ring --trials 20 --out results/ring
+    """
     from banditfleet import experiments
     from banditfleet.experiments.reports.charts import mean_and_margin
     from banditfleet.experiments.runners.trials import save_trials
@@ -76,13 +82,27 @@ def simulate(
 
 
 def sweep(
-    file: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="The grid and its seeds")],
-    out: Annotated[Path | None, option("out", "Folder (default: SWEEP-results)", "DIR")] = None,
-    scheduler: Annotated[str | None, option("scheduler", "A Dask scheduler", "ADDRESS")] = None,
-    workers: Annotated[int | None, option("workers", "Local processes (all cores)", "N")] = None,
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="SWEEP.toml", help="A file with the grid of settings and its seeds"),
+    ],
+    out: Annotated[
+        Path | None, option("out", "Folder for the results (default: SWEEP-results)", "DIR")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        option("scheduler", "Run the cells on the Dask cluster of this scheduler", "ADDRESS"),
+    ] = None,
+    workers: Annotated[
+        int | None,
+        option("workers", "Local processes to run cells in (default: one for each core)", "N"),
+    ] = None,
     overwrite: Annotated[bool, option("overwrite", "Start afresh instead of resuming")] = False,
 ) -> None:
-    """Run a grid of settings and seeds into one table. Run it again to resume."""
+    """Run a grid of settings and seeds into one table. Run it again to resume.
+
+    Example: banditfleet sweep examples/sweep.toml --out results/sweep
+    """
     from banditfleet import experiments
 
     out = out or Path(f"{file.stem}-results")
@@ -99,12 +119,17 @@ def sweep(
 
 def paper(
     out: Out,
-    data: Annotated[Path | None, option("data", "Ratings, for the third figure", "RATINGS")] = None,
+    data: Annotated[
+        Path | None, option("data", "A ratings file or folder, for the third figure", "RATINGS")
+    ] = None,
     trials: Annotated[int, option("trials", "Trials for each curve", "N", min=1)] = 20,
     wire: Annotated[bool, typer.Option(help="Measure wire bytes in networked runs")] = True,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw the paper's figures, its regret bound and its communication cost."""
+    """Draw the paper's figures, its regret bound and its communication cost.
+
+    Example: banditfleet paper --out results/figures
+    """
     from banditfleet import experiments
     from banditfleet.worlds.rating_files import download_path
 
@@ -119,23 +144,36 @@ def paper(
 
 
 def report(
-    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs, trials or sweeps")],
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The page to write")] = None,
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Folders of runs, trials or sweeps")
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The page to write (default: report.html or comparison.html)"
+        ),
+    ] = None,
 ) -> None:
-    """Write one self-contained HTML page: a run in detail, or several compared."""
+    """Write one self-contained HTML page: a run in detail, or several compared.
+
+    Example: banditfleet report results/tuned results/paper
+    """
     from banditfleet import experiments
 
     print(experiments.report(folders, out))
 
 
 def download(
-    name: Annotated[str, typer.Argument(metavar="ml-100k", help="The data set")],
-    url: Annotated[str | None, option("url", "Fetch from a mirror", "URL")] = None,
+    name: Annotated[str, typer.Argument(metavar="ml-100k", help="The data set to fetch")],
+    url: Annotated[str | None, option("url", "Fetch the data set from this mirror", "URL")] = None,
     md5: Annotated[
-        str | None, option("md5", "The checksum, if the mirror's differs", "HEX")
+        str | None, option("md5", "The expected checksum, if the mirror's file differs", "HEX")
     ] = None,
 ) -> None:
-    """Fetch MovieLens 100K into the cache, where the ratings world finds it."""
+    """Fetch MovieLens 100K into the cache, where the ratings world finds it.
+
+    Example: banditfleet download ml-100k
+    """
     from banditfleet.experiments import _download
 
     checks.one_of("the data set", name, ["ml-100k"])

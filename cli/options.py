@@ -36,8 +36,10 @@ def _secure(name: str, text: str, metavar: str | None = "FILE") -> Any:
 
 
 Out = Annotated[Path, option("out", "Folder for the results", "DIR")]
-Overwrite = Annotated[bool, option("overwrite", "Replace results that are already there")]
-WriteReport = Annotated[bool, typer.Option("--report/--no-report", help="Write report.html")]
+Overwrite = Annotated[bool, option("overwrite", "Replace what is already at --out")]
+WriteReport = Annotated[
+    bool, typer.Option("--report/--no-report", help="Write report.html beside the results")
+]
 ConnectTimeout = Annotated[
     float, option("connect-timeout", "Seconds to wait for a server to start", "X", min=0)
 ]
@@ -53,12 +55,15 @@ Encoding = Annotated[
     typer.Option(metavar="NAME", help="The text encoding, if not Unicode or Windows-1252"),
 ]
 TlsCa = Annotated[Path | None, _secure("tls-ca", "Authority that signed the servers' certificates")]
-TlsCert = Annotated[Path | None, _secure("tls-cert", "This side's certificate")]
-TlsKey = Annotated[Path | None, _secure("tls-key", "Its private key")]
+TlsCert = Annotated[Path | None, _secure("tls-cert", "This process's TLS certificate")]
+TlsKey = Annotated[Path | None, _secure("tls-key", "Private key of --tls-cert")]
 ClientCa = Annotated[Path | None, _secure("client-ca", "Require agent certificates from this CA")]
-TokenFile = Annotated[Path | None, _secure("token-file", "Agents' token; or BANDITFLEET_TOKEN")]
+TokenFile = Annotated[
+    Path | None, _secure("token-file", "File with the agents' token; or set BANDITFLEET_TOKEN")
+]
 AdminTokenFile = Annotated[
-    Path | None, _secure("admin-token-file", "Admin token; or BANDITFLEET_ADMIN_TOKEN")
+    Path | None,
+    _secure("admin-token-file", "File with the admin token; or set BANDITFLEET_ADMIN_TOKEN"),
 ]
 Insecure = Annotated[bool, _secure("insecure", "Listen beyond loopback without protection", None)]
 UseProxy = Annotated[bool, _secure("use-proxy", "Obey the https_proxy variables", None)]
@@ -88,7 +93,9 @@ def takes_experiment(command: Callable[..., None]) -> Callable[..., None]:
         kind = inspect.Parameter.KEYWORD_ONLY
         return inspect.Parameter(name, kind, default=None, annotation=annotation)
 
-    toml = typer.Argument(metavar="[EXPERIMENT.toml]", help="Settings, which flags override")
+    toml = typer.Argument(
+        metavar="[EXPERIMENT.toml]", help="A file of settings, which flags override"
+    )
     added = [parameter("file", Annotated[Path | None, toml])]
     for setting in fields(Experiment):
         rules, flag = setting.metadata, setting.name.replace("_", "-")

@@ -26,19 +26,24 @@ Listen = Annotated[str, option("listen", "Where agents connect", _ADDRESS)]
 
 def coordinator(
     listen: Listen = AGENT_PORT,
-    admin: Annotated[str, option("admin", "Status, health and reflection", _ADDRESS)] = ADMIN_PORT,
-    state_dir: Annotated[Path | None, option("state-dir", "Keep models here", "DIR")] = None,
+    admin: Annotated[
+        str, option("admin", "Where to serve status, admin calls and health", _ADDRESS)
+    ] = ADMIN_PORT,
+    state_dir: Annotated[
+        Path | None, option("state-dir", "Folder that keeps the models across restarts", "DIR")
+    ] = None,
     metrics: Annotated[
-        str | None, option("metrics", "Serve Prometheus metrics and a live page", _ADDRESS)
+        str | None, option("metrics", "Where to serve Prometheus metrics and a live page", _ADDRESS)
     ] = None,
     max_models: Annotated[
-        int, option("max-models", "Models", "N", "Limits", min=1)
+        int, option("max-models", "The most models to host", "N", "Limits", min=1)
     ] = Limits.models,
     max_agents: Annotated[
-        int, option("max-agents", "Agents in one model", "N", "Limits", min=1)
+        int, option("max-agents", "The most agents in one model", "N", "Limits", min=1)
     ] = Limits.agents,
     max_rate: Annotated[
-        float, option("max-rate", "Uploads a second from one agent", "X", "Limits", min=0.001)
+        float,
+        option("max-rate", "The most uploads a second from one agent", "X", "Limits", min=0.001),
     ] = Limits.rate,
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
@@ -47,7 +52,10 @@ def coordinator(
     admin_token_file: options.AdminTokenFile = None,
     insecure: options.Insecure = False,
 ) -> None:
-    """Serve named models to agents, until SIGTERM or Ctrl-C."""
+    """Serve named models to agents, until SIGTERM or Ctrl-C.
+
+    Example: banditfleet coordinator --state-dir state --metrics 127.0.0.1:7603
+    """
     from banditfleet.server.coordinator.serve import Config, serve
 
     config = Config(
@@ -75,7 +83,7 @@ def environment(
     ] = ADMIN_PORT,
     connect_timeout: options.ConnectTimeout = 30,
     join_timeout: Annotated[
-        float, option("join-timeout", "Seconds to wait for all agents", "X", min=0)
+        float, option("join-timeout", "Seconds to wait for all agents to join", "X", min=0)
     ] = 300,
     overwrite: options.Overwrite = False,
     page: options.WriteReport = True,
@@ -88,7 +96,10 @@ def environment(
     insecure: options.Insecure = False,
     use_proxy: options.UseProxy = False,
 ) -> None:
-    """Be the clock and referee of one experiment, and write its results."""
+    """Be the clock and referee of one experiment, and write its results.
+
+    Example: banditfleet environment --agents 2 --out results/apart
+    """
     from banditfleet.server.environment.serve import Config, serve
     from banditfleet.worlds.resolved import ResolvedExperiment
 
@@ -112,7 +123,10 @@ def agent(
         str, option("environment", "The environment's port", _ADDRESS)
     ] = ENVIRONMENT_PORT,
     sync: Annotated[
-        str, option("sync", "The run's rule file, if it has one", "FILE.py", show_default=False)
+        str,
+        option(
+            "sync", "The experiment's sync rule file, if it has one", "FILE.py", show_default=False
+        ),
     ] = "",
     listen: Annotated[
         str, option("listen", "Where neighbours connect", _ADDRESS, _GRAPH)
@@ -137,7 +151,10 @@ def agent(
     insecure: options.Insecure = False,
     use_proxy: options.UseProxy = False,
 ) -> None:
-    """Play one experiment. The environment supplies the index and the problem."""
+    """Play one experiment. The environment supplies the index and the problem.
+
+    Example: banditfleet agent --coordinator 127.0.0.1:7600 --environment 127.0.0.1:7602
+    """
     from banditfleet.agent.play.process import AgentProcess
     from banditfleet.mesh.port import Port
 

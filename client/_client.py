@@ -126,6 +126,7 @@ class Client:
         return decision_id != "" and not self._post("observe", body)["duplicate"]
 
     def close(self) -> None:
+        """Close the idle connections. A later call opens another."""
         for connection in self._idle.pop(os.getpid(), ()):
             connection.close()
 

@@ -30,7 +30,8 @@ from banditfleet.common.storage.database import Database
 from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.transport import Endpoint
 from banditfleet.proto.v1 import admin_pb2, admin_pb2_grpc
-from banditfleet.server.coordinator import client, core, descriptors, store
+from banditfleet.server import descriptors
+from banditfleet.server.coordinator import client, core, store
 
 V1 = ROOT / "tests" / "formats" / "v1"
 

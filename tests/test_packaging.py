@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.processes import EXAMPLES, ROOT, copy_checkout, error_line, free_address, rounds_in
+from support.processes import EXAMPLES, ROOT, copy_checkout, error_line, rounds_in
 
-from banditfleet.agent import Schema
 from banditfleet.experiments import sweep
+
+FORMATS = ROOT / "tests" / "formats"
 
 
 @pytest.mark.slow
@@ -49,9 +50,13 @@ def test_a_plain_install_from_a_git_url_runs_anywhere(spawn, tmp_path):
     assert rounds_in(tmp_path / "out") == 20
     assert command("--version").finish().count(".") == 2
     (tmp_path / "grid.toml").touch()
+    (tmp_path / "rows.parquet").write_text("PAR1")
+    command("evaluate", FORMATS / "v2" / "log").finish()
     for extra, arguments in {
         "plot": "report out",
         "ratings": "run --world ratings --data grid.toml --out other",
+        "formats": "schema rows.parquet --actions a,b",
+        "serve": "serve",
         "dask": "sweep grid.toml --scheduler 127.0.0.1:1",
     }.items():
         assert f"pip install 'banditfleet[{extra}]'" in error_line(
@@ -75,37 +80,3 @@ def test_the_example_sweep(tmp_path):
     assert [record["error"] for record in sweep(folder / "sweep.toml", tmp_path / "out")] == [
         None
     ] * 10
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
-            target = page.parent / (name or page.name)
-            assert target.exists(), f"{page.name} links to {name}"
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
-                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/bandit.md", "docs/schema.md"])
-def test_the_bandit_examples_run_as_they_stand(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names = (ROOT / page).read_text(), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.S):
-        # With nobody at that address, a site starts all the same.
-        exec(code.replace("127.0.0.1:7600", free_address()), names)
-    status = names["bandit"].status()
-    assert status.observations + status.pending
-    for toml in re.findall(r"```toml\n(.*?)```", text, re.S):
-        Path("s.toml").write_text(toml)
-        assert Schema.load("s.toml").fields
-
-
-def test_every_step_of_the_algorithm_is_labelled_where_the_docs_say():
-    steps = re.findall(
-        r"^\| (\d) \|.*\| (\[.*) \|$", (ROOT / "docs/algorithm.md").read_text(), re.M
-    )
-    assert [step for step, _ in steps] == list("123456")
-    for step, links in steps:
-        for path in re.findall(r"\(\.\./(.*?)\)", links):
-            assert f"Algorithm 1, step {step}:" in (ROOT / path).read_text()

@@ -66,7 +66,9 @@ class Experiment:
     docs/experiments.md describes every field.
     """
 
-    world: str = _option(_MAIN, str, "The world, or your own FILE.py", "synthetic", choices=WORLDS)
+    world: str = _option(
+        _MAIN, str, "What the agents meet; or give your own FILE.py", "synthetic", choices=WORLDS
+    )
     data: str | None = _option(_MAIN, str, "The world's data: a file, or a folder of tables")
     agents: int | None = _option(
         _MAIN, int, "Number of agents, M (3, or what the data has)", high=MAX_EXPERIMENT_AGENTS
@@ -76,11 +78,17 @@ class Experiment:
         _MAIN, str, "When agents see the context", "delayed", choices=("delayed", "exact", "hidden")
     )
     contexts: str = _option(
-        _MAIN, str, "One context for all, or one each", "shared", choices=("shared", "independent")
+        _MAIN,
+        str,
+        "Whether all agents meet the same context",
+        "shared",
+        choices=("shared", "independent"),
     )
     preset: str = _option(_MAIN, str, "The algorithm (paper, or auto on a table)", choices=PRESETS)
-    sync: str | None = _option(_MAIN, str, "The sync rule, or your own FILE.py", choices=(*RULES,))
-    seed: int = _option(_MAIN, int, "Fixes the world and all its draws", 0, low=0)
+    sync: str | None = _option(
+        _MAIN, str, "When agents share; or give your own FILE.py", choices=(*RULES,)
+    )
+    seed: int = _option(_MAIN, int, "Seed that fixes the world and all its draws", 0, low=0)
     actions: int | None = _option(_MAIN, int, "Number of actions, K", high=MAX_ACTIONS)
     dim: int | None = _option(_MAIN, int, "Number of features, d", high=MAX_DIM)
     world_noise: float | None = _option(_MAIN, float, "The world's true noise scale", low=0)
@@ -109,7 +117,9 @@ class Experiment:
     )
 
     delay: int = _option(_TIMING, int, "Rounds until context and reward arrive", 0, low=0)
-    free_running: bool = _option(_TIMING, bool, "No barrier between rounds", False)
+    free_running: bool = _option(
+        _TIMING, bool, "Let agents play their rounds without waiting for each other", False
+    )
     deadline: float = _option(_TIMING, float, "Seconds to wait for a silent agent", 60.0, high=1e6)
     on_stall: str = _option(
         _TIMING,
@@ -132,16 +142,26 @@ class Experiment:
     problem: str | None = _option(_TABLE, str, "FILE.py with the actions, features and true θ")
     time: str | None = _option(_TABLE, str, "Time column, or several such as date,hour")
     site: str | None = _option(_TABLE, str, "Site column, or several")
-    outcome: str | None = _option(_TABLE, str, "Outcome column")
+    outcome: str | None = _option(_TABLE, str, "Column of what really happened")
     truth: str | None = _option(_TABLE, str, "A separate table that has the outcome column")
     truth_time: str | None = _option(_TABLE, str, "The truth's time columns, if named otherwise")
     truth_site: str | None = _option(_TABLE, str, "The truth's site columns, if named otherwise")
-    members: str | None = _option(_TABLE, str, "Ensemble columns: names, wildcards or numbers")
-    probabilities: str | None = _option(_TABLE, str, "Category probability columns")
-    edges: str | None = _option(_TABLE, str, "Upper edges of all categories but the last")
+    members: str | None = _option(
+        _TABLE, str, "Columns of an ensemble forecast: names, wildcards or numbers"
+    )
+    probabilities: str | None = _option(
+        _TABLE, str, "Columns of each category's forecast probability"
+    )
+    edges: str | None = _option(
+        _TABLE, str, "Upper edges of the outcome's categories, but for the last"
+    )
     quantiles: str | None = _option(_TABLE, str, "Quantile columns, with the level in each name")
-    quantile_level: str | None = _option(_TABLE, str, "Level column of long-form quantiles")
-    quantile_value: str | None = _option(_TABLE, str, "Value column of long-form quantiles")
+    quantile_level: str | None = _option(
+        _TABLE, str, "Level column of quantiles that come one to a row"
+    )
+    quantile_value: str | None = _option(
+        _TABLE, str, "Value column of quantiles that come one to a row"
+    )
     mean: str | None = _option(_TABLE, str, "Column of the forecast's mean")
     sd: str | None = _option(_TABLE, str, "Column of the forecast's standard deviation")
     point: str | None = _option(_TABLE, str, "Column of a point forecast")
@@ -151,10 +171,16 @@ class Experiment:
     min_ratings: int | None = _option(_TABLE, int, "Draw only items that have this many ratings")
     where: tuple[str, ...] = _option(_TABLE, tuple, "Keep rows with COLUMN=VALUE; repeatable", ())
     offset: float = _option(
-        _TABLE, float, "Added to forecasts, outcomes or ratings", 0.0, low=-MAX_VALUE
+        _TABLE,
+        float,
+        "A number to add to forecasts and outcomes, or to ratings",
+        0.0,
+        low=-MAX_VALUE,
     )
-    calibrate: bool = _option(_TABLE, bool, "Correct bias and spread from past outcomes", False)
-    missing: tuple[str, ...] = _option(_TABLE, tuple, "A missing value, as -999; repeatable", ())
+    calibrate: bool = _option(_TABLE, bool, "Correct the forecasts by their past outcomes", False)
+    missing: tuple[str, ...] = _option(
+        _TABLE, tuple, "A cell that means no value, as -999; repeatable", ()
+    )
     decimal: str | None = _option(_TABLE, str, "Decimal mark, if unclear", choices=(".", ","))
     date_order: str | None = _option(_TABLE, str, "Order in dates, if unclear", choices=DATE_ORDERS)
     time_zone: str | None = _option(_TABLE, str, "Zone of times that name none, or no clear one")

@@ -43,8 +43,8 @@ class Settings:
     theta_bound: float = option(float, "The bound on ‖θ‖ that agents assume, S", 1.0)
     regularization: float = option(float, "Ridge penalty, λ", 1.0)
     _: KW_ONLY
-    delta: float = option(float, "Failure probability, δ", 0.01, high=1)
-    policy: str = option(str, "How to explore", "ucb", choices=POLICIES)
+    delta: float = option(float, "Chance that the confidence set ever fails, δ", 0.01, high=1)
+    policy: str = option(str, "How agents explore", "ucb", choices=POLICIES)
     radius_scale: float = option(float, "Factor on the confidence radius", 1.0, low=0)
     sync: str = option(str, "The sync rule", "async", choices=_LIBRARY_RULES)
     sync_threshold: float | None = option(float, "The sync rule's threshold, B", None, low=0)

@@ -95,6 +95,7 @@ class Schema:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
+        """From a TOML file."""
         file = checks.path("path", path)
         table = read_toml(file)
         try:
@@ -109,14 +110,17 @@ class Schema:
 
     @property
     def fields(self) -> tuple[str, ...]:
+        """Their names."""
         return tuple(self._fields)
 
     @property
     def actions(self) -> tuple[str, ...]:
+        """The names of those that are on offer unless a call says otherwise."""
         return tuple(self._actions)
 
     @property
     def size(self) -> int:
+        """The number of non-linear features."""
         return self._size
 
     def __str__(self) -> str:

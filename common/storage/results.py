@@ -52,6 +52,7 @@ class Result:
         return np.bincount(rounds, self.decisions[regret], length).cumsum(dtype=np.float64)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write decisions.csv and summary.json."""
         claim(Path(folder), overwrite)
         with replacing(Path(folder, DECISIONS)) as file:
             write_rows(file, [self.decisions, *rows_of(self.decisions)])
@@ -60,6 +61,7 @@ class Result:
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
+        """From a folder that a run or `save` wrote."""
         summary = read_summary(Path(folder, SUMMARY))
         return cls(read_decisions(Path(folder, DECISIONS)), summary)
 

@@ -61,6 +61,7 @@ def copy_checkout(target):
         ".venv",
         "build",
         "results",
+        "site",
         "*.egg-info",
         "__pycache__",
         "*.whl",
