@@ -21,6 +21,7 @@ from banditfleet.server.streams import Stream, abort
 
 # One batch is under way at a time, unless the neighbour has stopped reading.
 _BACKLOG = 64
+_GRACE = 0.5
 
 
 class Caller:
@@ -50,6 +51,7 @@ class Host(Protocol):
 class Listener:
     def __init__(self, address: Address, guard: Guard, host: Host, largest_message: int) -> None:
         self._guard, self._host, self._largest = guard, host, largest_message
+        self._streams: set[Stream] = set()
         sockets = guard.bind(address, "--token-file or --client-ca")
         self.address = address._replace(port=sockets[0].getsockname()[1])
         started: Future[Callable[[], object]] = Future()
@@ -82,7 +84,11 @@ class Listener:
             certified = self._guard.admit(context)
         except BanditfleetError as error:
             await abort(context, error)
-        await stream.serve(receive, lambda: self._host.left(caller))
+        self._streams.add(stream)
+        try:
+            await stream.serve(receive, lambda: self._host.left(caller))
+        finally:
+            self._streams.discard(stream)
 
     async def _serve(
         self, sockets: list[socket.socket], started: Future[Callable[[], object]]
@@ -101,4 +107,9 @@ class Listener:
         started.set_result(lambda: loop.call_soon_threadsafe(stopping.set))
         await stopping.wait()
         self._relay.close()
-        await server.stop(None)
+        for stream in self._streams:
+            stream.close(RefusedError("it is stopping", Reason.RETRY))
+        await server.stop(_GRACE)
+        # gRPC prints a traceback for each of its tasks that the loop's end has to cancel.
+        if unfinished := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(unfinished, timeout=_GRACE)

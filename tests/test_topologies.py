@@ -271,6 +271,7 @@ def test_a_real_flood_through_cuts_a_stall_and_a_kill(spawn, tmp_path):
             (tmp_path / f"go-{round_}").touch()
         for process in (fleet.environment, fleet.agents[0], *fleet.agents[2:]):
             process.finish()
+    assert not any("Traceback" in process.output for process in fleet.agents)
     assert "did not come" in fleet.agents[2].output + fleet.agents[3].output
     assert_survivors_hold_all_once(script, Result.load(out), 1)
 

@@ -68,7 +68,8 @@ class PooledRecord:
     # x: the raw forecast's CRPS less the corrected one's.
     advantage: Line = Line()
     shown: Shown = field(default_factory=Shown)
-    # While no outcome has been negative: the correction for amounts, and its advantage.
+    # While no outcome has been negative: the correction for amounts, and its advantage, with as y
+    # the squared distance between its distribution function and the raw one.
     amounts: Amounts = field(default_factory=Amounts)
     amounts_advantage: Line = Line()
     # For categories: an offset for each and a sharpening exponent, and their squared gradients.
@@ -98,14 +99,7 @@ class Calibrator:
         if trust < 0.05:
             return forecast
         better = self._as_amount(forecast) if as_amount else self._candidate(forecast, site)
-        if trust > 0.95:
-            return better
-        old, new = (1 - trust) * forecast.weights, trust * better.weights
-        if forecast.categorical:
-            return unchecked(forecast.values, old + new, categorical=True)
-        return unchecked(
-            np.concatenate([forecast.values, better.values]), np.concatenate([old, new])
-        )
+        return better if trust > 0.95 else _mixed(forecast, better, trust)
 
     def lesson(
         self, forecast: Forecast, outcome: float, site: str
@@ -128,9 +122,11 @@ class Calibrator:
         if shown.low >= 0:
             changes["amounts"] = old.amounts.after(forecast, outcome, self._memory)
             if old.shown.outcomes >= _LEAST_EVIDENCE:
-                gain = crps(forecast, outcome) - crps(self._as_amount(forecast), outcome)
+                better = self._as_amount(forecast)
+                raw, new = crps(forecast, outcome), crps(better, outcome)
+                apart = 2 * (raw + new) - 4 * crps(_mixed(forecast, better, 0.5), outcome)
                 pace = 2 / (self._samples(shown.outcomes) + 1)
-                changes["amounts_advantage"] = old.amounts_advantage.after(gain, 0, pace)
+                changes["amounts_advantage"] = old.amounts_advantage.after(raw - new, apart, pace)
         mean, variance = _moments(forecast)
         error = outcome - self._pooled_mean(mean)
         final = outcome - self._centre(mean, bias)
@@ -184,7 +180,9 @@ class Calibrator:
             return 0.0, False
         # A few scores say little of their own variance.
         t = scores.x * math.sqrt(samples) / math.hypot(scores.xx**0.5, scores.x * 2 / samples)
-        return max(2 * NormalDist().cdf(t - _DOUBT * amount) - 1, 0), as_amount
+        # Of all mixtures of the two, that with this share of the correction has scored best.
+        most = 0.5 + scores.x / (2 * scores.y) if as_amount and scores.y > 0 else 1
+        return min(max(2 * NormalDist().cdf(t - _DOUBT * amount) - 1, 0), most), as_amount
 
     def _pooled_mean(self, mean: float) -> float:
         return mean + self.pooled.location.at(mean, self._samples(self.pooled.outcomes))
@@ -244,6 +242,13 @@ class Calibrator:
         squares = np.asarray(self.pooled.gradients or 1.0) + gradient**2
         logits = np.asarray(self.pooled.logits or 0.0) - _CATEGORY_RATE * gradient / squares**0.5
         return {"categories": size, "logits": logits.tolist(), "gradients": squares.tolist()}
+
+
+def _mixed(raw: Forecast, better: Forecast, share: float) -> Forecast:
+    old, new = (1 - share) * raw.weights, share * better.weights
+    if raw.categorical:
+        return unchecked(raw.values, old + new, categorical=True)
+    return unchecked(np.concatenate([raw.values, better.values]), np.concatenate([old, new]))
 
 
 def _moments(forecast: Forecast) -> tuple[float, float]:
