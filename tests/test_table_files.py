@@ -139,7 +139,11 @@ def test_what_unpacks_past_the_limit_is_refused(tmp_path, kind):
 def test_a_separate_truth(tmp_path, write, clean, caplog):
     later = FRAME[:3].assign(date=FRAME.date + pd.Timedelta(days=30))
     data = write(pd.concat([FRAME, later]).drop(columns="obs").to_csv(index=False))
-    truth = FRAME[::-1].replace("01", "1").rename(columns={"date": "day", "site": "place"})
+    truth = (
+        FRAME[::-1]
+        .replace({"01": "1", "Zürich, Ost": "Zu\u0308rich, Ost"})
+        .rename(columns={"date": "day", "site": "place"})
+    )
     path = write(truth.to_csv(index=False, date_format="%Y%m%d %-H:%M"), "truth.csv")
     options = {"truth": path, "truth_time": "day", "truth_site": "place"}
     assert played(data, **options) == clean

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -216,7 +217,9 @@ def _positions(names: Sequence[str], among: Sequence[str]) -> Integers:
     """-1 for one that is not there. One file may have as 1 the code that the other has as 01."""
 
     def loose(name: str) -> str:
-        return re.sub(r"(?<![^ ])0*(\d+)(?:\.0)?(?![^ ])", r"\1", name)
+        return re.sub(
+            r"(?<![^ ])0*(\d+)(?:\.0)?(?![^ ])", r"\1", unicodedata.normalize("NFC", name)
+        )
 
     known = {loose(name): index for index, name in enumerate(among)}
     known |= {name: index for index, name in enumerate(among)}

@@ -29,7 +29,7 @@ def log_files(path: Path) -> list[Path]:
     """None if the path holds a table instead."""
     if path.is_dir():
         return sorted(file for file in path.rglob("*.jsonl*") if file.is_file())
-    return [path] if {".jsonl", ".ndjson", ".json"} & {*path.suffixes} else []
+    return [path] if {".jsonl", ".ndjson", ".json"} & {*map(str.lower, path.suffixes)} else []
 
 
 def read_lines(files: Iterable[Path]) -> Log:
@@ -131,6 +131,8 @@ class _Reader:
             self._rows.append(context)
             if len(self._rows) == _CHUNK:
                 self._pack()
+        else:
+            raise ValueError("it has no known type")
 
     def _offer(self, names: list[str], attributes: Any) -> tuple[int, dict[str, int]]:
         texts = tuple(map(json.dumps, attributes)) if attributes else ()

@@ -12,7 +12,7 @@ from banditfleet.common.model.statistics import Floats, Integers
 
 # The share of decisions that may be unusable: before the log is refused, and before a warning.
 _MOST_IMPOSSIBLE, _MANY_UNANSWERED = 0.05, 0.05
-_GROWTH, _LARGEST_BATCH, _MOST_CELLS = 20, 10_000, 100_000
+GROWTH, _LARGEST_BATCH, _MOST_CELLS = 20, 10_000, 100_000
 
 
 class Action(NamedTuple):
@@ -64,7 +64,7 @@ class Log:
         """Each is a twentieth of all before it, so that a model learns nearly row by row."""
         start = 0
         while start < len(self):
-            size = min(start // _GROWTH + 1, _LARGEST_BATCH, len(self) - start)
+            size = min(start // GROWTH + 1, _LARGEST_BATCH, len(self) - start)
             while True:
                 rows = slice(start, start + size)
                 offers, which = np.unique(self.offer[rows], return_inverse=True)

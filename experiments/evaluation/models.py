@@ -20,9 +20,10 @@ from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.limits import MAX_BATCH
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.totals import Totals
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Schema
 from banditfleet.common.schema.values import rows_at
-from banditfleet.experiments.evaluation.logs import Batch, Log
+from banditfleet.experiments.evaluation.logs import GROWTH, Batch, Log
 
 _SAMPLE = 2000
 # With more named actions than this, a model is plain linear, and with more yet it has no context.
@@ -42,6 +43,7 @@ class Model:
         def correct(field: str, forecast: Forecast) -> Forecast:
             return saved.calibrators.get(field, Calibrator()).correct(forecast, "")
 
+        self._unlearned = Totals()
         self._rows = Rows(schema, correct)
 
     @classmethod
@@ -84,7 +86,11 @@ class Model:
         spec, names = self._learner.spec, batch.names
         rows = features if spec.named else features[batch.played, np.arange(len(batch.played))]
         keys = [names[position] for position in batch.played.tolist()]
-        self._learner.add(spec.totals_of(keys, rows, batch.rewards))
+        # Batches are small if actions are many, which is also when a fit is dearest.
+        self._unlearned += spec.totals_of(keys, rows, batch.rewards)
+        if self._unlearned.count * GROWTH >= self._learner.unsent:
+            self._learner.add(self._unlearned)
+            self._unlearned = Totals()
 
 
 def inferred_schema(log: Log) -> Schema:
