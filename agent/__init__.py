@@ -1,7 +1,8 @@
 """The agent that a service embeds. The names in `__all__` are the whole public interface."""
 
 from banditfleet.agent._agent import Agent, Decision
-from banditfleet.agent._bandit import Bandit, Choice
+from banditfleet.agent._bandit import Bandit
+from banditfleet.agent._choice import Choice
 from banditfleet.agent._inputs import ScaleWarning
 from banditfleet.agent._lift import Lift
 from banditfleet.agent._status import Status

@@ -2,57 +2,31 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, Self, cast
+from typing import Any, NoReturn, Self, cast
 
-import numpy as np
-from numpy.typing import ArrayLike
-
+from banditfleet.agent._choice import Choice
+from banditfleet.agent._deciding import Batch, Decider
 from banditfleet.agent._decision_log import LOG_BYTES, DecisionLog
 from banditfleet.agent._fetching import known_spec
 from banditfleet.agent._model_file import read_model
 from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
-from banditfleet.agent._rollout import Own, Rollout
-from banditfleet.agent._rows import Issued, Offer, Rows
+from banditfleet.agent._rollout import Rollout
+from banditfleet.agent._rows import Rows
 from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
 from banditfleet.agent._status import Status
-from banditfleet.agent._store import Pending, Saved
-from banditfleet.agent.learning.self_tuning import Assessment, SelfTuningLearner, draw, uniform
+from banditfleet.agent._store import Saved
+from banditfleet.agent.learning.self_tuning import Assessment
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.model.statistics import Floats
-from banditfleet.common.model.totals import ONLY
 from banditfleet.common.schema.schema import Schema
-from banditfleet.common.schema.values import as_columns, as_row, rows_at
+from banditfleet.common.schema.values import as_columns, as_row
 from banditfleet.common.wire.credentials import Credentials, PathLike
 from banditfleet.common.wire.transport import KEEPALIVE
 
 Row = Mapping[str, Any]
-
-
-@dataclass(frozen=True, slots=True)
-class Choice:
-    """A Bandit's decision, which awaits its reward.
-
-    id: pass it to `observe`. It is never reused, and with a state folder it outlives a restart.
-    action: the name of the action to play.
-    probability: the chance that this action had of being chosen.
-    predicted_reward: the model's estimate for it.
-    ranking: that action, then the next best by predicted reward, up to `top` in all.
-    suggested: the bandit's own pick. It is `action`, except in shadow mode and in the holdout.
-    held_out: this decision is in the holdout.
-    """
-
-    id: str
-    action: str
-    probability: float
-    predicted_reward: float
-    ranking: tuple[str, ...]
-    suggested: str
-    held_out: bool = False
 
 
 class Bandit:
@@ -197,32 +171,15 @@ class Bandit:
         own, own_probability: what you would play without the bandit, and its chance if you drew
             it at random. It is played in shadow mode, and in a holdout.
         """
-        runtime, memory, rollout = self._runtime, self._memory, self._rollout
+        runtime, memory = self._runtime, self._memory
         runtime.check_usable()
         top = 1 if top == 1 else checks.integer("top", top, 1)
         offer = self._rows.offer(actions)
         row = row if type(row) is dict else as_row("the row", row)
         features, issued = self._rows.one(row, offer)
-        callers = rollout.own(offer.names, own, own_probability)
+        callers = self._rollout.own(offer.names, own, own_probability)
         with runtime.lock:
-            if event_id is not None and (known := self._earlier(event_id)):
-                return known
-            self._check_room(offer.names)
-            now = time.time()
-            seed = memory.prepare(now)
-            predicted, _, chances = self._assess(features, offer)
-            index = draw(chances, seed)
-            played, chance, side = rollout.play(offer.names, index, chances, callers, seed)
-            name = offer.names[played]
-            ranking = (name,) if top == 1 else _ranking(offer, played, predicted, top)
-            answer = name, chance, predicted[played], ranking, offer.names[index], bool(side)
-            receipt = rollout.receipt(side, answer if event_id else None)
-            if offer.attributes is not None:
-                features, name = features[played].copy(), ONLY
-            key = memory.remember(Pending(now, features, name, issued, receipt), event_id)
-            choice = Choice(key, *answer)
-            if self._log:
-                self._log.decision(now, memory.membership.agent, row, offer, choice)
+            choice = self._decider.one(row, features, issued, offer, top, event_id, callers)
         if memory.notices:
             runtime.announce()
         return choice
@@ -246,28 +203,15 @@ class Bandit:
         top, offer = checks.integer("top", top, 1), self._rows.offer(actions)
         columns, count = as_columns("rows", rows)
         features, issued = self._rows.many(columns, count, offer, MAX_BATCH)
-        keys, given = (
-            _each(rows, count, *pair) for pair in (("event_ids", event_ids), ("own", own))
-        )
+        keys, given = _each(rows, count, "event_ids", event_ids), _each(rows, count, "own", own)
         callers = [self._rollout.own(offer.names, name, 1.0) for name in given or [None]]
+        batch = Batch(
+            columns, range(count), features, issued, keys, callers * (1 if given else count)
+        )
         with runtime.lock:
-            known = {row: found for row, key in enumerate(keys) if (found := self._earlier(key))}
-            if len({*keys}) < len(keys):
-                raise InputError("event_ids has an id twice")
-            new = [row for row in range(count) if row not in known]
-            batch = _Batch(
-                features[..., new, :] if known else features,
-                [issued[row] for row in new],
-                [keys[row] for row in new if keys],
-                [callers[row if given else 0] for row in new],
-            )
-            made = self._decide(batch, offer, top) if new else []
-            if self._log:
-                site = self._memory.membership.agent
-                self._log.decisions(time.time(), site, rows_at(columns, new), offer, made)
+            choices = self._decider.many(batch, offer, top)
         runtime.announce()
-        rest = iter(made)
-        return [known.get(row) or next(rest) for row in range(count)] if known else made
+        return choices
 
     def observe(self, decision_id: str, reward: float, context: Row | None = None) -> None:
         """Learn from a decision's reward, in any unit. It never waits for the network.
@@ -322,7 +266,7 @@ class Bandit:
         checks.squared_size("rewards", values)
         with self._runtime.lock:
             self._runtime.check_open()
-            self._check_room(names)
+            self._decider.check_room(names)
             self._memory.warm_start(names, features, values)
             self._runtime.learned()
 
@@ -337,7 +281,7 @@ class Bandit:
     @property
     def schema(self) -> Schema:
         """The one that it was given, or has fetched."""
-        return cast(Schema, self._learner.spec.schema)
+        return cast(Schema, self._memory.learner.spec.schema)
 
     def status(self) -> Status:
         """Its counts, the state of its connection, and any lift."""
@@ -376,9 +320,7 @@ class Bandit:
         on_close = self._log.outcome if self._log else None
         self._runtime = runtime = Runtime(self, spec, keeping, connection, loaded, on_close)
         self._memory = memory = runtime.memory
-        self._learner = cast(SelfTuningLearner, memory.learner)
-        # Names that have a block, or may soon have one.
-        self._reserved = {decision.block for decision in memory.pending.values()}
+        self._decider = Decider(memory, rollout, self._log)
 
         def correct(field: str, forecast: Forecast) -> Forecast:
             with runtime.lock:
@@ -386,78 +328,13 @@ class Bandit:
 
         self._rows = Rows(self.schema, correct)
 
-    def _earlier(self, event_id: str) -> Choice | None:
-        receipt = self._memory.receipt_of(key := checks.label("event_id", event_id))
-        if not receipt or "choice" not in receipt:
-            if key in self._memory.pending:
-                raise InputError(f"event_id {key!r} is the id of another decision")
-            return None
-        action, chance, predicted, ranking, *rest = receipt["choice"]
-        return Choice(key, action, chance, predicted, tuple(ranking), *rest)
-
-    def _decide(self, batch: "_Batch", offer: Offer, top: int) -> list[Choice]:
-        memory, rollout, features, count = (
-            self._memory,
-            self._rollout,
-            batch.features,
-            len(batch.issued),
-        )
-        self._check_room(offer.names)
-        now, everyone = time.time(), np.arange(count)
-        seed = memory.prepare(now, count)
-        predicted, chances = self._learner.assess_batch(features, offer.names)
-        luck = np.random.default_rng(int(uniform(seed) * 2**53)).random(count)
-        played = indices = (chances[:-1].cumsum(axis=0) <= luck).sum(axis=0)
-        odds, sides = chances[indices, everyone].tolist(), [None] * count
-        if rollout.overrides:
-            drawn = zip(indices.tolist(), chances.T.tolist(), batch.callers, strict=True)
-            plays = (rollout.play(offer.names, *each, (*seed, n)) for n, each in enumerate(drawn))
-            chosen, odds, sides = map(list, zip(*plays, strict=True))
-            played = np.array(chosen)
-        names, suggested = ([offer.names[i] for i in each.tolist()] for each in (played, indices))
-        rankings: Iterable[tuple[str, ...]] = zip(names)
-        if top > 1:
-            rankings = (
-                _ranking(offer, *pair, top) for pair in zip(played, predicted.T, strict=True)
-            )
-        estimates = predicted[played, everyone].tolist()
-        answers = list(
-            zip(names, odds, estimates, rankings, suggested, map(bool, sides), strict=True)
-        )
-        receipts = map(rollout.receipt, sides, answers if batch.keys else [None] * count)
-        if offer.attributes is not None:
-            features, names = features[played, everyone], [ONLY] * count
-        # Copies, so that one late reward does not keep the whole batch in memory.
-        copies = map(np.ndarray.copy, features)
-        pending = list(map(Pending, [now] * count, copies, names, batch.issued, receipts))
-        keys = memory.remember_all(pending, batch.keys)
-        return [Choice(key, *answer) for key, answer in zip(keys, answers, strict=True)]
-
-    def _check_room(self, names: Sequence[str]) -> None:
-        if not self._reserved.issuperset(names) and self._learner.spec.named:
-            wanted = self._reserved.union(names, self._learner.keys)
-            self._learner.spec.check_room(len(wanted))
-            self._reserved = wanted
-
-    def _assess(self, features: Floats, offer: Offer) -> Assessment:
-        if offer.attributes is None:
-            return self._learner.assess_named(features, offer.names)
-        return self._learner.assess_candidates(features)
-
     def _look(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
         self._runtime.check_readable()
         offer = self._rows.offer(actions)
         features, _ = self._rows.one(as_row("the row", row), offer)
         with self._runtime.lock:
-            self._learner.age()
-            return offer.names, self._assess(features, offer)
-
-
-class _Batch(NamedTuple):
-    features: Floats
-    issued: list[Issued]
-    keys: list[str]
-    callers: list[Own | None]
+            self._memory.learner.age()
+            return offer.names, self._decider.assess(features, offer)
 
 
 def _each(rows: Any, count: int, name: str, given: Any) -> list[Any]:
@@ -471,8 +348,3 @@ def _each(rows: Any, count: int, name: str, given: Any) -> list[Any]:
 
 def _spec(schema: Schema | None, half_life: float | None) -> ModelSpec:
     return ModelSpec.for_schema(checks.instance("schema", schema, Schema), half_life=half_life)
-
-
-def _ranking(offer: Offer, first: int, predicted: ArrayLike, top: int) -> tuple[str, ...]:
-    best = np.argsort(np.negative(predicted), kind="stable")[:top].tolist()
-    return tuple(offer.names[index] for index in dict.fromkeys([first, *best]))[:top]

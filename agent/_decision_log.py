@@ -4,24 +4,22 @@ import logging
 import os
 import secrets
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from io import FileIO
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import orjson
 
+from banditfleet.agent._choice import Choice
 from banditfleet.agent._rows import Offer
 from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.forecast import Forecast, to_plain
 from banditfleet.common.limits import MAX_VALUE
 from banditfleet.common.schema.values import as_time, is_missing, is_number
-
-if TYPE_CHECKING:
-    from banditfleet.agent._bandit import Choice
 
 _log = logging.getLogger("banditfleet")
 FORMAT_VERSION = 1
@@ -78,7 +76,7 @@ class DecisionLog:
             raise StateError(f"cannot keep a decision log in {folder}: {error.strerror}") from None
 
     def decision(
-        self, now: float, site: str, row: Mapping[str, Any], offer: Offer, choice: "Choice"
+        self, now: float, site: str, row: Mapping[str, Any], offer: Offer, choice: Choice
     ) -> None:
         record = {
             "format_version": FORMAT_VERSION,
@@ -99,17 +97,6 @@ class DecisionLog:
                 "suggested": choice.suggested,
             }
         self._write(_line(record))
-
-    def decisions(
-        self,
-        now: float,
-        site: str,
-        rows: Iterable[Mapping[str, Any]],
-        offer: Offer,
-        choices: Iterable["Choice"],
-    ) -> None:
-        for row, choice in zip(rows, choices, strict=True):
-            self.decision(now, site, row, offer, choice)
 
     def outcome(
         self,

@@ -1,0 +1,25 @@
+"""What a Bandit answers."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    """A Bandit's decision, which awaits its reward.
+
+    id: pass it to `observe`. With a state folder it outlives a restart.
+    action: the name of the action to play.
+    probability: the chance that this action had of being chosen.
+    predicted_reward: the model's estimate for it.
+    ranking: that action, then the next best by predicted reward, up to `top` in all.
+    suggested: the bandit's own pick. It is `action`, except in shadow mode and in the holdout.
+    held_out: this decision is in the holdout.
+    """
+
+    id: str
+    action: str
+    probability: float
+    predicted_reward: float
+    ranking: tuple[str, ...]
+    suggested: str
+    held_out: bool = False
