@@ -310,3 +310,9 @@ def test_two_serving_sites_learn_together(built):
         assert "north" in get(ports["METRICS_PORT"], "/", Accept="text/html")
     finally:
         compose("down", "--volumes", "--timeout", 1)
+
+
+def test_agents_find_their_neighbours_in_other_containers(checkout):
+    out, _ = checkout.up(ROUNDS=60, SYNC="growth", OPTIONS="--topology ring --relay flood")
+    assert_same_actions(out, Experiment(rounds=60, sync="growth"))
+    assert all(edge["wire_bytes"] for edge in summary_of(out)["communication"]["by_edge"])

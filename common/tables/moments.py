@@ -23,8 +23,8 @@ _TH, _GAP = r"(?:st|nd|rd|th|\.)?", r"(?:[-/., ] ?| of )?"
 _PLACE = r"[a-z_]+(?:/[a-z_][-+a-z_0-9]*){1,2}"
 _ZONE = rf"(?:UTC?|GMT)? ?{OFFSET}|{_PLACE}|(?!to\b|bis\b)[a-z]{{1,5}}"
 _CLOCK = (
-    r"(?P<hour>\d\d?)(?:(?P<mark>[:.h]?)(?P<minute>\d\d)"
-    r"(?:(?P=mark)(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
+    r"(?P<hour>\d\d?)(?:(?P<mark>[:.h]?)(?P<minute>\d\d|(?<=:)\d)"
+    r"(?:(?P=mark)(?P<second>\d\d|(?<=:)\d)(?:[.,](?P<fraction>\d+))?)?)?"
     r"(?: ?(?P<half>[ap])\.?m\.?| ?(?P<unit>h|hrs|uhr)\b)?"
     rf"(?: ?[(\[]?(?P<zone>{_ZONE})[)\]]?"
     rf"(?:(?<=\d)(?:\[{_PLACE}\]| \([a-z ]+\))|(?<=[-+]\d{{4}}) [a-z]{{3,5}})?)?"
@@ -49,14 +49,12 @@ _SPANS = (
     r"(?P<y>\d{4})[-/ ]?Q(?P<quarter>[1-4])",
     r"Q(?P<quarter>[1-4])[-/ ]?(?P<y>\d{4})",
 )
+_THEN = r"(?:[T ,_:]+|,? at | - (?=\d\d?:)|-(?=\d\d(?:$|:)))"
 _LEAD = rf"(?:(?P<weekday>{_WEEKDAY})\.?,? )?"
 _FORMS = [
     re.compile(form, re.ASCII | re.IGNORECASE)
     for form in (
-        *(
-            rf"{_LEAD}{day}(?:(?:[T ,_:]+|,? at | - (?=\d\d?:)){_CLOCK}| (?P<own>{_ZONE}))?"
-            for day in _DAYS
-        ),
+        *(rf"{_LEAD}{day}(?:{_THEN}{_CLOCK}| (?P<own>{_ZONE}))?" for day in _DAYS),
         *_SPANS,
         rf"{_LEAD}{_MONTH} (?P<d>\d\d?) {_CLOCK} (?P<y>\d{{4}})",
         *(rf"(?=\d\d?(?::| ?[ap]\.?m)|\d+ ?(?:Z|UTC)){_CLOCK},? {_LEAD}{day}" for day in _DAYS),
@@ -195,10 +193,8 @@ def _clock(parts: dict[str, str]) -> timedelta:
         if not 1 <= hour <= 12:
             raise UnreadableError(f"there is no hour {hour} on a 12-hour clock")
         hour = hour % 12 + 12 * (half in "pP")
-    if parts.get("mark") == "." and minute % 15 and minute % 25 == 0 and not parts.get("second"):
-        raise UnreadableError("its minutes may be a fraction of an hour")
-    fraction = float(f"0.{parts.get('fraction') or 0}")
-    time = timedelta(hours=hour, minutes=minute, seconds=second + fraction)
+    micro = int((parts.get("fraction") or "")[:6].ljust(6, "0"))
+    time = timedelta(hours=hour, minutes=minute, seconds=second, microseconds=micro)
     if minute > 59 or second > 60 or (hour >= 24 and time > timedelta(days=1)):
         raise UnreadableError(f"{hour}:{minute:02} is no time of day")
     return time
