@@ -92,7 +92,9 @@ def test_processes_do_what_the_simulator_does(table, changes):
 def test_the_report_shows_the_baselines_and_a_sweep_runs(table, tmp_path):
     out = tmp_path / "out"
     flags = [part for name, value in table.items() for part in (f"--{name}", value)]
-    assert "regret if always" in succeed("simulate", *flags, "--site", "site", "--out", out)
+    assert "regret of the best fixed action" in succeed(
+        "simulate", *flags, "--site", "site", "--out", out
+    )
     alone = simulate(Experiment(**table, site="site", sync="never")).summary["regret"]
     assert summary_of(out)["alone"]["regret"] == alone
     page = (out / "report.html").read_text()
