@@ -171,7 +171,8 @@ class Agent:
         realised = None if features is None else self._inputs.features(features)
         with self._runtime.lock:
             self._runtime.check_open()
-            self._memory.observe(decision_id, reward, realised, time.time())
+            decision = self._memory.recall(decision_id, time.time())
+            self._memory.observe(decision_id, decision, reward, realised)
             self._runtime.learned()
         if self._memory.notices:
             self._runtime.announce()

@@ -225,13 +225,13 @@ class Bandit:
         came = None if context is None else as_row("context", context)
         with runtime.lock:
             runtime.check_open()
-            now = time.time()
-            _, features, _, issued, _ = memory.recall(decision_id, now)
+            decision = memory.recall(decision_id, time.time())
+            features = decision.features
             if came and features is not None:
-                features, outcomes = self._rows.realised(features, issued, came)
+                features, outcomes = self._rows.realised(features, decision.details, came)
                 if outcomes:
                     memory.record_outcomes(outcomes)
-            memory.observe(decision_id, reward, features, now, came)
+            memory.observe(decision_id, decision, reward, features, came)
             runtime.learned()
         if memory.notices:
             runtime.announce()

@@ -172,12 +172,12 @@ class Memory:
     def observe(
         self,
         key: str,
+        decision: Pending,
         reward: float,
         features: Floats | None,
-        now: float,
         came: Mapping[str, Any] | None = None,
     ) -> None:
-        decision = self.recall(key, now)
+        """`decision` is what `recall` has just given."""
         if features is None and decision.details is None:
             features = decision.features
         if features is None:

@@ -43,12 +43,12 @@ class Rows:
 
     def one(self, row: Mapping[str, Any], offer: Offer) -> tuple[Floats, Issued]:
         try:
-            numbers = np.array(self._features.row.write(row, [1.0]))
+            numbers = self._features.numbers(row)
         except InputError:
             if not (forecasts := _forecasts_in(row)):
                 raise
             known = {name: value for name, value in row.items() if name not in forecasts}
-            numbers = np.array(self._features.row.write(known, [1.0]))
+            numbers = self._features.numbers(known).copy()
             spreads = self._put_forecasts(numbers, forecasts)
             issued = {
                 name: [raw.values.tolist(), raw.weights.tolist(), raw.categorical]
@@ -129,7 +129,7 @@ class Rows:
             elif (attributes := attributes or self._catalogue.get(name, attributes)) is None:
                 raise InputError(f"the schema has no action {name!r}: give its attributes")
             else:
-                rows.append(self._features.action.write(attributes, []))
+                rows.append(self._features.action.write(attributes))
                 described.append(attributes)
         return Offer(
             tuple(name for name, _ in actions), np.array(rows) if rows else None, described

@@ -168,7 +168,7 @@ class Schedule:
             self.random.shuffle(node.open_decisions)
             (key, decision), reward = node.open_decisions[-1], self.random.randint(-9, 9)
             try:
-                node.memory.observe(key, reward, None, 0.0)
+                node.memory.observe(key, node.memory.recall(key, 0.0), reward, None)
             except StateError:
                 return
             node.open_decisions.pop()

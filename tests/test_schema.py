@@ -32,7 +32,7 @@ FRAME = pd.DataFrame(
 
 def features_of(schema, row):
     features = Features(schema)
-    return features.of(np.array(features.row.write(row, [1.0])))
+    return features.of(features.numbers(row))
 
 
 def test_each_column_gets_its_kind_and_ids_are_left_out(caplog):
@@ -123,7 +123,7 @@ def test_a_forecast_gives_the_mean_of_the_features():
     number = {"type": "number", "mean": 0, "sd": 2}
     schema = Schema({"x": number, "y": number | {"knee": 1}, "z": number}, ["a"])
     features, xs, ys = Features(schema), [-3, 0, 40], [1, 9]
-    numbers = np.array(features.row.write({"z": 1}, [1.0]))
+    numbers = features.numbers({"z": 1}).copy()
     spreads = features.row.overwrite(
         numbers, {"x": Forecast.ensemble(xs), "y": Forecast.ensemble(ys)}
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from banditfleet.agent.learning.inverses import Inverses
 from banditfleet.agent.learning.ridge import MAX_SHRINK
 from banditfleet.common.model import blocks
 from banditfleet.common.model.blocks import TINY
@@ -36,10 +37,7 @@ class Tuning(NamedTuple):
 
 
 class BlockRidge:
-    """`cache` has V⁻¹ for each block, with θ̂ as an extra row, so that one product serves all.
-
-    Slot 0 stands for every block that has no observations yet.
-    """
+    """Slot 0 stands for every block that has no observations yet."""
 
     def __init__(
         self, spec: ModelSpec, shared: Totals, own: Totals, tuning: Tuning | None = None
@@ -69,7 +67,7 @@ class BlockRidge:
         inverses = np.array([np.diag(1 / penalties), *map(_inverse, factors[1:])])
         thetas = matrices[:, -1:, :-1] @ inverses
         thetas[:, 0, 0] += centre
-        self._set(np.concatenate([inverses, thetas], axis=1))
+        self.inverses = Inverses(inverses, thetas)
         # While all rewards are equal, the bonus must still outweigh the predictions' rounding.
         residuals += weights * (1e-7 * centre) ** 2
         self._residual = float(residuals.sum())
@@ -94,43 +92,24 @@ class BlockRidge:
     def noise(self) -> float:
         return math.sqrt(self.tuning.noisiest * self._residual / max(self.count - 1, 1))
 
-    def of_all(self, features: Floats) -> tuple[Floats, Floats]:
-        """For each slot: the prediction for one vector, and its squared norm in V⁻¹."""
-        product = self._flat.dot(features).reshape(len(self._cache), -1)
-        return product[:, -1], product[:, :-1].dot(features)
-
-    def of_rows(self, slot: int, rows: Floats) -> tuple[Floats, Floats]:
-        """The same for each row, in one slot."""
-        product = rows.dot(self._cache[slot].T)
-        return product[:, -1], np.einsum("ij,ij->i", product[:, :-1], rows)
-
     def slot_for(self, key: str = ONLY) -> int:
         if key not in self.slots:
-            self._set(np.concatenate([self._cache, self._cache[:1]]))
-            self.slots[key] = len(self._cache) - 1
+            self.slots[key] = self.inverses.copy_of_first()
         return self.slots[key]
 
     def update(self, slot: int, features: Floats, reward: float) -> tuple[float, float, bool]:
         """The reward less its prediction, the variance's shrink, and whether the fit holds."""
-        cache = self._cache[slot]
-        step = cache.dot(features)
-        direction = step[None, :-1]
-        error, shrink = reward - step.item(-1), 1.0 + float(direction.dot(features)[0])
-        if not 1 <= shrink < MAX_SHRINK:
-            return error, MAX_SHRINK, False
+        error, shrink = self.inverses.update(slot, features, reward)
+        if shrink == MAX_SHRINK:
+            return error, shrink, False
         surprise = error * error / shrink
         # One surprise that outweighs all before it, as a first click does, has moved the centre.
         holds = surprise <= self._residual
-        step[-1] = -error
-        cache -= step[:, None].dot(direction * (1 / shrink))
         self._residual += surprise
         self.observations += 1
         self.count += 1
         self.weight += 1
         return error, shrink, holds and self.observations < self.tuning.expires
-
-    def _set(self, cache: Floats) -> None:
-        self._cache, self._flat = cache, cache.reshape(-1, cache.shape[-1])
 
 
 def _cost(matrices: Floats, weights: Floats, centre: float, penalties: Floats) -> float:

@@ -31,6 +31,7 @@ _BUSY, _RECENT = 6, 300
 _RETRY = 0.25
 # The filter by which an idle action is given the benefit of the doubt.
 _HOPEFUL = 1
+_UNSEEN = 0, 0.0, [limit for _, limit in _FILTERS]
 
 
 class Drift:
@@ -49,6 +50,7 @@ class Drift:
             self._offsets[self._slots[key]] = offsets
         self._clock = int(record.get("clock", 0))
         self._losses = [float(loss) for loss in record.get("losses", [0] * (len(_FILTERS) + 1))]
+        self._gains = np.empty((len(_FILTERS), 1))
         self._busy = set(record.get("busy", ()))
         self._mix = np.array(record.get("mix", [0] * len(_FILTERS)), dtype=np.float64)
 
@@ -77,9 +79,11 @@ class Drift:
         self._flat = self._offsets.reshape(-1, self._offsets.shape[-1])
         self._decay = np.broadcast_to(_DECAY, self._offsets.shape).copy()
 
-    def of_all(self, features: Floats) -> Floats:
+    def of_all(self, features: Floats) -> list[float]:
         """What to add to each slot's prediction for one vector."""
-        shifts: Floats = self._flat.dot(features).reshape(-1, len(_FILTERS)).dot(self._mix)
+        shifts: list[float] = (
+            self._flat.dot(features).reshape(-1, len(_FILTERS)).dot(self._mix).tolist()
+        )
         return shifts
 
     def offset(self, slot: int) -> Floats:
@@ -106,30 +110,22 @@ class Drift:
 
     def follow(self, key: str, features: Floats, step: Floats, error: float, shrink: float) -> None:
         """`step` is the features divided by their squared scales."""
-        offsets, norm, losses = (
-            self._offsets[self._slots[key]],
-            float(step.dot(features)),
-            self._losses,
-        )
-        self._clock += 1
-        seen, recent, before = self._variances.get(key) or (
-            0,
-            0.0,
-            [limit for _, limit in _FILTERS],
-        )
+        offsets, norm = self._offsets[self._slots[key]], float(step.dot(features))
+        self._clock = clock = self._clock + 1
+        seen, recent, before = self._variances.get(key) or _UNSEEN
+        losses, gains, variances = self._losses, self._gains, []
         losses[0] = _MEMORY * losses[0] + error * error / shrink
-        gains, variances = [], []
         for f, offset in enumerate(offsets.dot(features).tolist()):
             memory, limit = _FILTERS[f]
-            variance = limit + (before[f] - limit) * math.exp(2 * (seen - self._clock) / memory)
+            variance = limit + (before[f] - limit) * math.exp(2 * (seen - clock) / memory)
             gain, miss = variance / (variance * norm + shrink), error - offset
-            gains.append(gain * miss)
+            gains[f, 0] = gain * miss
             variances.append(gain * shrink)
             losses[f + 1] = _MEMORY * losses[f + 1] + miss * miss / shrink
-        self._variances[key] = self._clock, 1 + self._faded(seen, recent), variances
-        offsets += np.array(gains)[:, None].dot(step[None])
+        self._variances[key] = clock, 1 + self._faded(seen, recent), variances
+        offsets += gains.dot(step[None])
         self._offsets *= self._decay
-        if not self._clock % _PACE:
+        if not clock % _PACE:
             self._weigh()
 
     def _faded(self, seen: int, recent: float) -> float:

@@ -80,12 +80,13 @@ class SelfTuningLearner(Learner[BlockRidge]):
     def assess_named(self, features: Floats, keys: Sequence[str]) -> Assessment:
         """Of actions with a block each, for one row."""
         ridge = self._ridge
-        all_predicted, all_squares = ridge.of_all(features)
-        means, norms = (all_predicted + self._drift.of_all(features)).tolist(), all_squares.tolist()
-        slot_of, predicted, squares = ridge.slots.get, [], []
-        for key in keys:
-            predicted.append(means[slot := slot_of(key, 0)])
-            squares.append(abs(norms[slot]) or TINY)
+        slots = [ridge.slots.get(key, 0) for key in keys]
+        first = 0 if 0 in slots else 1
+        means, norms = ridge.inverses.of_all(features, first)
+        shifts, predicted, squares = self._drift.of_all(features), [], []
+        for slot in slots:
+            predicted.append(means[slot - first] + shifts[slot])
+            squares.append(abs(norms[slot - first]) or TINY)
         if not (idle := self._drift.idle(keys)):
             return Assessment(
                 predicted, squares, self._policy.listed_chances(ridge, predicted, squares)
@@ -153,7 +154,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
 
     def _of_rows(self, key: str, rows: Floats) -> tuple[Floats, Floats]:
         slot = self._ridge.slots.get(key, 0)
-        predicted, squares = self._ridge.of_rows(slot, rows)
+        predicted, squares = self._ridge.inverses.of_rows(slot, rows)
         # With features of wildly different sizes, rounding can take a tiny norm below zero.
         return predicted + rows.dot(self._drift.offset(slot)), np.abs(squares) + TINY
 

@@ -72,14 +72,17 @@ class Auto(Policy):
         if len(predicted) > _FEW or fit.count < 2:
             return list(self.chances(fit, np.array(predicted), np.array(squares)).tolist())
         for_neglect, for_novelty, pace, in_full, heat, floor = self._constants(fit)
-        widths, scores = list(map(sqrt, squares)), []
-        for mean, square, width in zip(predicted, squares, widths, strict=False):
-            lag = square / (1 + square) * pace
+        scores, odds = [], []
+        for index, square in enumerate(squares):
+            width, lag = sqrt(square), square / (1 + square) * pace
             neglect = sqrt(log1p(lag) + in_full * lag)
             novelty = width if width < _MAX_NOVELTY else _MAX_NOVELTY
-            scores.append(mean + width * (for_neglect * neglect + for_novelty * novelty))
+            scores.append(
+                predicted[index] + width * (for_neglect * neglect + for_novelty * novelty)
+            )
         best = max(scores)
-        odds = [exp((s - best) / (heat * w)) for s, w in zip(scores, widths, strict=False)]
+        for index, square in enumerate(squares):
+            odds.append(exp((scores[index] - best) / (heat * sqrt(square))))
         share, floor = (1 - floor) / sum(odds), floor / len(odds)
         return [each * share + floor for each in odds]
 

@@ -15,7 +15,7 @@ import numpy as np
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema import draws
-from banditfleet.common.schema.fields import Field, Number
+from banditfleet.common.schema.fields import Field, Number, packed
 from banditfleet.common.schema.schema import Contents, Schema, parse_schema, refuse_unknown
 
 _AMPLITUDE = 1.0
@@ -23,6 +23,7 @@ _AMPLITUDE = 1.0
 _FREQUENCY = 1.2
 # Products of a row's numbers and an action's. Beyond this many, random mixtures stand in for them.
 _MAX_PRODUCTS = 128
+_ONE = packed([1])
 
 
 class Spread(NamedTuple):
@@ -56,13 +57,10 @@ class Part:
         if not self._accepted.issuperset(names):
             refuse_unknown(names, self._fields, self._accepted, self._noun)
 
-    def write(self, row: Mapping[str, Any], numbers: list[float]) -> list[float]:
-        """Append to `numbers`."""
+    def write(self, row: Mapping[str, Any], before: bytes = b"") -> Floats:
         self.check_names(row)
         get = row.get
-        for name, write in self._pairs:
-            numbers += write(get(name))
-        return numbers
+        return np.frombuffer(before + b"".join([write(get(name)) for name, write in self._pairs]))
 
     def write_columns(self, columns: Mapping[str, Sequence[Any]], count: int) -> list[Floats]:
         self.check_names(columns)
@@ -82,7 +80,7 @@ class Part:
                 numbers[place] = mean = value.weights @ points
                 spreads.append(Spread(place, points - mean, value.weights))
             else:
-                numbers[place] = self._writers[name](value)
+                numbers[place] = np.frombuffer(self._writers[name](value))
         return spreads
 
 
@@ -109,6 +107,10 @@ class Features:
         # One product gives the scaled numbers and the waves' angles, and leaves room between.
         gap = np.zeros((len(waves), self.linear - len(self._scales)))
         self._matrix = np.hstack([np.diag(self._scales), gap, waves])
+
+    def numbers(self, row: Mapping[str, Any]) -> Floats:
+        """The constant and the row's. They are read-only."""
+        return self.row.write(row, _ONE)
 
     def of(self, numbers: Floats, spreads: Sequence[Spread] = ()) -> Floats:
         """The expected features of one vector of numbers, or of each row of a matrix."""

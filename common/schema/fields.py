@@ -1,6 +1,7 @@
 """The kinds of field. Each turns a value into a few centred numbers."""
 
 import math
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -20,8 +21,13 @@ _CLIP = 5.0
 _INDICATOR = 0.6
 _PLAIN = frozenset({float, int, np.float64})
 
-# It raises InputError for a value of the wrong type.
-Writer = Callable[[Any], Sequence[float]]
+# It gives packed numbers, which join far quicker than lists do. It raises InputError for a value of
+# the wrong type.
+Writer = Callable[[Any], bytes]
+
+
+def packed(numbers: Sequence[float]) -> bytes:
+    return struct.pack(f"{len(numbers)}d", *numbers)
 
 
 class Field(ABC):
@@ -46,9 +52,7 @@ class Field(ABC):
         return self._table(write, list(places))[order]
 
     def _table(self, write: Writer, cells: Sequence[Any]) -> Floats:
-        return np.array(list(map(write, cells)), np.float64).reshape(
-            len(cells), len(self.variances)
-        )
+        return np.frombuffer(b"".join(map(write, cells))).reshape(len(cells), len(self.variances))
 
     def plain(self) -> dict[str, Any]:
         """As a schema file has it."""
@@ -71,13 +75,14 @@ class Category(Field):
         return [_INDICATOR**2 * share * (1 - share) for share in self._shares()]
 
     def writer(self, name: str) -> Writer:
-        other = [-_INDICATOR * share for share in self._shares()]
+        off = [-_INDICATOR * share for share in self._shares()]
+        other = packed(off)
         rows = {
-            value: [*other[:i], other[i] + _INDICATOR, *other[i + 1 :]]
+            value: packed([*off[:i], off[i] + _INDICATOR, *off[i + 1 :]])
             for i, value in enumerate(self.values)
         }
 
-        def write(value: Any) -> Sequence[float]:
+        def write(value: Any) -> bytes:
             if type(value) is not str:
                 if is_missing(value):
                     return other
@@ -116,24 +121,25 @@ class Number(Field):
 
     def writer(self, name: str) -> Writer:
         mean, unit, knee = self.mean, 1 / self.sd, self.knee
-        present = [-_INDICATOR * self.missing] if self.missing else []
-        absent = [0.0, *(flag + _INDICATOR for flag in present)]
+        flags = [-_INDICATOR * self.missing] if self.missing else []
+        present, absent = packed(flags), packed([0.0, *(flag + _INDICATOR for flag in flags)])
         code = Category(self.values, self.shares).writer(name) if self.values else None
+        pack = struct.Struct("d").pack
         # Between these, a plain number takes the short way.
         reach = 0.0 if knee or present or code else _CLIP * self.sd
         low, high = mean - reach, mean + reach
 
-        def write(value: Any) -> Sequence[float]:
-            if type(value) in _PLAIN and low < value < high:
-                return ((value - mean) * unit,)
-            if is_missing(value):
-                return [*absent, *(code(None) if code else ())]
-            number = _finite(name, value)
-            z = ((math.log1p(max(number, 0) / knee) if knee else number) - mean) * unit
-            z = z if -_CLIP < z < _CLIP else math.copysign(_CLIP, z)
-            if not code:
-                return [z, *present]
-            return [z, *present, *code(str(int(number)) if number.is_integer() else None)]
+        def write(value: Any) -> bytes:
+            plain = type(value) in _PLAIN
+            if plain and low < value < high:
+                return pack((value - mean) * unit)
+            if not (plain and 0 <= value < 1e300):
+                if is_missing(value):
+                    return absent + (code(None) if code else b"")
+                value = _finite(name, value)
+            z = ((math.log1p(value / knee if value > 0 else 0) if knee else value) - mean) * unit
+            first = pack(z if -_CLIP < z < _CLIP else math.copysign(_CLIP, z)) + present
+            return first + code(None if value % 1 else str(int(value))) if code else first
 
         return write
 
@@ -157,12 +163,14 @@ class Boolean(Field):
         return [1.0]
 
     def writer(self, name: str) -> Writer:
-        def write(value: Any) -> Sequence[float]:
+        unknown, true, false = (packed([number]) for number in (0, 1, -1))
+
+        def write(value: Any) -> bytes:
             if is_missing(value):
-                return (0.0,)
+                return unknown
             if (truth := TRUTH.get((as_text(value) or "").lower())) is None:
                 raise _wrong(name, "true or false", value)
-            return (1.0 if truth else -1.0,)
+            return true if truth else false
 
         return write
 
@@ -180,17 +188,17 @@ class Time(Field):
 
     def writer(self, name: str) -> Writer:
         weekday = self._WEEKDAYS.writer(name)
-        days = [[1.5 * number for number in weekday(day)] for day in range(7)]
+        days = [(1.5 * np.frombuffer(weekday(day))).tobytes() for day in range(7)]
 
-        def write(value: Any) -> Sequence[float]:
+        def write(value: Any) -> bytes:
             if is_missing(value):
-                return [0.0] * 11
+                return packed([0] * 11)
             if (time := as_time(value)) is None:
                 raise _wrong(name, "a datetime, or text like 2026-01-31T14:00", value)
             hour = (time.hour + time.minute / 60) * math.tau / 24
             season = time.timetuple().tm_yday * math.tau / 365.25
             circles = math.cos(hour), math.sin(hour), math.cos(season), math.sin(season)
-            return [*circles, *days[time.weekday()]]
+            return packed(circles) + days[time.weekday()]
 
         return write
 
