@@ -187,6 +187,7 @@ class Agent:
             self._runtime.check_open()
             self._memory.warm_start((), *batch)
             self._runtime.learned()
+        self._runtime.announce()
 
     def calibrate(self, forecast: Forecast, site: str = "") -> Forecast:
         """The forecast with the bias and spread that past outcomes call for."""

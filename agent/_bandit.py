@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import repeat
 from typing import Any, NoReturn, Self, cast
 
 from banditfleet.agent._choice import Choice
@@ -27,6 +28,7 @@ from banditfleet.common.wire.credentials import Credentials, PathLike
 from banditfleet.common.wire.transport import KEEPALIVE
 
 Row = Mapping[str, Any]
+Chance = float | Mapping[str, float]
 
 
 class Bandit:
@@ -159,7 +161,7 @@ class Bandit:
         top: int = 1,
         event_id: str | None = None,
         own: str | None = None,
-        own_probability: float = 1.0,
+        own_probability: Chance = 1.0,
     ) -> Choice:
         """Pick an action for a row. It never waits for the network.
 
@@ -168,8 +170,8 @@ class Bandit:
         top: how many actions to rank. The reward is that of the first.
         event_id: your own name for the decision. It becomes the id, and a repeat of it returns the
             same Choice.
-        own, own_probability: what you would play without the bandit, and its chance if you drew
-            it at random. It is played in shadow mode, and in a holdout.
+        own, own_probability: what you would play without the bandit; it is played in shadow mode
+            and in a holdout. If you drew it, give its chance, or a dict of every action's.
         """
         runtime, memory = self._runtime, self._memory
         runtime.check_usable()
@@ -192,11 +194,12 @@ class Bandit:
         top: int = 1,
         event_ids: Iterable[str] | None = None,
         own: Iterable[str] | None = None,
+        own_probabilities: Iterable[Chance] | None = None,
     ) -> list[Choice]:
         """A decision for each row of a DataFrame, or for each of some dicts.
 
         It allows for their rewards coming together, so an uncertain action gets only a share.
-        `event_ids` and `own` are as in `choose`, with an entry for each row.
+        The last three are as in `choose`, with an entry for each row.
         """
         runtime = self._runtime
         runtime.check_usable()
@@ -204,7 +207,8 @@ class Bandit:
         columns, count = as_columns("rows", rows)
         features, issued = self._rows.many(columns, count, offer, MAX_BATCH)
         keys, given = _each(rows, count, "event_ids", event_ids), _each(rows, count, "own", own)
-        callers = [self._rollout.own(offer.names, name, 1.0) for name in given or [None]]
+        chances = _each(rows, count, "own_probabilities", own_probabilities) or repeat(1.0)
+        callers = list(map(self._rollout.own, repeat(offer.names), given or [None], chances))
         batch = Batch(
             columns, range(count), features, issued, keys, callers * (1 if given else count)
         )
@@ -269,6 +273,7 @@ class Bandit:
             self._decider.check_room(names)
             self._memory.warm_start(names, features, values)
             self._runtime.learned()
+        self._runtime.announce()
 
     def save(self, path: PathLike) -> None:
         """Write the schema and all that was learned as JSON. Open decisions are not in it."""

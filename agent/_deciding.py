@@ -38,6 +38,7 @@ class Decider:
         self._learner = cast(SelfTuningLearner, memory.learner)
         # Names that have a block, or may soon have one.
         self._reserved = {decision.block for decision in memory.pending.values()}
+        self._reserved.update(self._learner.spec.usual_keys)
 
     def one(
         self,
@@ -94,9 +95,10 @@ class Decider:
 
     def check_room(self, names: Sequence[str]) -> None:
         if not self._reserved.issuperset(names) and self._learner.spec.named:
-            wanted = self._reserved.union(names, self._learner.keys)
-            self._learner.spec.check_room(len(wanted))
-            self._reserved = wanted
+            known = self._reserved.union(self._learner.keys)
+            if not known.issuperset(names):
+                self._learner.spec.check_room(len(known.union(names)))
+            self._reserved = known.union(names)
 
     def _earlier(self, event_id: str) -> Choice | None:
         receipt = self._memory.receipt_of(key := checks.label("event_id", event_id))

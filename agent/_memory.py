@@ -184,13 +184,18 @@ class Memory:
             raise InputError("this decision was made on scenarios: pass the realised features")
         if self.verdict and self._probation.fits(self.verdict, decision.block, features, reward):
             self._start_over(self.verdict)
+        if (counted := self.learner.capped(reward)) != reward:
+            self._note_capped(reward, counted)
         learned = {key: (features, reward, decision.block, self.learner.epoch)}
         self._settle(learned, (), *self._notes({key: reward}, 0) if decision.receipt else _NO_NOTES)
         if self._on_close:
             self._on_close(self.membership.agent, key, reward, False, came)
 
     def warm_start(self, keys: Sequence[str], rows: Floats, rewards: Floats) -> None:
-        batch = self.learner.spec.totals_of(keys, rows, rewards, self.learner.epoch)
+        counted = self.learner.take_logged(rewards)
+        for index in (counted != rewards).nonzero()[0][:1]:
+            self._note_capped(rewards[index], counted[index])
+        batch = self.learner.spec.totals_of(keys, rows, counted, self.learner.epoch)
         self.save(durable=True, extra=batch)
         self.learner.add(batch)
 
@@ -225,6 +230,8 @@ class Memory:
             self.notices.append(
                 f"this site is left out of the shared model, and decides alone: {verdict.reason}"
             )
+        elif not verdict:
+            self.learner.note_passed()
         self.verdict = verdict
 
     def expire(self, now: float, room: int = 0) -> None:
@@ -290,11 +297,12 @@ class Memory:
         self._id_prefix = secrets.token_hex(6)
 
     def _start_over(self, verdict: Verdict) -> None:
+        kept = self._probation.worth_keeping(verdict, self.learner.passed)
         self.notices.append(
-            f"this site's {verdict.measure} fit the fleet's again, so it drops its "
-            f"{self.observations} earlier observations and rejoins the shared model"
+            f"this site's {verdict.measure} fit the fleet's again, so it drops its last "
+            f"{self.observations - kept.count} observations and rejoins the shared model"
         )
-        self.learner.forget_own()
+        self.learner.forget_own(kept)
         self.verdict = None
         self.save(durable=False)
 
@@ -351,6 +359,11 @@ class Memory:
         if facts:
             self.expired = facts.get("expired", self.expired)
             self.comparison = facts.get("lift", self.comparison)
+
+    def _note_capped(self, reward: float, counted: float) -> None:
+        self.notices.append(
+            f"a reward of {reward:g} lies far outside all before it, so it counts as {counted:g}"
+        )
 
     def _note_unanswered(self, count: int) -> None:
         self._unanswered += count

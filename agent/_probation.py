@@ -27,3 +27,9 @@ class Probation:
         low, high = tolerated(self._spec, verdict.measure, verdict.typical)
         # Well inside, so that a site near a limit does not go in and out.
         return 2 * low < size.value < high / 2
+
+    def worth_keeping(self, verdict: Verdict, passed: Totals) -> Totals:
+        """Totals that once passed, unless that was only for want of sites to compare with."""
+        size = sizes_of(self._spec, passed).get(verdict.measure)
+        low, high = tolerated(self._spec, verdict.measure, verdict.typical)
+        return passed if not size or low < size.value < high else Totals()

@@ -1,6 +1,6 @@
 """Shadow mode and the holdout: when another action than the bandit's is played."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from banditfleet.agent.learning.self_tuning import uniform
@@ -16,6 +16,8 @@ class Own(NamedTuple):
 
     position: int
     probability: float
+    # The caller's chance of each action on offer, if those are known.
+    chances: Sequence[float] | None
 
 
 class Rollout:
@@ -48,7 +50,7 @@ class Rollout:
                 f"baseline {self._baseline!r} is not one of the schema's actions{hint}"
             )
 
-    def own(self, offered: Sequence[str], name: Any, probability: float) -> Own | None:
+    def own(self, offered: Sequence[str], name: Any, probability: Any) -> Own | None:
         if name is None:
             if self.overrides and not self._baseline:
                 mode = "shadow mode" if self.shadow else "a holdout with no baseline"
@@ -57,10 +59,16 @@ class Rollout:
         if (text := as_text(name)) not in offered:
             hint = checks.suggestion(str(name), offered)
             raise InputError(f"own is {name!r:.60}, which is not on offer{hint}")
+        position, chances = offered.index(text), None
+        if isinstance(probability, Mapping):
+            chances = _chances_of(offered, probability)
+            probability = chances[position]
         chance = checks.number(
             "own_probability", checks.positive("own_probability", probability), 0, 1
         )
-        return Own(offered.index(text), chance)
+        if len(offered) == 2:
+            chances = [1 - chance, chance] if position else [chance, 1 - chance]
+        return Own(position, chance, chances)
 
     def play(
         self,
@@ -74,20 +82,19 @@ class Rollout:
         if not self.overrides:
             return drawn, chances[drawn], None
         if own and self.shadow:
-            return *own, None
+            return own.position, own.probability, None
+        usual_chances = None
         if own and not self._baseline:
-            usual = own.position
+            usual, usual_chances = own.position, own.chances
         elif self._baseline in offered:
             usual = offered.index(self._baseline)
         else:
             return drawn, chances[drawn], None
         held_out = uniform((*seed, 0)) < self._share
         played = usual if held_out else drawn
-        return (
-            played,
-            (1 - self._share) * chances[played] + self._share * (played == usual),
-            held_out,
-        )
+        # Without the caller's chances, this is the chance given what the caller drew.
+        if_held = usual_chances[played] if usual_chances else played == usual
+        return played, (1 - self._share) * chances[played] + self._share * if_held, held_out
 
     def chances(self, offered: Sequence[str], chances: Sequence[float]) -> Sequence[float]:
         if self._baseline not in offered:
@@ -100,3 +107,16 @@ class Rollout:
         if held_out is None:
             return {"choice": answer} if answer else None
         return {"holdout": (self.trial, held_out)} | ({"choice": answer} if answer else {})
+
+
+def _chances_of(offered: Sequence[str], given: Mapping[Any, Any]) -> list[float]:
+    named = {
+        as_text(k): checks.number(f"own_probability of {k!r:.60}", v, 0, 1)
+        for k, v in given.items()
+    }
+    chances = [named.get(name, 0.0) for name in offered]
+    if abs(sum(chances) - 1) > 1e-6:
+        raise InputError(
+            f"own_probability adds up to {sum(chances):g} over the actions on offer, not 1"
+        )
+    return chances

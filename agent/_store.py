@@ -121,7 +121,8 @@ class Store:
             return None
         identity = facts["identity"]
         spec = ModelSpec.from_plain({"dim": identity.pop("dim")} | facts.get("model", {}))
-        sums = {name: Totals() for name, *_ in rows}
+        # Format 1 had no `passed`.
+        sums = {name: Totals() for name, *_ in [("passed",), *rows]}
         for name, count, data in rows:
             if values := verified(data, name, count):
                 epoch = facts.get("epochs", {}).get(name, 0.0)

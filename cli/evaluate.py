@@ -1,6 +1,8 @@
 """The command that values policies on a log."""
 
 import json
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -74,22 +76,24 @@ def evaluate(
     page = out or (None if as_json else _PAGE)
     if page and page.exists() and MARK.encode() not in read_bytes(page):
         raise InputError(f"{page} is not an earlier evaluation, so it stays: give another --out")
-    result = experiments.evaluate(
-        logs,
-        policy or (),
-        action=action,
-        reward=reward,
-        probability=probability,
-        ignore=ignore or (),
-        schema=schema,
-        default_reward=default_reward,
-        reward_range=reward_range,
-        clip=clip,
-        decimal=decimal,
-        date_order=date_order,
-        encoding=encoding,
-        out=page,
-    )
+    # What a policy file prints must not get into the JSON.
+    with redirect_stdout(sys.stderr):
+        result = experiments.evaluate(
+            logs,
+            policy or (),
+            action=action,
+            reward=reward,
+            probability=probability,
+            ignore=ignore or (),
+            schema=schema,
+            default_reward=default_reward,
+            reward_range=reward_range,
+            clip=clip,
+            decimal=decimal,
+            date_order=date_order,
+            encoding=encoding,
+            out=page,
+        )
     if as_json:
         print(json.dumps(result, indent=2))
     else:

@@ -61,6 +61,10 @@ def schema(
     if unasked := [typed.names[i] for i in rewards if i not in left_out]:
         typer.echo(f"these columns are left out as rewards: {unasked}", err=True)
     columns = typed.values([i for i in typed.columns if i not in (*left_out, *rewards)])
+    if doubtful := [name for name in columns if name.startswith("reward_")]:
+        typer.echo(
+            f"warning: {doubtful} are taken as fields: --ignore them if they are rewards", err=True
+        )
     ignored = [name for name in typed.names if name not in columns]
     rows = [
         dict(zip(columns, row, strict=True)) | dict.fromkeys(ignored)

@@ -49,8 +49,9 @@ class Client:
 
     url: the service's, such as http://127.0.0.1:7700.
     timeout: seconds for a call. Within them it is retried, which is safe.
-    fallback: the action that `choose` returns if the service does not answer. Without one, it
-        raises UnreachableError.
+    fallback: the action that `choose` returns if the service does not answer, unless it is given
+        `own`, or `actions` without that one: then `own`, or the first of those. With no fallback,
+        it raises UnreachableError.
     token, ca: the service's token, and the PEM file of the authority that signed its certificate.
     """
 
@@ -94,9 +95,10 @@ class Client:
         top: int = 1,
         event_id: str | None = None,
         own: str | None = None,
-        own_probability: float = 1.0,
+        own_probability: float | Mapping[str, float] = 1.0,
     ) -> Choice:
         """As `Bandit.choose`. A forecast is a Forecast, or a dict such as {"mean": 3, "sd": 1}."""
+        actions = _plain(actions)
         body = {"context": row, "actions": actions, "top": top, "own": own}
         key = secrets.token_hex(12) if event_id is None else event_id
         try:
@@ -108,7 +110,8 @@ class Client:
                 raise
             if not self._falling_back:
                 _log.warning("%s; playing the fallback action until it answers", error)
-            self._falling_back, action = True, self._fallback
+            self._falling_back = True
+            action = _on_offer(self._fallback, actions) if own is None else str(own)
             return Choice("", action, 1.0, math.nan, (action,), action, fallback=True)
         self._falling_back = False
         known = {each.name: answer[each.name] for each in fields(Choice) if each.name in answer}
@@ -122,6 +125,7 @@ class Client:
 
         After an UnreachableError it is safe to call again.
         """
+        reward = float(reward) if isinstance(reward := _plain(reward), bool) else reward
         body = {"id": decision_id, "reward": reward, "context": context}
         return decision_id != "" and not self._post("observe", body)["duplicate"]
 
@@ -197,6 +201,14 @@ class Client:
         else:
             connection.close()
         return answer
+
+
+def _on_offer(fallback: str, actions: Any) -> str:
+    """Items with no `name` or `id` are named by the service, so they cannot stand in."""
+    offered = actions if isinstance(actions, list | dict) else ()
+    given = (a.get("name", a.get("id")) if isinstance(a, dict) else a for a in offered)
+    names = [str(name) for name in given if name is not None]
+    return fallback if fallback in names or not names else names[0]
 
 
 def _plain(value: Any) -> Any:

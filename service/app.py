@@ -86,6 +86,7 @@ class Site:
             if keys is None
             else keys,
             own=body.own,
+            own_probabilities=body.own_probabilities,
         )
         self.activity.decided(choice.action for choice in choices)
         return _json({"decisions": list(map(_plain, choices))})

@@ -8,6 +8,7 @@ from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH
 
 MAX_ROWS = 10_000
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Chance = Annotated[float, Field(gt=0, le=1)] | dict[Name, float]
 Context = Annotated[
     dict[str, Any],
     Field(
@@ -40,7 +41,7 @@ class Choose(Predict):
         None, description="Your own name for the decision. A repeat gets the same answer."
     )
     own: Name | None = Field(None, description="What you would play: for shadow mode or a holdout.")
-    own_probability: float = Field(1, gt=0, le=1, description="Its chance, if you drew it.")
+    own_probability: Chance = Field(1, description="If you drew it: its chance, or every action's.")
 
 
 class ChooseMany(_Offering):
@@ -48,6 +49,7 @@ class ChooseMany(_Offering):
     top: int = Field(1, ge=1, le=MAX_ITEMS, description="How many actions to rank.")
     event_ids: list[Name] | None = Field(None, description="One for each row.")
     own: list[Name] | None = Field(None, description="One for each row.")
+    own_probabilities: list[Chance] | None = Field(None, description="One for each row.")
 
 
 class Observe(_Request):

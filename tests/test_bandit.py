@@ -86,6 +86,49 @@ def test_it_tells_two_percent_of_clicks_from_one():
     assert np.mean(better[25_000:]) > 0.8
 
 
+@pytest.mark.parametrize("wild", [1e6, -1e30])
+@pytest.mark.parametrize("logged", [False, True])
+def test_one_wild_reward_spoils_nothing(wild, logged, caplog, tmp_path):
+    with Bandit(SCHEMA, seed=0, state_dir=tmp_path) as bandit:
+        play(bandit, 500, noise=0)
+        if logged:
+            bandit.warm_start([MOBILE], ["plain"], [wild])
+        else:
+            bandit.observe(bandit.choose(MOBILE, ["plain"]).id, wild)
+        before = bandit.predict(MOBILE)
+    counted = 11 if wild > 0 else -10
+    assert caplog.messages == [
+        f"a reward of {wild:g} lies far outside all before it, so it counts as {counted}"
+    ]
+    with Bandit(SCHEMA, seed=0, state_dir=tmp_path) as bandit:
+        assert bandit.predict(MOBILE) == pytest.approx(before)
+        assert hit_rate(play(bandit, 400, 1, noise=0)) > 0.8
+
+
+def test_first_clicks_and_rewards_that_stay_large_count_in_full(caplog):
+    bandit = Bandit(SCHEMA, seed=0)
+    for reward in [0] * 150 + [1] + [1000] * 150:
+        bandit.observe(bandit.choose(MOBILE, ["sale"]).id, reward)
+    assert [message.split()[-1] for message in caplog.messages] == ["11", "121"]
+
+
+def test_the_schemas_own_actions_always_have_room():
+    bandit = Bandit(Schema({"x": "boolean"}, ACTIONS, size=0))
+    bandit.choose({}, [f"offer {n}" for n in range(997)])
+    with pytest.raises(InputError, match="1001 named actions"):
+        bandit.choose({}, ["one more"])
+    assert bandit.choose({}).action in ACTIONS
+
+
+def test_items_are_named_by_their_key_or_by_all_that_they_have():
+    keyed = pd.DataFrame({"item_id": [7, 8], "price": [1.5, 2.5]})
+    assert Schema.infer([{}], keyed).actions == ("7", "8")
+    wordy = [{f"attribute {n}": 0.5 + (n == 20) * k for n in range(21)} for k in range(2)]
+    schema = Schema.infer([{}], wordy)
+    assert list(Bandit(schema).predict({}, wordy)) == list(schema.actions)
+    assert len({*schema.actions}) == 2
+
+
 def test_stated_probabilities_are_true_and_looking_changes_nothing():
     bandit, twin = Bandit(SCHEMA, seed=0), Bandit(SCHEMA, seed=0)
     for each in (bandit, twin):

@@ -63,6 +63,7 @@ def test_the_command_values_models_and_files(frame, tmp_path):
     play(bandit, 200)
     bandit.save(tmp_path / "model.json")
     (tmp_path / "<b>.py").write_text(
+        "print('loaded')\n"
         "def choose(row, actions):\n"
         "    return 'sale' if row['device'] == 'mobile' else {'new': 0.5, 'plain': 0.5}\n"
     )

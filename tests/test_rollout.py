@@ -108,6 +108,27 @@ def test_stated_probabilities_are_the_frequencies(options):
     )
 
 
+@pytest.mark.parametrize("many", [False, True])
+@pytest.mark.parametrize("stated", [0.5, dict.fromkeys(ACTIONS, 1 / 3)], ids=["two", "all"])
+def test_a_holdout_drawn_at_random_gives_each_action_its_whole_chance(stated, many):
+    bandit, rng = Bandit(SCHEMA, seed=0, holdout=0.5), np.random.default_rng(0)
+    log = play(Bandit(SCHEMA, seed=0), 300)
+    bandit.warm_start(*zip(*log, strict=True))
+    offered = ACTIONS[:2] if stated == 0.5 else ACTIONS
+    own = rng.choice(offered, 2000).tolist()
+    if many:
+        made = bandit.choose_many(
+            [MOBILE] * 2000, offered, own=own, own_probabilities=[stated] * 2000
+        )
+    else:
+        made = [bandit.choose(MOBILE, offered, own=o, own_probability=stated) for o in own]
+    for action in offered:
+        weights = [(choice.action == action) / choice.probability for choice in made]
+        assert np.mean(weights) == pytest.approx(1, abs=0.15)
+    with pytest.raises(InputError, match=r"adds up to 0\.5 over the actions on offer"):
+        bandit.choose(MOBILE, own="sale", own_probability={"sale": 0.5, "news": 0.5})
+
+
 def test_shadow_mode_learns_from_the_callers_choice(tmp_path):
     rng = np.random.default_rng(0)
     with Bandit(SCHEMA, shadow=True, decision_log=tmp_path) as bandit:

@@ -2,6 +2,7 @@
 
 import datetime
 import tomllib
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,26 @@ def test_each_column_gets_its_kind_and_ids_are_left_out(caplog):
     assert [name for name, field in fields.items() if "knee" in field] == ["income"]
     assert fields["age"]["missing"] == pytest.approx(0.2, abs=0.06)
     assert fields["shop"]["values"] == ["17", "3", "940"]
+
+
+def test_other_columns_that_pandas_makes(caplog):
+    numbers = np.arange(100) * 0.37
+    frame = pd.DataFrame(
+        {
+            "band": pd.cut(numbers, 3),
+            "dose": pd.Categorical([0.5, 1.0, 2.5, None] * 25),
+            "waited": pd.to_timedelta(numbers, "s"),
+            "visitor": [uuid.UUID(int=n) for n in range(100)],
+        }
+    )
+    schema = Schema.infer(frame, ["a", "b"])
+    assert tomllib.loads(str(schema))["fields"]["dose"]["values"] == ["0.5", "1", "2.5"]
+    assert schema.fields == ("band", "dose")
+    assert "'waited' is left out: it holds durations" in caplog.text
+    distinct = {features_of(schema, row).tobytes() for row in frame.to_dict("records")}
+    assert (len(distinct), len(Bandit(schema).choose_many(frame))) == (12, 100)
+    with pytest.raises(InputError, match="'price' holds numbers as text"):
+        Schema.infer([{"price": f"{number:.2f}"} for number in numbers], ["a"])
 
 
 def test_no_raw_row_is_in_a_schema():

@@ -238,12 +238,15 @@ def test_the_client_names_errors_and_falls_back(shared, caplog):
         client.observe("never", 1)
     choice = client.choose({"temp": float("nan")})
     assert [client.observe(choice.id, np.float32(1)) for _ in range(2)] == [True, False]
+    assert client.observe(client.choose({}).id, np.True_)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(UnreachableError, match="timed out"):
             Client(address, timeout=0.05).choose({})
         client = Client(address, timeout=0.05, fallback="plain")
         choice = client.choose({})
+        assert client.choose({}, own="new").action == "new"
+        assert client.choose({}, [{"name": "tea"}, "juice"]).action == "tea"
     assert (choice.action, choice.fallback, client.observe(choice.id, 1)) == ("plain", True, False)
     assert "playing the fallback" in caplog.text
 

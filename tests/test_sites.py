@@ -167,6 +167,38 @@ def test_a_site_in_cents_is_left_out_told_and_let_back_in(spawn, connect, tmp_pa
         assert site.predict(MOBILE)["sale"] == pytest.approx(1, abs=0.15)
 
 
+def test_a_passing_mistake_costs_only_what_came_after_the_last_sync(coordinator, connect, tmp_path):
+    others = [connect(coordinator, seed=seed) for seed in range(2)]
+    for seed, site in enumerate(others):
+        play(site, 40, seed)
+    with connect(coordinator, state_dir=tmp_path) as site:
+        site.warm_start([MOBILE] * 50, ["local"] * 50, [2.0] * 50)
+        sync_all([site, *others])
+        site.warm_start([MOBILE] * 5, ["local"] * 5, [500.0] * 5)
+        site.sync(30)
+    site = connect(coordinator, state_dir=tmp_path)
+    assert "times those of the median site" in site.status().left_out
+    play(site, 60)
+    sync_all([site, *others])
+    assert site.status().left_out is None
+    for each in (site, *others):
+        assert each.predict(MOBILE, ["local"])["local"] == pytest.approx(2, abs=0.15)
+
+
+def test_sites_with_too_many_actions_between_them_carry_on(coordinator, connect, tmp_path):
+    schema = Schema({}, ACTIONS, size=0)
+    sites = {site: connect(coordinator, schema, state_dir=tmp_path / site) for site in "ab"}
+    for site, bandit in sites.items():
+        with bandit:
+            bandit.warm_start([{}] * 600, [f"{site}{n}" for n in range(600)], [0, 1] * 300)
+            bandit.observe(bandit.choose({}, ["sale"]).id, 1)
+            bandit.sync(30)
+    assert coordinator.observations() == 997 + 2
+    bandit = connect(coordinator, schema, state_dir=tmp_path / "b")
+    assert bandit.predict({}, ["b599"])["b599"] > 0.7
+    assert bandit.choose({}, ["b599", "plain"]).action in ("b599", "plain")
+
+
 @pytest.mark.slow
 def test_the_operator_may_let_a_site_in(durable_coordinator, connect):
     hub, sites = durable_coordinator, []

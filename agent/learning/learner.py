@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -38,6 +38,8 @@ class Sums:
     unconfirmed: Totals = field(default_factory=Totals)
     # This agent's, since then.
     fresh: Totals = field(default_factory=Totals)
+    # What `own` was when the coordinator last screened it and found it in scale.
+    passed: Totals = field(default_factory=Totals)
 
 
 class Learner(ABC, Generic[Fit]):
@@ -51,6 +53,7 @@ class Learner(ABC, Generic[Fit]):
         self._rewards, self._epochs = np.empty(_BATCH), np.zeros(_BATCH)
         self._buffered = 0
         self.shared, self.own, self.unconfirmed = sums.shared, sums.own, sums.unconfirmed
+        self.passed = sums.passed
         self._fresh = RunningTotals(spec.width)
         self._fresh.add(sums.fresh)
         self.refresh()
@@ -92,7 +95,7 @@ class Learner(ABC, Generic[Fit]):
 
     def sums(self) -> Sums:
         fresh = self._fresh.value() + self.spec.totals_of(*self._slice(0))
-        return Sums(self.shared, self.own, self.unconfirmed, fresh)
+        return Sums(self.shared, self.own, self.unconfirmed, fresh, self.passed)
 
     def totals(self) -> Totals:
         """What its model is made of."""
@@ -119,6 +122,14 @@ class Learner(ABC, Generic[Fit]):
         elif position + 1 == _BATCH:
             self._fold()
 
+    def capped(self, reward: float) -> float:
+        """What this reward would count as."""
+        return reward
+
+    def take_logged(self, rewards: Floats) -> Floats:
+        """What each of a log's rewards counts as."""
+        return rewards
+
     def age(self) -> None:
         """Before deciding: let the fit forget what the sums have."""
         if self._forgets and self.epoch > self._fitted_at + _MAX_FIT_AGE:
@@ -144,10 +155,17 @@ class Learner(ABC, Generic[Fit]):
     def replace_own(self, totals: Totals) -> None:
         self.own = totals
 
-    def forget_own(self) -> None:
-        """Keep only the count of this agent's observations, which must never fall."""
+    def note_passed(self) -> None:
+        if self.spec.self_tuning:
+            self.passed = self.own
+
+    def forget_own(self, but: Totals) -> None:
+        """Go back to earlier totals. The counts stay, since they must never fall."""
         self.mark_for_upload()
-        self.own, self.unconfirmed = self.own.scaled(0), self.unconfirmed.scaled(0)
+        kept = (self.own.scaled(0) + but).blocks
+        counted = {key: replace(kept[key], count=b.count) for key, b in self.own.blocks.items()}
+        self.own = Totals(counted, max(self.own.epoch, but.epoch))
+        self.unconfirmed, self.passed = self.unconfirmed.scaled(0), Totals()
         self.refresh()
 
     def adopt(self, shared: Totals, unlocked: Unlocked = nullcontext) -> None:

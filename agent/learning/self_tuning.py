@@ -9,6 +9,7 @@ import numpy as np
 from banditfleet.agent.learning.block_ridge import BlockRidge, Tuning
 from banditfleet.agent.learning.drift import Drift
 from banditfleet.agent.learning.learner import Learner, Record, Sums
+from banditfleet.agent.learning.outliers import RewardRange
 from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.spec import ModelSpec
@@ -34,6 +35,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
     def __init__(self, spec: ModelSpec, sums: Sums, record: Record, clock: Clock) -> None:
         self._policy = Auto(spec.settings)
         self._drift = Drift(spec.width, record.get("drift", {}))
+        self._range = RewardRange(record.get("range", ()))
         self._gain = 0.0
         self._saved_tuning: Tuning | None = None
         if record.get("observations") == sums.shared.count + sums.own.count + sums.fresh.count:
@@ -57,6 +59,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         ridge = self._ridge
         return {
             "drift": self._drift.record(),
+            "range": self._range.record(),
             "tuning": ridge.tuning,
             "observations": ridge.observations,
         }
@@ -140,6 +143,17 @@ class SelfTuningLearner(Learner[BlockRidge]):
             chances[idle] += self._drift.retry / len(idle)
         return predicted, chances
 
+    def update(
+        self, features: Floats, reward: float, key: str = ONLY, epoch: float | None = None
+    ) -> None:
+        super().update(features, self._range.take(reward), key, epoch)
+
+    def capped(self, reward: float) -> float:
+        return self._range.capped(reward)
+
+    def take_logged(self, rewards: Floats) -> Floats:
+        return np.array(list(map(self._range.take, rewards.tolist())))
+
     def add(self, batch: Totals) -> None:
         super().add(batch)
         self._gain += batch.count
@@ -148,9 +162,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
         super().mark_for_upload()
         self._gain = 0.0
 
-    def forget_own(self) -> None:
-        self._drift = Drift(self.spec.width, {})
-        super().forget_own()
+    def forget_own(self, but: Totals) -> None:
+        self._drift, self._range = Drift(self.spec.width, {}), RewardRange()
+        super().forget_own(but)
 
     def _of_rows(self, key: str, rows: Floats) -> tuple[Floats, Floats]:
         slot = self._ridge.slots.get(key, 0)

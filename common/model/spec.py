@@ -51,8 +51,9 @@ class ModelSpec:
         self.block_size = packed_size(self.width) + self._extras
         fitting = MAX_MODEL_BYTES // (8 * self.block_size)
         self.max_blocks = min(fitting, MAX_NAMED_ACTIONS) if self.named else 1
-        listed = len(schema.actions) if schema and self.named else 1
-        self.check_room(listed)
+        # These blocks always have room.
+        self.usual_keys = schema.actions if schema and self.named else (ONLY,)
+        self.check_room(listed := len(self.usual_keys))
         # Of exact totals, with room for as many actions again.
         self.usual_bytes = 8 * self.block_size * min(2 * listed, self.max_blocks)
 

@@ -2,16 +2,17 @@
 
 import json
 from collections.abc import Iterable, Mapping
+from hashlib import sha256
 from typing import Any
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.limits import MAX_ITEMS
+from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH
 from banditfleet.common.schema.values import as_row, as_text
 
 # Each action's attributes by its name. They are None for an action that is only a name.
 Actions = dict[str, Mapping[str, Any] | None]
-_NAME_KEYS = ("name", "id")
+_NAME_KEYS = ("name", "id", "item_id", "sku")
 
 
 def read_actions(given: Any) -> Actions:
@@ -42,13 +43,16 @@ def read_actions(given: Any) -> Actions:
 
 
 def read_action(item: Any) -> tuple[str, Mapping[str, Any] | None]:
-    """A dict is called by its `name` or `id`, or else by its attributes."""
+    """A dict is called by the first of `_NAME_KEYS` that it has, or else by its attributes."""
     if not isinstance(item, Mapping):
         return _name(item), None
     for key in _NAME_KEYS:
         if key in item:
             return _name(item[key]), {k: value for k, value in item.items() if k != key}
-    return json.dumps({str(key): value for key, value in item.items()}, default=str), item
+    text = json.dumps({str(key): value for key, value in item.items()}, default=str)
+    if len(text) > MAX_NAME_LENGTH:
+        text = f"{text[: MAX_NAME_LENGTH - 20]}... {sha256(text.encode()).hexdigest()[:16]}"
+    return text, item
 
 
 def _name(value: Any) -> str:

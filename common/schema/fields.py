@@ -13,7 +13,15 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_CATEGORIES, MAX_NAME_LENGTH
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.schema.values import TRUTH, as_text, as_time, is_missing, is_number
+from banditfleet.common.schema.values import (
+    FRACTION,
+    TRUTH,
+    as_category,
+    as_text,
+    as_time,
+    is_missing,
+    is_number,
+)
 
 # In standard deviations. One wild value must not outweigh a hundred sound ones.
 _CLIP = 5.0
@@ -77,6 +85,7 @@ class Category(Field):
     def writer(self, name: str) -> Writer:
         off = [-_INDICATOR * share for share in self._shares()]
         other = packed(off)
+        name_of = as_category if any(map(FRACTION.fullmatch, self.values)) else as_text
         rows = {
             value: packed([*off[:i], off[i] + _INDICATOR, *off[i + 1 :]])
             for i, value in enumerate(self.values)
@@ -86,7 +95,7 @@ class Category(Field):
             if type(value) is not str:
                 if is_missing(value):
                     return other
-                if (text := as_text(value)) is None:
+                if (text := name_of(value)) is None:
                     raise _wrong(name, "a category: text or a whole number", value)
                 value = text
             return rows.get(value, other)

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,14 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.limits import MAX_NAME_LENGTH, MAX_VALUE
 from banditfleet.common.schema.fields import Boolean, Category, Field, Number, Time
-from banditfleet.common.schema.values import as_text, as_time, is_missing, is_number
+from banditfleet.common.schema.values import (
+    FRACTION,
+    as_category,
+    as_text,
+    as_time,
+    is_missing,
+    is_number,
+)
 
 _COMMONEST = 32
 _MAX_CODES = 12
@@ -32,6 +40,8 @@ def infer_field(name: str, column: Sequence[Any], *, category: bool) -> Field | 
     ]
     if not values:
         return "it has no values"
+    if all(isinstance(value, timedelta | np.timedelta64) for value in values):
+        return "it holds durations: give them as numbers, such as seconds"
     if not category:
         if all(isinstance(value, bool | np.bool_) for value in values):
             return Boolean()
@@ -39,16 +49,22 @@ def infer_field(name: str, column: Sequence[Any], *, category: bool) -> Field | 
             return _numeric(name, values, len(column))
         if all(map(as_time, values)):
             return Time()
-    texts = [as_text(value) for value in values]
+    texts = list(map(as_category if category else as_text, values))
     mixed = not category and any(map(is_number, values))
     if None in texts or mixed:
         odd = next((v for v in values if not is_number(v) and (mixed or as_text(v) is None)), None)
         odd = values[texts.index(None)] if odd is None else odd
         raise InputError(
             f"column {name!r} must hold only numbers, only text, or only times, "
-            f"but has {odd!r:.60} among its values"
+            f"but has {odd!r:.60} among its values: convert it, or ignore it"
         )
     counts = Counter(text for text in texts if text is not None)
+    fractions = sum(1 for text in counts if FRACTION.fullmatch(text))
+    if not category and fractions > max(_COMMONEST, len(counts) / 2):
+        raise InputError(
+            f"column {name!r} holds numbers as text, such as {values[0]!r:.60}: convert them, "
+            "or name it among the categories"
+        )
     if not category and _is_id(name, len(counts), len(values), unique_suffices=True):
         return "it looks like an id"
     return _category(counts, len(column))

@@ -6,13 +6,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
 from banditfleet.common.errors import InputError
 
-_MAY_BE_NAN = (float, int, np.floating, np.datetime64, Decimal)
+_MAY_BE_NAN = (float, int, np.floating, np.datetime64, np.timedelta64, Decimal)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+FRACTION = re.compile(r"[-+]?\d*\.\d+(?:e[-+]?\d+)?")
 TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -34,11 +36,19 @@ def as_text(value: Any) -> str | None:
         return str(value)
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
-    if isinstance(value, numbers.Integral):
+    if isinstance(value, np.timedelta64):
+        return None
+    if isinstance(value, numbers.Integral | UUID) or type(value).__name__ == "Interval":
         return str(value)
     if is_number(value) and float(value).is_integer():
         return str(int(value))
     return None
+
+
+def as_category(value: Any) -> str | None:
+    """The same, where the user has said that even fractions are categories."""
+    text = as_text(value)
+    return repr(float(value)) if text is None and is_number(value) else text
 
 
 def as_time(value: Any) -> datetime | None:

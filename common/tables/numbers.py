@@ -137,3 +137,8 @@ def blanked(column: Column, missing: Sequence[str]) -> Column:
     for test in tests:
         cells = ["" if test(cell) else cell for cell in cells]
     return column.with_cells(cells)
+
+
+def without_decimal(name: str) -> str:
+    """A spreadsheet may have written the name 7 as 7.0."""
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", name)

@@ -13,6 +13,7 @@ from banditfleet.common.limits import MAX_ITEMS
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.schema.values import as_columns, as_text, is_missing
 from banditfleet.common.tables.column import Spelling, plain_name
+from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.table import by_wildcard
 from banditfleet.common.tables.typed import TypedTable
 from banditfleet.experiments.evaluation.logs import Action, Log, as_column
@@ -112,10 +113,7 @@ def _log(
     notes: list[str],
 ) -> Log:
     """Every action that occurs is taken to have been on offer throughout."""
-    # A spreadsheet may have written 7 as 7.0.
-    distinct, codes = np.unique(
-        [re.sub(r"^(\d+)[.,]0$", r"\1", n) for n in names], return_inverse=True
-    )
+    distinct, codes = np.unique(list(map(without_decimal, names)), return_inverse=True)
     if len(distinct) > MAX_ITEMS:
         raise InputError(f"the log has {len(distinct):,} actions; the limit is {MAX_ITEMS:,}")
     actions, played = [Action(name) for name in distinct.tolist()], codes[played]

@@ -11,6 +11,7 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.runtime.plugins import Plugin, is_plugin
 from banditfleet.common.schema.values import as_text, rows_at
+from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.experiments.evaluation.logs import Batch, Log
 from banditfleet.experiments.evaluation.models import Model
 
@@ -67,7 +68,8 @@ def by_function(name: str, choose: Callable[[dict[str, Any], list[str]], Any]) -
 
 
 def _always(action: str, log: Log) -> Policy:
-    if action not in (names := {each.name for each in log.actions}):
+    names = {each.name for each in log.actions}
+    if (action := action if action in names else without_decimal(action)) not in names:
         hint = checks.suggestion(action, names) or f" (it has {sorted(names)!r:.200})"
         raise InputError(f"the log has no action {action!r}{hint}")
     return lambda batch, _: batch.offered * np.array([[float(n == action)] for n in batch.names])

@@ -85,7 +85,6 @@ class Session:
             if upload.count == held.count:
                 return None
             raise InputError(f"upload counts {upload.count} observations but has no totals")
-        self.model.check_room(totals)
         return totals.stamped(self.model.epoch(self._stated_time)) if totals.count else None
 
     def answer(self) -> None:

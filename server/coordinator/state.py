@@ -84,7 +84,7 @@ class Model:
         # Agents whose data is used whatever its scale, on the operator's word.
         self.admitted: set[str] = set()
         self.pooling = pooling_for(spec)
-        self._keys: set[str] = set()
+        self._keys = set(spec.usual_keys)
         self._latest = 0.0
         self._clock = clock
 
@@ -104,13 +104,9 @@ class Model:
     def bar(self, name: str) -> None:
         self.removed.add(name)
 
-    def check_room(self, totals: Totals) -> None:
-        self.spec.check_room(len(self._keys.union(totals.blocks)))
-
     def replace(self, member: Member, incarnation: int, totals: Totals) -> None:
-        self.pooling.put((member.name, incarnation), totals)
+        self.pooling.put((member.name, incarnation), self._with_room(totals))
         member.hold(incarnation, totals)
-        self._keys.update(totals.blocks)
         self._latest = max(self._latest, totals.epoch)
 
     def admit(self, name: str) -> None:
@@ -125,9 +121,19 @@ class Model:
         """The sums are made anew, so that even enormous totals leave no rounding error behind."""
         del self.members[name]
         self.removed.add(name)
-        self.pooling, self._keys = pooling_for(self.spec), set()
+        self.pooling, self._keys = pooling_for(self.spec), set(self.spec.usual_keys)
         for member in self.members.values():
             for incarnation, totals in member.contributions.items():
                 self.replace(member, incarnation, totals)
         for agent in self.admitted:
             self.pooling.admit(agent)
+
+    def _with_room(self, totals: Totals) -> Totals:
+        """Sites may together have more named actions than fit. The latest are then not shared."""
+        new = sorted(totals.blocks.keys() - self._keys)
+        self._keys.update(new[: self.spec.max_blocks - len(self._keys)])
+        if self._keys.issuperset(new):
+            return totals
+        return Totals(
+            {k: block for k, block in totals.blocks.items() if k in self._keys}, totals.epoch
+        )
