@@ -152,10 +152,13 @@ def test_an_amount_keeps_its_zeros_its_bounds_and_its_whole_numbers(kind, tmp_pa
             assert (each.values[each.values < outcomes.max()] % 1 == 0).all()
 
 
-def test_rain_that_is_told_from_dry_days_still_is(tmp_path):
+@pytest.mark.parametrize(("days", "measured"), [(0, 0), (1, -0.01), (1, -5), (200, -0.002)])
+def test_rain_that_is_told_from_dry_days_still_is(tmp_path, days, measured):
     rng = np.random.default_rng(0)
     rain = (rng.exponential(8, 200) + 0.4).round(1) * (rng.random(200) < 0.4)
-    options = quantities.write_table(tmp_path / "rain.csv", rain, rain[:, None] / 2)
+    forecasts = rain[:, None] / 2
+    rain[np.flatnonzero(rain == 0)[:days]] = measured
+    options = quantities.write_table(tmp_path / "rain.csv", rain, forecasts)
     wet = quantities.write_problem(tmp_path / "wet.py", 0.1, 0.2)
     regret, score = harm([0], **options, problem=wet, preset="tuned")
     assert regret <= 1.05

@@ -79,6 +79,22 @@ def test_runs_on_different_data_are_warned_of(page, tmp_path):
     assert "in: seeds." in page({}, {"sync": "never", "seed": 1})[0]
 
 
+def test_rival_forecasts_are_comparable_if_they_have_the_same_rows(page, tmp_path):
+    days = [f"2024-01-{day:02},{day % 3 - 1}" for day in range(1, 25)]
+    rows = [f"{d},{m},0,{'' if n == 3 else 1}" for n, d in enumerate(days) for m in "ab"]
+    (data := tmp_path / "t.csv").write_text("\n".join(["time,temp,model,whole,gappy", *rows]))
+    one = FROST | {
+        "data": data,
+        "members": None,
+        "point": "whole",
+        "where": ["model=a"],
+        "rounds": 20,
+    }
+    text, (_, by_time) = page(one, one | {"where": ["model=b"]})
+    assert ("different data" in text, by_time.get_xlabel()) == (False, "date")
+    assert "in: the rows that they could use." in page(one, one | {"point": "gappy"})[0]
+
+
 def test_any_differing_setting_separates_runs(page):
     bounds = [{"theta_bound": 1 + seed, "seed": seed} for seed in (0, 1)]
     assert "2 runs of 2 variants" in page(*bounds)[0]

@@ -159,6 +159,16 @@ def test_a_separate_truth(tmp_path, write, clean, caplog):
             replay(data, **options)
 
 
+@pytest.mark.parametrize(("column", "given"), [("geo", "geo"), ("loc", "loc"), ("loc", None)])
+def test_a_truth_has_only_some_parts_of_a_site_and_its_own_weeks(write, caplog, column, given):
+    data = write("year,week,loc,horizon,m1\n2016,1,A,1,0\n2016,1,A,2,0\n2016,2,B,1,0\n")
+    truth = f"year,week,{column},obs\n2014,53,A,9\n2016,1,A,1\n2016,2,B,2\n"
+    options = {"time": "year,week", "site": "loc,horizon", "truth": write(truth, "truth.csv")}
+    found = replay(data, **options, truth_site=given, calibrate=True).summary["data"]
+    assert (found["forecasts"], found["rows_unmatched"]) == (3, 0)
+    assert "need --delay" in caplog.text
+
+
 def test_a_forecast_hub_in_a_sweep(tmp_path, write):
     for model, shift in (("good", 0), ("bad", 9)):
         for day in (6, 13):

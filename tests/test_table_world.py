@@ -112,6 +112,11 @@ def test_the_report_shows_the_baselines_and_a_sweep_runs(table, tmp_path):
     ("text", "changes", "cause"),
     [
         ("x,r_a,r_b\n1,0,1\n", {"rewards": None}, "either --rewards or --label"),
+        (
+            "x,y\n" + "".join(f"1,{n}.5\n" for n in range(30)),
+            {"rewards": None, "label": "y"},
+            "name no actions",
+        ),
         ("x,r_a,r_b\n1,0,1\n", {"rewards": "r_a"}, "at least two"),
         ("x,r_a,r_b\n1,0,1\n", {"site": "xx"}, "no column 'xx'"),
         ("x,r_a,r_b\n1,0,1\n", {"agents": 2}, "1 rows, too few for 2 agents"),
@@ -127,7 +132,7 @@ def test_the_report_shows_the_baselines_and_a_sweep_runs(table, tmp_path):
         ("1,0,1\n2,0,1\n", {}, "needs a header"),
         ("x,r_a,r_b\n", {}, "no rows"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_bad_table_is_named(tmp_path, text, changes, cause):
     (tmp_path / "t.csv").write_text(text)

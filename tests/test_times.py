@@ -116,6 +116,22 @@ def test_one_moment_in_many_spellings(cell):
         ("WEEK;YEAR", "53;2014|1;2015", "2014-12-28|2015-01-04"),
         ("year;epiweek", "2024;1", "2023-12-31"),
         ("year;week", "2023;0|2023;1", "2023-01-01|2023-01-02"),
+        (
+            "date;hour",
+            "2023-11-05;02|2023-11-05;02X",
+            "2023-11-05 02:00|2023-11-05 02:00:00 (again)",
+        ),
+        (
+            "time",
+            "2023-11-05 02:00|2023-11-05 02:00 DST",
+            "2023-11-05 02:00|2023-11-05 02:00:00 (again)",
+        ),
+        (
+            "date;hour",
+            "2023-10-29;23|2023-10-29;24|2023-10-29;25",
+            "2023-10-29 #23|2023-10-29 #24|2023-10-29 #25",
+        ),
+        ("time", "45292|45299|45293", "45292|45299|45293"),
         ("year_week", "2024-02", "2024-01-08"),
         ("time", "2024W2|2024-W10", "2024-01-08|2024-03-04"),
         ("time", "2024Q2|2024M05|Jun 2024|07/2024", "2024-04-01|2024-05-01|2024-06-01|2024-07-01"),
@@ -137,8 +153,18 @@ def test_columns_of_times(header, cells, right):
         assert read(cells, header) == right
 
 
+def test_a_range_that_may_be_an_offset_says_how_it_was_read(caplog):
+    assert read("2024-01-01 07:00-08:00") == "2024-01-01 15:00"
+    assert "It is taken as an offset" in caplog.text
+
+
 def test_options_settle_what_is_unclear():
     assert read("01-Jan-02", date_order="ymd") == "2001-01-02"
+    assert read("991231|000101", date_order="ymd") == "1999-12-31|2000-01-01"
+    assert read("311223|100124", date_order="dmy") == "2023-12-31|2024-01-10"
+    assert read("12312010 23:00|1012011 0:00", date_order="mdy") == "2010-12-31 23:00|2011-01-01"
+    assert read("311223;7", "date;hour", date_order="dmy") == "2023-12-31 07:00"
+    assert read("201011|201012", date_order="ymd") == "201011|201012"
     assert read("Jan-24", date_order="mdy") == "2024-01-01"
     assert read("2024-01-31 15:00 CST", time_zone="Asia/Shanghai") == "2024-01-31 07:00"
     assert read("2024-01-31 01:00 CST", time_zone="-06:00") == "2024-01-31 07:00"
@@ -160,6 +186,9 @@ def test_options_settle_what_is_unclear():
         ("time", "2024-01-31 13:00 PM", "12-hour clock"),
         ("time", "2024-01-31 11:00 - 1:00 PM", "AM or PM at only one end"),
         ("time", "Monday, 31 Jan 2024", "was a Wednesday"),
+        ("time", "991230|991231|000101", "give --date-order"),
+        ("time", "301223|311223|100124", "give --date-order"),
+        ("date;lead_days", "2024-01-31;1", "lead_days as nothing"),
         ("time", "31 Jan", "no year"),
         ("time", "Jan-24", "--date-order"),
         ("time", "07:00", "only a time of day"),

@@ -159,6 +159,8 @@ def test_flooding_survives_cut_links_and_a_dead_agent(tmp_path, seed):
         ("0 1\n1 1\n", {}, "line 2: agent 1 cannot be its own neighbour"),
         ("0 1\n1 2\n2\n", {}, "line 3: expected 2 fields"),
         ("", {}, "is empty"),
+        ("source,target\na,b\n", {}, "each row needs two agents' numbers"),
+        ("0,1,0,1\n1,0,1,0\n0,1,0,1\n1,0,1,0\n", {}, "adjacency matrix"),
         ("0 99999999\n", {}, "at most"),
         ("", {"topology": "rng"}, "did you mean 'ring'"),
         ("0 1\n", {"preset": "auto"}, "does not work with the auto preset"),
@@ -179,9 +181,10 @@ def test_a_sweep_and_a_report(tmp_path):
         "# a triangle\nsource;target;weight\n0;1;5\n1;2;5\n2;0;1\n1;0;1\n"
     )
     (tmp_path / "s.toml").write_text(
-        'rounds = 30\nsync = "growth"\n[grid]\ntopology = ["ring", "mine.csv"]'
+        'rounds = 30\nsync = "growth"\nhops = 2\n[grid]\ntopology = ["ring", "mine.csv", ""]'
     )
-    ring, mine = sweep(tmp_path / "s.toml", tmp_path / "out", workers=1)
+    ring, mine, hub = sweep(tmp_path / "s.toml", tmp_path / "out", workers=1)
+    assert hub["regret"] == simulate(Experiment(rounds=30, sync="growth")).summary["regret"]
     assert (ring["error"], ring | {"topology": "mine.csv"}) == (None, mine)
     result = simulate(Experiment(topology="grid", agents=6, rounds=30, sync="growth"))
     page = report(result, tmp_path / "page.html").read_text()

@@ -7,6 +7,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Sequence
+from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger("banditfleet")
 # What a truth file may call its time column, if not what the forecasts do.
 _USUAL_TIMES = ("target_end_date", "date", "time", "timestamp", "datetime")
+_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _FLAGS = ("true", "false", "yes", "no", "na")
 
 
@@ -53,7 +55,7 @@ class Rows(NamedTuple):
             _used(self.sites[rows], self.site_names),
         )
         taken = self.numbers[rows], self.source.take(rows)
-        return Rows(Times(*times, self.times.zoned), *sites, *taken, self.notes)
+        return Rows(Times(*times, *self.times[2:]), *sites, *taken, self.notes)
 
     def refuse(self, wrong: NDArray[np.bool_], cause: str) -> None:
         if wrong.any():
@@ -173,8 +175,9 @@ def with_truth(rows: Rows, table: Table, options: Experiment) -> Rows:
         "a second outcome for the same time and site: pick rows with --where, or give --site",
     )
 
-    times = _positions(rows.times.names, truth.times.names)[rows.times.ranks]
-    sites = _positions(_as_in_truth(rows.site_names, table, options), truth.site_names)[rows.sites]
+    times = _positions(*_comparable(rows.times, truth.times))[rows.times.ranks]
+    named = _as_in_truth(rows.site_names, table, len(layout.site), options)
+    sites = _positions(named, truth.site_names)[rows.sites]
     wanted = times * len(truth.site_names) + sites
     found = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     matched = (times >= 0) & (sites >= 0) & (keys[found] == wanted)
@@ -206,11 +209,23 @@ def _names_site(truth: Table, column: str) -> bool:
     return bool(column) and truth.has(column.strip())
 
 
-def _as_in_truth(names: list[str], truth: Table, options: Experiment) -> list[str]:
+def _as_in_truth(names: list[str], truth: Table, parts: int, options: Experiment) -> list[str]:
+    """Only the parts that the truth has: those of the same names, or else the first."""
     shared = [_names_site(truth, part) for part in (options.site or "").split(",")]
-    if options.truth_site or all(shared) or not any(shared):
+    if parts >= len(names[0].split(" / ")):
         return names
+    shared = shared if sum(shared) == parts else [True] * parts
     return [" / ".join(itertools.compress(name.split(" / "), shared)) for name in names]
+
+
+def _comparable(*both: Times) -> list[list[str]]:
+    """One file's weeks may be taken to start on Monday, and the other's on Sunday."""
+    if all(times.weekly and all(map(_DAY.fullmatch, times.names)) for times in both):
+        days = [list(map(date.fromisoformat, times.names)) for times in both]
+        if sorted(tuple({day.weekday() for day in each}) for each in days) == [(0,), (6,)]:
+            middles = ([day + timedelta(3) for day in each] for each in days)
+            return [[f"{m.year}W{(m.timetuple().tm_yday + 6) // 7}" for m in ms] for ms in middles]
+    return [times.names for times in both]
 
 
 def _positions(names: Sequence[str], among: Sequence[str]) -> Integers:
@@ -237,6 +252,8 @@ def _narrowed(
         raise InputError(
             f"{file}: no row is left by --where on {column.name}, "
             f"whose values include {column.cells[:8]!r:.300}"
+            + ". A row must meet every --where"
+            * bool(matches.any())
         )
     return kept
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import logging
 import re
 from collections.abc import Callable
@@ -83,18 +84,12 @@ def read_records(options: Experiment) -> Records:
     forecast = _maker(form, cells, names, np.append(starts, len(cells)), options.offset, rows)
     notes: dict[str, Any]
     notes = {"forecasts": len(starts), "sites": len(rows.site_names), "forecast_columns": names}
+    played = times[starts], sites[starts], outcomes
+    notes["digest"] = hashlib.sha256(np.array(played, "<f8").tobytes()).hexdigest()[:16]
     if gaps := int(np.isnan(cells).any(axis=1).sum()):
         notes["rows_with_gaps"] = gaps
         _log.warning("%d rows lack some of their forecast's columns, and use the rest", gaps)
-    return Records(
-        times[starts],
-        sites[starts],
-        outcomes,
-        forecast,
-        rows.times.names,
-        rows.site_names,
-        rows.notes | notes,
-    )
+    return Records(*played, forecast, rows.times.names, rows.site_names, rows.notes | notes)
 
 
 def _read(form: tuple[str, ...], options: Experiment) -> tuple[Rows, list[str]]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import math
+import re
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +17,7 @@ from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast, crps
 from banditfleet.common.limits import MAX_MESSAGE_BYTES
 from banditfleet.proto.v1.environment_pb2 import Task
+from banditfleet.worlds.forecast_rows import conditions_of
 from banditfleet.worlds.forecast_table import read_records
 from banditfleet.worlds.instance import Case, WorldInstance, WorldKind, doubles
 from banditfleet.worlds.problem import Problem
@@ -22,6 +25,8 @@ from banditfleet.worlds.problem import Problem
 if TYPE_CHECKING:
     from banditfleet.worlds.experiment import Experiment
 
+_log = logging.getLogger("banditfleet")
+_HORIZON = re.compile("horizon|lead|ahead", re.IGNORECASE)
 _LEVELS = np.arange(1, 20) / 20
 
 
@@ -80,6 +85,11 @@ class ForecastWorld(WorldInstance):
         self._order = keys.argsort(kind="stable")
         self._keys = keys[self._order]
         self._delay = experiment.delay
+        if experiment.calibrate and not self._delay and _looks_far_ahead(experiment):
+            _log.warning(
+                "forecasts for h rounds ahead need --delay h-1, or they are calibrated with "
+                "outcomes from after they were issued"
+            )
         self._calibrators = [Calibrator() for _ in range(agents * experiment.calibrate)]
         self._undelivered: list[deque[tuple[int, Forecast, float, str]]]
         self._undelivered = [deque() for _ in self._calibrators]
@@ -131,6 +141,11 @@ class ForecastWorld(WorldInstance):
         corrected = calibrator.correct(raw, site)
         self._calibrated.add(corrected, outcome)
         return corrected
+
+
+def _looks_far_ahead(experiment: Experiment) -> bool:
+    picked = [c.column for c in conditions_of(experiment) if c.value not in ("0", "1")]
+    return any(map(_HORIZON.search, [experiment.site or "", *picked]))
 
 
 _OPTIONS = (

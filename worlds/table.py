@@ -15,6 +15,7 @@ from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.schema.features import Features
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Contents, Schema
 from banditfleet.common.tables.column import Column, joined
+from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.typed import TypedTable
 from banditfleet.proto.v1.environment_pb2 import Task
 from banditfleet.worlds.instance import Case, WorldInstance, WorldKind, doubles, spelling_of
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 # The schema is made from this many rows, as a user would have a sample before starting.
 SAMPLE = 200
+_FEW_LABELS = 20
 _CERTAIN = doubles(np.ones(1))
 
 
@@ -98,6 +100,12 @@ def _outcomes(
     if experiment.label:
         index = table.table.find_one("--label", experiment.label)
         column = _complete(table.column(index))
+        column = column.merged(list(map(without_decimal, column.cells)))
+        if len(column.cells) > max(len(table) / 2, _FEW_LABELS):
+            raise InputError(
+                f"--label {column.name} has {len(column.cells)} values in {len(table)} rows, "
+                "so they name no actions"
+            )
         if len(column.cells) > MAX_NAMED_ACTIONS:
             raise InputError(
                 f"--label {column.name} has {len(column.cells)} values; "

@@ -13,7 +13,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.tables.column import Column, Spelling, looks_numeric
 from banditfleet.common.tables.folders import open_table
-from banditfleet.common.tables.table import Table
+from banditfleet.common.tables.table import NoRowsError, Table
 
 Edge = tuple[int, int]
 MAX_NODES, MAX_EDGES = 1000, 20_000
@@ -89,7 +89,14 @@ def read_edges(name: str) -> list[Edge]:
     table = open_table(
         [Path(name)], Spelling(), lambda source: Table(source, lambda _: 0, _is_edge)
     )
-    first, second = table.columns([0, 1]).values()
+    try:
+        first, second = table.columns([0, 1]).values()
+    except NoRowsError:
+        raise InputError(
+            f"{name} has no edges: each row needs two agents' numbers, from 0"
+        ) from None
+    if table.width == len(first.codes) > 2 and {*first.cells, *second.cells} <= {"0", "1"}:
+        raise InputError(f"{name} looks like an adjacency matrix: give a row for each edge")
     ends = _agents(first), _agents(second)
     if (loops := ends[0] == ends[1]).any():
         row = loops.argmax()

@@ -27,6 +27,8 @@ _CATEGORY_RATE = 0.3
 # An amount's scores are heavy-tailed, so a run of luck is likelier. Its correction must win by this
 # many more standard errors, over at least this many outcomes.
 _DOUBT, _LEAST_FOR_AMOUNTS = 1.25, 15
+# As a share of the largest outcome.
+_TRIFLE = 0.02
 
 
 class SiteRecord(NamedTuple):
@@ -44,11 +46,23 @@ class Shown(NamedTuple):
     low: float = 0.0
     high: float = 0.0
     whole: bool = True
+    zeros: int = 0
+    negatives: int = 0
+
+    @property
+    def amount(self) -> bool:
+        """Negatives are trifles, as from a meter at rest, or rare, as corrected counts are."""
+        return -self.low <= _TRIFLE * self.high or self.negatives <= self.zeros / 5
+
+    @property
+    def often_nothing(self) -> bool:
+        return self.low == 0 or self.zeros + self.negatives > max(2, self.outcomes / 10)
 
     def after(self, outcome: float) -> "Shown":
         low, high = (self.low, self.high) if self.outcomes else (outcome, outcome)
         whole = self.whole and outcome.is_integer()
-        return Shown(self.outcomes + 1, min(low, outcome), max(high, outcome), whole)
+        counts = self.zeros + (outcome == 0), self.negatives + (outcome < 0)
+        return Shown(self.outcomes + 1, min(low, outcome), max(high, outcome), whole, *counts)
 
 
 @dataclass(frozen=True)
@@ -68,7 +82,7 @@ class PooledRecord:
     # x: the raw forecast's CRPS less the corrected one's.
     advantage: Line = Line()
     shown: Shown = field(default_factory=Shown)
-    # While no outcome has been negative: the correction for amounts, and its advantage, with as y
+    # While outcomes look like amounts: the correction for those, and its advantage, with as y
     # the squared distance between its distribution function and the raw one.
     amounts: Amounts = field(default_factory=Amounts)
     amounts_advantage: Line = Line()
@@ -119,7 +133,7 @@ class Calibrator:
             return replace(old, **changes, **self._category_step(forecast, outcome)), bias
 
         changes["shown"] = shown = old.shown.after(outcome)
-        if shown.low >= 0:
+        if shown.amount:
             changes["amounts"] = old.amounts.after(forecast, outcome, self._memory)
             if old.shown.outcomes >= _LEAST_EVIDENCE:
                 better = self._as_amount(forecast)
@@ -171,8 +185,8 @@ class Calibrator:
         scores, count = pooled.advantage, pooled.outcomes
         # A calibration from release 1.0 goes on as it was until the range is known.
         known = shown.outcomes == count or shown.outcomes >= _LEAST_FOR_AMOUNTS
-        amount = known and bool(shown.outcomes) and shown.low >= 0
-        as_amount = amount and (shown.low == 0 or pooled.amounts_advantage.x > scores.x)
+        amount = known and bool(shown.outcomes) and shown.amount
+        as_amount = amount and (shown.often_nothing or pooled.amounts_advantage.x > scores.x)
         if as_amount:
             scores, count = pooled.amounts_advantage, shown.outcomes
         samples = self._samples(count) - _LEAST_EVIDENCE

@@ -39,7 +39,7 @@ def infer_field(name: str, column: Sequence[Any], *, category: bool) -> Field | 
         if not is_missing(value)
     ]
     if not values:
-        return "it has no values"
+        return "it has no values in the sample"
     if all(isinstance(value, timedelta | np.timedelta64) for value in values):
         return "it holds durations: give them as numbers, such as seconds"
     if not category:

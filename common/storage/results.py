@@ -115,10 +115,15 @@ def leading_figures(summary: Mapping[str, Any]) -> dict[str, Any]:
     return first | {name: value for name, value in figures.items() if name not in same}
 
 
-def curves_of(decisions: Mapping[str, NDArray[Any]], rounds: int) -> dict[str, list[float]]:
-    """Each regret so far, at about a hundred rounds from 0 to the last."""
+def curves_of(decisions: Mapping[str, NDArray[Any]], rounds: int) -> dict[str, list[Any]]:
+    """Each regret so far, and any time, at about a hundred rounds from 0 to the last."""
     marks = np.unique(np.linspace(0, rounds, 101).astype(int))
-    return {"round": marks.tolist()} | {
+    when = {"round": marks.tolist()}
+    if len(times := decisions.get("time", ())):
+        played, first = np.unique(decisions["round"], return_index=True)
+        nearest = np.minimum(played.searchsorted(marks), len(played) - 1)
+        when["time"] = [str(times[row]) for row in first[nearest]]
+    return when | {
         name: np.bincount(decisions["round"], decisions[name], rounds + 1).cumsum()[marks].tolist()
         for name in REGRETS
     }

@@ -61,6 +61,12 @@ class Column:
     def with_cells(self, cells: list[str]) -> "Column":
         return replace(self, cells=cells)
 
+    def merged(self, cells: list[str]) -> "Column":
+        """The same, for cells that may no longer be distinct."""
+        places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+        codes = np.array([places[cell] for cell in cells], np.int64)[self.codes]
+        return replace(self, cells=list(places), codes=codes)
+
     def test(self, predicate: Callable[[str], object]) -> NDArray[np.bool_]:
         return np.array([bool(predicate(cell)) for cell in self.cells], np.bool_)[self.codes]
 

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -12,7 +12,7 @@ import numpy as np
 from banditfleet.common.model.statistics import Integers
 from banditfleet.common.tables.column import Column, Spelling, plain_name
 from banditfleet.common.tables.moments import PIVOT, TWO_CLOCKS, Moment, Reading, read_moment
-from banditfleet.common.tables.numbers import read_number
+from banditfleet.common.tables.packed_dates import counts_of, spelt_out
 from banditfleet.common.tables.time_parts import counts_periods, is_week, joined_time
 from banditfleet.common.tables.zones import UnreadableError, Zones, given_zone
 
@@ -20,14 +20,8 @@ _log = logging.getLogger("banditfleet")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _LOOSE = re.compile(r"(?<![\d:./-])\d\d?([-/. ]) ?\d\d?\1 ?\d", re.ASCII)
 _WEEK = re.compile(r"w(?:eek)? ?\d", re.IGNORECASE)
-_PACKED = re.compile(r"((?:1[6-9]|2[0-2])\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?", re.ASCII)
-# Dates that would sort wrongly as numbers: the shape of every cell, and a telltale in any one.
-_DATES_AS_NUMBERS = (
-    (r"(?:\d{3,4}|(?:0?[1-9]|1[0-2])[.,])(?:19|20)\d\d", ""),
-    (r"(?:19|20)\d\d[.,](?:[1-9]|1[0-2])", r"[.,]1\d"),
-    (r"[0-3]?\d[.,](?:0[1-9]|1[0-2])", ""),
-    (r"[0-3]\d[0-3]\d{3}", r"^0[1-9](?!00)"),
-)
+# How power markets mark the hour that a clock change repeats.
+_REPEAT_MARK = re.compile(r"(?<![\d:])(0?[123](?::00){0,2}) ?(?:X|\*|DST)$")
 
 
 class Times(NamedTuple):
@@ -36,6 +30,8 @@ class Times(NamedTuple):
     names: list[str]
     # They had zones, and the names are in UTC.
     zoned: bool = False
+    # They were numbers of weeks, and the names are their first days.
+    weekly: bool = False
 
 
 def read_times(
@@ -47,19 +43,16 @@ def read_times(
         periods = np.array(list(map(int, last.cells)))[last.codes]
         keys, ranks = np.unique(days.ranks * 1000 + periods, return_inverse=True)
         return Times(ranks, [f"{days.names[key // 1000]} #{key % 1000}" for key in keys.tolist()])
-    column = columns[0]
-    if len(columns) > 1:
-        column = joined_time(columns)
+    first, *rest = (c.merged([_REPEAT_MARK.sub(r"\1", cell) for cell in c.cells]) for c in columns)
+    column = spelt_out(first, spelling.date_order) if not rest or spelling.date_order else first
+    if rest:
+        column = joined_time([column, *rest])
         by_parts = all(re.match(r"\d+-\d+-", cell) for cell in column.cells)
         if by_parts and not any(map(_LOOSE.search, (cell for c in columns for cell in c.cells))):
             spelling = spelling._replace(date_order="ymd")
-    elif None not in (found := [_count(cell) for cell in column.cells]):
-        numbers = [number for number in found if number is not None]
-        packed = [_packed(f"{number:.15g}") for number in numbers]
-        if not all(packed):
-            keys, ranks = np.unique(_counts(column, numbers, packed), return_inverse=True)
-            return Times(ranks[column.codes], [f"{key:.15g}" for key in keys.tolist()])
-        column = column.with_cells(list(map(str, packed)))
+    elif numbers := counts_of(column):
+        keys, ranks = np.unique(numbers, return_inverse=True)
+        return Times(ranks[column.codes], [f"{key:.15g}" for key in keys.tolist()])
 
     times = _zoned(column, _moments(column, spelling, len(columns) > 1), spelling)
     times, codes = _unfolded(column, times, series)
@@ -70,41 +63,13 @@ def read_times(
         for _, fold, time in ordered
     ]
     ranks = np.array([ordered[instant] for instant in instants], dtype=np.int64)
-    return Times(ranks[codes], names, times[0].tzinfo is not None)
+    weekly = is_week(column.name) or bool(_WEEK.search(column.cells[0]))
+    return Times(ranks[codes], names, times[0].tzinfo is not None, weekly)
 
 
 def read_clock_times(column: Column, spelling: Spelling) -> list[datetime]:
     """For each distinct cell, what the clock on the wall showed."""
     return [moment.local for moment in _moments(column, spelling, False)]
-
-
-def _count(cell: str) -> float | None:
-    value = read_number(cell, ".")
-    return read_number(cell, ",") if value is None else value
-
-
-def _counts(column: Column, numbers: list[float], packed: list[datetime | None]) -> list[float]:
-    """Step numbers, Unix times and spreadsheet serials order themselves. Broken dates do not."""
-    for shape, telltale in _DATES_AS_NUMBERS:
-        if all(re.fullmatch(shape, cell) for cell in column.cells):
-            for cell in filter(re.compile(telltale).search, column.cells):
-                raise column.error(cell, "looks like a date that is no number: write 2024-01-31")
-    if packed.count(None) < len(packed) / 2:
-        raise column.error(column.cells[packed.index(None)], "is not a date like the others")
-    return numbers
-
-
-def _packed(cell: str) -> datetime | None:
-    """YYYYMMDD, perhaps with hours, minutes and seconds."""
-    if not (match := _PACKED.fullmatch(cell)):
-        return None
-    year, month, day, hour, minute, second = map(int, match.groups("0"))
-    try:
-        if (hour, minute, second) == (24, 0, 0):
-            return datetime(year, month, day) + timedelta(days=1)
-        return datetime(year, month, day, hour, minute, second)
-    except ValueError:
-        return None
 
 
 def _moments(column: Column, spelling: Spelling, clock_has_own_column: bool) -> list[Moment]:
@@ -166,11 +131,11 @@ def _holds_ranges(column: Column, clock_has_own_column: bool) -> bool:
         return True
     if len(matches) < len(column.cells) or len(ends) != len(lengths):
         return len(matches) == len(column.cells) and len(lengths) < len(ends)
-    if max(ends) - min(ends) > 60 and not clock_has_own_column and "T" not in column.cells[0]:
-        raise column.error(
-            column.cells[0],
-            "may end in a range or in an offset: write 07:00 - 08:00, or 07:00 -08:00",
-        )
+    if not clock_has_own_column and "T" not in column.cells[0]:
+        doubt = "may end in a range or in an offset: write 07:00 - 08:00, or 07:00 -08:00"
+        if max(ends) - min(ends) > 60:
+            raise column.error(column.cells[0], doubt)
+        _log.warning("%s. It is taken as an offset", column.error(column.cells[0], doubt))
     return clock_has_own_column
 
 
@@ -183,7 +148,8 @@ def _zoned(column: Column, moments: list[Moment], spelling: Spelling) -> list[da
                 raise UnreadableError("has no time zone, unlike the others: give --time-zone")
             time = local.replace(tzinfo=zone)
             if zone and time.astimezone(UTC).astimezone(zone).replace(tzinfo=None) != local:
-                raise UnreadableError(f"did not occur in {zone}: the clock change skipped it")
+                hint = ". For times that end an hour, give no --time-zone" * (not name)
+                raise UnreadableError(f"did not occur in {zone}: the clock change skipped it{hint}")
         except UnreadableError as error:
             raise column.error(cell, str(error)) from None
         except OverflowError:

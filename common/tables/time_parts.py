@@ -22,6 +22,8 @@ _ROLES = {
     "date": r".*date|datum|fecha",
 }
 _BY_POSITION = ("year", "month", "day", "hour", "minute", "second")
+# A column that counts these is no part of a time, wherever it stands.
+_LONG_SPAN = re.compile(r"days|weeks|months|horizon$|lead(time)?$")
 _PERIOD = re.compile(r"period|slot|interval|block|step|^sp$|^ptu$|^mtu$")
 
 
@@ -31,7 +33,10 @@ def is_week(name: str) -> bool:
 
 def counts_periods(column: Column) -> bool:
     """It numbers the parts of a day, such as half-hourly settlement periods."""
-    named = _PERIOD.search(plain_name(column.name))
+    name = plain_name(column.name)
+    # The day on which the clocks go back has 25 hours.
+    long_day = re.fullmatch(_ROLES["hour"], name) and {"23", "24", "25"} <= {*column.cells}
+    named = _PERIOD.search(name) or (long_day and len(column.cells) <= 25)
     return bool(named) and all(re.fullmatch(r"[0-9]{1,3}", cell) for cell in column.cells)
 
 
@@ -65,7 +70,10 @@ def _roles(columns: Sequence[Column]) -> list[str]:
     order = ("date", *_BY_POSITION[3:]) if "date" in named else _BY_POSITION
     covered = {"month", "day"} if {"week", "ordinal", "quarter"} & {*named} else set()
     free = (role for role in order if role not in named and role not in covered)
-    roles = [role or next(free, "") for role in named]
+    roles = [
+        role or ("" if _LONG_SPAN.search(plain_name(column.name)) else next(free, ""))
+        for role, column in zip(named, columns, strict=True)
+    ]
     days = {*roles} - {"hour", "minute", "second", "zone"}
     whole = days in ({"date"}, {"year", "month", "day"}, {"year", "ordinal"})
     spans = [{"year", span} for span in ("month", "week", "quarter")]

@@ -8,6 +8,7 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.pages.page import render
 from banditfleet.common.storage.results import Summary, leading_regret
 from banditfleet.experiments.reports import charts
+from banditfleet.experiments.reports.clock import Clock
 from banditfleet.experiments.reports.rounding import denoised, scale_of
 from banditfleet.experiments.reports.variants import Variant, differences_in_data, variants_of
 
@@ -92,16 +93,22 @@ def _time_chart(variants: list[Variant], regret: str) -> str | None:
     """The cells of a sweep from release 1.0 have no curves."""
     if not all("curves" in run for variant in variants for run in variant.runs):
         return None
+    firsts = [variant.runs[0]["curves"] for variant in variants]
+    clocks = [Clock(curves["round"], curves.get("time", ())) for curves in firsts]
+    if not all(clock.dated for clock in clocks):
+        clocks = [Clock((), ())] * len(clocks)
     with charts.figure(size=(10.4, 4.2)) as (canvas, (axes,)):
         for number, (label, runs, _) in enumerate(variants):
             rounds, scale = runs[0]["curves"]["round"], scale_of(runs[0])
             samples = [np.interp(rounds, r["curves"]["round"], r["curves"][regret]) for r in runs]
             mean, margin = np.array(denoised(charts.mean_and_margin(samples), scale))
             dashes = _DASHES[number // len(charts.COLOURS) % len(_DASHES)]
-            (line,) = axes.plot(rounds, mean, linestyle=dashes, label=label[:_LEGEND_WIDTH])
+            when = clocks[number].at(rounds)
+            (line,) = axes.plot(when, mean, linestyle=dashes, label=label[:_LEGEND_WIDTH])
             band = {"alpha": 0.15, "linewidth": 0, "color": line.get_color()}
-            axes.fill_between(rounds, mean - margin, mean + margin, **band)
-        axes.set(xlabel="round", ylabel=regret.replace("_", " "))
+            axes.fill_between(when, mean - margin, mean + margin, **band)
+        axes.set(ylabel=regret.replace("_", " "))
+        clocks[0].label(axes)
         charts.plain_ticks(axes.yaxis)
         if len(variants) <= _MAX_LEGEND:
             canvas.legend(loc="outside right upper")

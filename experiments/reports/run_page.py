@@ -1,6 +1,5 @@
 """The report's page for one run."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,17 @@ from banditfleet.common.storage.results import (
     leading_regret,
 )
 from banditfleet.experiments.reports import charts
+from banditfleet.experiments.reports.clock import Clock
 from banditfleet.experiments.reports.graph_chart import graph_chart
 from banditfleet.experiments.reports.rounding import denoised, scale_of
 
 _MAX_POINTS = 1500
 _MAX_MARKS = 60
 _MAX_AGENT_ROWS = 100
-_DATE = re.compile(r"[1-8]\d{3}-\d\d-\d\d( \d\d:\d\d:\d\d)?")
 
 
 def run_page(result: Result) -> str:
-    summary, clock = result.summary, _Clock(result)
+    summary, clock = result.summary, _clock_of(result)
     reliability, lead = summary.get("reliability"), leading_regret(summary)
     return render(
         __package__,
@@ -47,29 +46,12 @@ def run_page(result: Result) -> str:
     )
 
 
-class _Clock:
-    """Where rounds lie on an axis: at their dates if they have any, or else at their numbers."""
-
-    def __init__(self, result: Result) -> None:
-        self._dates = None
-        rounds, first = np.unique(result.decisions["round"], return_index=True)
-        times = result.decisions["time"][first] if "time" in result.decisions else ()
-        matches = [match[0] for time in times if (match := _DATE.match(time))]
-        if len(matches) == len(rounds) and len(set(matches)) > 1:
-            self._rounds, self._dates = rounds, np.array(matches, "datetime64[s]")
-
-    def at(self, rounds: Any) -> Any:
-        if self._dates is None:
-            return rounds
-        return self._dates[np.minimum(self._rounds.searchsorted(rounds), len(self._dates) - 1)]
-
-    def label(self, axes: Any) -> None:
-        axes.set(xlabel="round" if self._dates is None else "date")
-        if self._dates is not None:
-            charts.date_ticks(axes.xaxis)
+def _clock_of(result: Result) -> Clock:
+    rounds, first = np.unique(result.decisions["round"], return_index=True)
+    return Clock(rounds, result.decisions["time"][first] if "time" in result.decisions else ())
 
 
-def _draw(axes: Any, result: Result, regret: str, clock: _Clock, label: str) -> None:
+def _draw(axes: Any, result: Result, regret: str, clock: Clock, label: str) -> None:
     curve = np.append(0, result.curve(regret))
     rounds = np.unique(np.linspace(0, len(curve) - 1, _MAX_POINTS).astype(int))
     axes.plot(clock.at(rounds), denoised(curve[rounds], scale_of(result.summary)), label=label)
@@ -78,7 +60,7 @@ def _draw(axes: Any, result: Result, regret: str, clock: _Clock, label: str) -> 
     clock.label(axes)
 
 
-def _lead_chart(result: Result, clock: _Clock) -> str:
+def _lead_chart(result: Result, clock: Clock) -> str:
     summary, lead = result.summary, leading_regret(result.summary)
     syncs, fixed = summary["sync_rounds"] or [], summary.get("best_fixed_action", {})
     with charts.figure(size=(10.4, 3.8)) as (canvas, (axes,)):
@@ -104,7 +86,7 @@ def _lead_chart(result: Result, clock: _Clock) -> str:
         return charts.svg(canvas)
 
 
-def _others_chart(result: Result, clock: _Clock) -> str:
+def _others_chart(result: Result, clock: Clock) -> str:
     others = [name for name in REGRETS if name != leading_regret(result.summary)]
     with charts.figure(2, (5.2, 3)) as (canvas, row):
         for axes, name in zip(row, others, strict=True):
@@ -112,7 +94,7 @@ def _others_chart(result: Result, clock: _Clock) -> str:
         return charts.svg(canvas)
 
 
-def _bytes_chart(summary: Summary, clock: _Clock) -> str:
+def _bytes_chart(summary: Summary, clock: Clock) -> str:
     communication, end = summary["communication"], summary["rounds_played"]
     timeline, wire = communication["timeline"], communication["wire_bytes"]
     with charts.figure(size=(10.4, 2.8)) as (canvas, (axes,)):
@@ -154,7 +136,15 @@ def _agent_rows(result: Result) -> list[dict[str, Any]]:
     rows = []
     for agent in range(min(count, _MAX_AGENT_ROWS)):
         own = traffic[agent] if traffic else {}
-        row = {"agent": own.get("name", agent)} | {n: c[agent].item() for n, c in columns.items()}
+        row = {"agent": own.get("name", agent)} | _site_of(result, agent)
+        row |= {name: column[agent].item() for name, column in columns.items()}
         keys = ("exchanges", "payload_bytes", "wire_bytes")
         rows.append(row | {key.replace("_", " "): own.get(key) for key in keys})
     return rows
+
+
+def _site_of(result: Result, agent: int) -> dict[str, str]:
+    if not (result.summary["settings"].get("site") and "site" in result.decisions):
+        return {}
+    sites = np.unique(result.decisions["site"][result.decisions["agent"] == agent])
+    return {"site": str(sites[0]) if len(sites) == 1 else f"{len(sites)} sites"}

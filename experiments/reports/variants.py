@@ -23,6 +23,11 @@ _OF_THE_PLAYERS = (
     *("members", "probabilities", "quantiles", "quantile_level", "quantile_value", "mean", "sd"),
     *("point", "encoding", "decimal"),
 )
+# Those that say only where a forecast table's rows are. Rival forecasts may have the same outcomes.
+_OF_THE_ROWS = (
+    *("data", "where", "time", "site", "outcome", "missing", "date_order", "time_zone", "sheet"),
+    *("truth", "truth_time", "truth_site"),
+)
 
 
 class Variant(NamedTuple):
@@ -51,8 +56,9 @@ def variants_of(summaries: list[Summary]) -> tuple[list[Variant], dict[str, Any]
     seen = {n: [*{repr(s.get(n)): s.get(n) for s in everything}.values()] for n in telling}
     grouped = defaultdict(list)
     for i in sorted(range(len(summaries)), key=lambda i: _order(everything[i], telling)):
-        values = (_short(everything[i].get(name), seen[name]) for name in telling)
-        grouped[", ".join(map("{} {}".format, telling, values)) or "all runs"].append(i)
+        given = [name for name in telling if everything[i].get(name) not in (None, "", [], ())]
+        label = ", ".join(f"{n} {_short(everything[i][n], seen[n])}" for n in given)
+        grouped[label or (f"no {' or '.join(telling)}" if telling else "all runs")].append(i)
     return [
         Variant(
             label,
@@ -82,13 +88,18 @@ def _short(value: Any, others: list[Any]) -> str:
 def differences_in_data(variants: list[Variant]) -> list[str]:
     """The settings by which some of them met other decisions than the rest did."""
     everything = [variant.own_settings for variant in variants]
-    found = []
+    found, harmless = [], set(_OF_THE_PLAYERS)
+    outcomes = {(run.get("data") or {}).get("digest") for v in variants for run in v.runs}
+    if len(outcomes) == 1 and None not in outcomes:
+        harmless.update(_OF_THE_ROWS)
     for name in everything[0]:
         setting = name.removesuffix(_DIGEST)
         # A file counts by what it holds, if that is known.
         known = all(setting in run.get("code", ()) for v in variants for run in v.runs)
-        if setting not in _OF_THE_PLAYERS and known == name.endswith(_DIGEST):
+        if setting not in harmless and known == name.endswith(_DIGEST):
             found.append(setting)
+    if not found and len(outcomes - {None}) > 1:
+        found.append("the rows that they could use")
     if len({frozenset(run["settings"]["seed"] for run in v.runs) for v in variants}) > 1:
         found.append("seeds")
     return found

@@ -60,7 +60,11 @@ def read_cells(path: Path) -> list[Cell]:
     cells: dict[Experiment, Cell] = {}
     for *values, seed in itertools.product(*grid.values(), seeds):
         coordinates = dict(zip(grid, values, strict=True)) | {"seed": seed}
-        experiment = Experiment(**(base | settings_from(coordinates, path)))
+        settings = base | settings_from(coordinates, path)
+        if "topology" in grid and not coordinates["topology"]:
+            # The coordinator's run, beside those on graphs.
+            settings |= dict.fromkeys(("topology", "relay", "hops"))
+        experiment = Experiment(**settings)
         cells.setdefault(
             experiment, Cell(experiment, network, coordinates, input_files(experiment))
         )

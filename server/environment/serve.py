@@ -105,8 +105,9 @@ class _Run:
         # A graph with a hole in it is another experiment.
         needs_all = self._resolved.experiment.on_stall == "stop" or self._resolved.graph
         if missing and (needs_all or len(missing) == agents):
-            joined = agents - len(missing)
-            raise RunError(f"only {joined} of {agents} agents joined in {config.join_timeout:g} s")
+            count = f"only {agents - len(missing)} of {agents} agents joined"
+            cause = f"; {service.first_to_leave}" if service.first_to_leave else ""
+            raise RunError(f"{count} in {config.join_timeout:g} s{cause}")
         self._lose(dict.fromkeys(missing, "it never joined"))
 
     async def _play(self) -> None:

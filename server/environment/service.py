@@ -44,6 +44,8 @@ class EnvironmentService:
         ]
         self.referee = referee_for(resolved, self._send)
         self.started = False
+        # Why one left before the start, if any did.
+        self.first_to_leave = ""
         self.payload_bytes = 0
         # For the loop that runs the experiment: agents that quit, a failure of the world itself,
         # and a signal that something needs its attention.
@@ -155,6 +157,8 @@ class EnvironmentService:
                 _log.warning("agent %d left: %.300s", index, one_line(goodbye.error))
                 if self.started:
                     self.quitters[index] = f"it left: {one_line(goodbye.error):.300}"
+                elif not self.first_to_leave:
+                    self.first_to_leave = f"agent {index} left: {one_line(goodbye.error):.300}"
         elif request.HasField("listening"):
             self._introduce(index, Address.parse(request.listening))
         elif not request.move.round:
