@@ -17,6 +17,7 @@ Statement = tuple[str, tuple[object, ...]]
 _LOG_PAGES = 8000
 # On macOS, a plain fsync leaves the data in the drive's cache. Elsewhere this changes nothing.
 _FULL_FLUSH = "PRAGMA fullfsync = ON"
+_CHECKPOINT = "PRAGMA wal_checkpoint(PASSIVE)"
 
 
 def checksummed(data: bytes, *key: object) -> bytes:
@@ -59,7 +60,7 @@ class Database:
         self._connection = connection
         self._name = name
         self._log = log
-        self._was_durable = False
+        self._was_durable = self._worth_emptying = False
         self._resources = ExitStack()
 
     @classmethod
@@ -82,6 +83,8 @@ class Database:
                 connection.execute(_FULL_FLUSH)
                 connection.execute("PRAGMA journal_mode = WAL")
                 connection.execute("PRAGMA synchronous = NORMAL")
+                # Some builds overwrite freed pages, which doubles what new totals cost to write.
+                connection.execute("PRAGMA secure_delete = FAST")
                 connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
                 kind.migrate(connection)  # It reads the file, which creates the log.
                 log = resources.enter_context(open(f"{path.resolve()}-wal", "rb", 0)).fileno()
@@ -127,6 +130,10 @@ class Database:
             # SQLite would go on acknowledging writes to a file that no longer has a name.
             if self._log is not None and not os.fstat(self._log).st_nlink:
                 raise OSError("its log was deleted while in use")
+            if self._worth_emptying:
+                # Only what came during the last flush is left to copy, so now it is quick.
+                self._worth_emptying = False
+                connection.execute(_CHECKPOINT).fetchall()
             if durable or self._was_durable:
                 connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
                 self._was_durable = durable
@@ -146,7 +153,8 @@ class Database:
                 uri = f"{Path(self._name).as_uri()}?mode=rw"
                 with closing(sqlite3.connect(uri, uri=True)) as other:
                     other.execute(_FULL_FLUSH)
-                    other.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+                    ((_, pages, _),) = other.execute(_CHECKPOINT).fetchall()
+                self._worth_emptying = pages > _LOG_PAGES / 2
         except (OSError, sqlite3.Error) as error:
             raise StateError(f"cannot write {self._name}: {error}") from error
 
