@@ -68,8 +68,8 @@ def amounts(data, scratch):
     for kind in quantities.KINDS:
         found = []
         for form in quantities.FORMS:
-            # The constants were chosen on seeds 0 to 2.
-            outcomes, members = quantities.made_up(kind, form, 20, 2000)
+            # The constants were chosen on lower seeds.
+            outcomes, members = quantities.made_up(kind, form, 30, 2000)
             options = quantities.write_table(Path(scratch, "made-up.csv"), outcomes, members)
             found += [ratios(options, t) for t in (0.1, np.median(outcomes[outcomes > 0]))]
         rows.append(row(kind, found))
