@@ -77,7 +77,8 @@ def amounts(data, scratch):
     found = [
         ratios(
             covid
-            | {"agents": agents, "where": [ENSEMBLE, f"target_type={target}", f"horizon={h}"]},
+            | {"agents": agents, "delay": h - 1}
+            | {"where": [ENSEMBLE, f"target_type={target}", f"horizon={h}"]},
             t,
         )
         for target, t in (("Deaths", 200), ("Cases", 20_000))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import asdict
 from typing import Any, get_type_hints
 
+import orjson
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import HTMLResponse, PlainTextResponse
 from fastapi.routing import APIRoute
@@ -44,8 +45,11 @@ _PROBLEMS: dict[int | str, dict[str, Any]] = {
 
 
 def _json(content: Any, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
-    # In ASCII, since JSON can bring text that UTF-8 cannot take back.
-    return Response(json.dumps(content), status, headers, "application/json")
+    try:
+        body = orjson.dumps(content)
+    except TypeError:  # JSON can bring text that UTF-8 cannot take back.
+        body = json.dumps(content).encode()
+    return Response(body, status, headers, "application/json")
 
 
 def _plain(choice: Choice) -> dict[str, Any]:

@@ -53,11 +53,10 @@ class Field(ABC):
         cells = values.tolist() if _is_array(values, "biufO") else values  # type: ignore[attr-defined]
         try:
             # Most columns repeat themselves, so each distinct cell is written once.
-            places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
-            order = list(map(places.__getitem__, cells))
+            written = {cell: write(cell) for cell in set(cells)}
+            return self._table(written.__getitem__, cells)
         except (TypeError, KeyError):
             return self._table(write, cells)
-        return self._table(write, list(places))[order]
 
     def _table(self, write: Writer, cells: Sequence[Any]) -> Floats:
         return np.frombuffer(b"".join(map(write, cells))).reshape(len(cells), len(self.variances))

@@ -138,7 +138,9 @@ class Database:
                 connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
                 self._was_durable = durable
             with connection:
-                connection.execute("BEGIN IMMEDIATE")
+                # A lone statement is a transaction by itself.
+                if not (isinstance(statements, list) and len(statements) == 1):
+                    connection.execute("BEGIN IMMEDIATE")
                 for statement in statements:
                     connection.execute(*statement)
         except (OSError, sqlite3.Error) as error:
