@@ -2,17 +2,17 @@
 
 import json
 import secrets
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import asdict
 from typing import Any, get_type_hints
 
 import orjson
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import HTMLResponse, PlainTextResponse
-from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import ValidationError
 from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from banditfleet.agent import Bandit, Choice, Status
 from banditfleet.common.errors import (
@@ -136,26 +136,13 @@ class Site:
             self.activity.rewarded(self._default_reward, self._expired - before)
 
 
-class _Route(APIRoute):
-    """A body goes from bytes to its model in one step, which takes a fraction of the usual time."""
-
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        endpoint, model = self.endpoint, get_type_hints(self.endpoint).get("body")
-
-        async def handle(request: Request) -> Response:
-            given = [model.model_validate_json(await request.body())] if model else []
-            answer: Response = await endpoint(*given)
-            return answer
-
-        return handle
-
-
-def app_for(site: Site) -> FastAPI:
+def app_for(site: Site) -> ASGIApp:
+    """It goes behind a Gate, which has read any body whole."""
     # The usual documentation pages load scripts from elsewhere.
     app = FastAPI(
         title="banditfleet", version="1", docs_url=None, redoc_url=None, redirect_slashes=False
     )
-    app.router.route_class = _Route
+    posts: dict[str, tuple[Callable[..., Awaitable[Response]], Any]] = {}
     for method, path, endpoint, model in (
         ("POST", "/v1/choose", site.choose, messages.Choice),
         ("POST", "/v1/observe", site.observe, messages.Observed),
@@ -166,14 +153,28 @@ def app_for(site: Site) -> FastAPI:
     ):
         described: dict[str, Any] = {"response_model": model, "operation_id": endpoint.__name__}
         app.add_api_route(path, endpoint, methods=[method], responses=_PROBLEMS, **described)
+        if method == "POST":
+            posts[path] = endpoint, get_type_hints(endpoint)["body"]
     app.add_api_route("/metrics", site.metrics, response_class=PlainTextResponse)
     app.add_api_route("/", site.page, response_class=HTMLResponse)
-    for kind in (BanditfleetError, ValidationError, HTTPException):
+    for kind in (BanditfleetError, HTTPException):
         app.add_exception_handler(kind, _refuse)
-    return app
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["method"] != "POST" or scope["path"] not in posts:
+            return await app(scope, receive, send)
+        # Straight from bytes to the endpoint: FastAPI's own way costs as much as a decision does.
+        endpoint, model = posts[scope["path"]]
+        try:
+            answer = await endpoint(model.model_validate_json((await receive())["body"]))
+        except (BanditfleetError, ValidationError) as error:
+            answer = await _refuse(None, error)
+        return await answer(scope, receive, send)
+
+    return serve
 
 
-async def _refuse(_request: Request, error: Exception) -> Response:
+async def _refuse(_request: Request | None, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         return _json({"error": error.detail}, error.status_code, error.headers)
     if isinstance(error, ValidationError):

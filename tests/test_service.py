@@ -285,7 +285,7 @@ def test_the_examples(shared):
         shared.status()["observations"],
     )
     tool("curl")
-    assert '"duplicate": false' in succeed(program=[EXAMPLES / "service" / "curl.sh"], env=env)
+    assert '"duplicate":false' in succeed(program=[EXAMPLES / "service" / "curl.sh"], env=env)
     assert "duplicate: false" in succeed(
         EXAMPLES / "service" / "choose.mjs", program=[tool("node")], env=env
     )
