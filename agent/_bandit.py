@@ -258,8 +258,9 @@ class Bandit:
         self._runtime.check_usable()
         if isinstance(actions, str) or not isinstance(actions, Iterable):
             raise InputError(f"actions must have an entry for each row, not {actions!r:.60}")
+        leader = rows if hasattr(rows, "columns") else actions
         actions, rewards = (
-            checks.in_order_of(rows, given, name, checks.warn_by_position)
+            checks.in_order_of(leader, given, name, checks.warn_by_position)
             for name, given in (("actions", actions), ("rewards", rewards))
         )
         played = actions.to_dict("records") if hasattr(actions, "columns") else list(actions)

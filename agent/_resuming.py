@@ -13,6 +13,8 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
 
+_AFRESH = "carry_over=False (--no-carry-over)"
+
 
 class Joining(NamedTuple):
     model: str
@@ -36,7 +38,8 @@ def resumed(
     afresh = moves and carry_over is False
     other = saved.spec.difference_in_features(spec)
     if other and (saved.pending or (saved.observations and not afresh)):
-        raise InputError(f"the state folder has {other}")
+        way = "" if saved.pending or not model else f", or another model and {_AFRESH}"
+        raise InputError(f"the state folder has {other}. To start afresh, give a new folder{way}")
     if afresh or other:
         kept = "pending", "expired", "lift", "calibrators"
         saved = replace(blank, **{name: getattr(saved, name) for name in kept})
@@ -47,8 +50,7 @@ def resumed(
         if moves and saved.observations and carry_over is None:
             warn(
                 f"the state folder brings {saved.observations} observations from model "
-                f"{was.model!r} to {model!r}. To start afresh, give carry_over=False with another "
-                "new model"
+                f"{was.model!r} to {model!r}. To start afresh, give another new model and {_AFRESH}"
             )
     if saved.spec.settings.half_life != spec.settings.half_life:
         saved = _redated(saved, spec)

@@ -232,6 +232,11 @@ class Runtime:
 
     def _join(self, connection: Connection) -> None:
         """Start the link, and wait for the fleet's model or for a refusal."""
+        if any(other._pid != self._pid for other in list(_connected)):
+            _log.warning(
+                "this process was forked from one with a connected agent, so gRPC may abort it: "
+                "start processes with 'spawn' or 'forkserver', or connect only in the workers"
+            )
         _hosts.cooperate_with_gevent()
         _hosts.call_at_exit(_close_all)
         memory, staleness = self.memory, connection.max_staleness

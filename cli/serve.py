@@ -4,6 +4,8 @@ import logging
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 from banditfleet.cli import options
 from banditfleet.cli.options import option, secret
 from banditfleet.common.errors import InputError, import_extra
@@ -37,6 +39,16 @@ def serve(
     ] = None,
     max_staleness: Annotated[
         float | None, option("max-staleness", "Most seconds between two syncs", "X", _FLEET)
+    ] = None,
+    carry_over: Annotated[
+        bool | None,
+        typer.Option(
+            "--carry-over/--no-carry-over",
+            envvar="BANDITFLEET_CARRY_OVER",
+            show_envvar=False,
+            help="Whether the folder's data comes along to another --model",
+            rich_help_panel=_FLEET,
+        ),
     ] = None,
     coordinator_ca: Annotated[
         Path | None,
@@ -134,6 +146,7 @@ def serve(
             model=model,
             agent_id=agent_id,
             max_staleness=max_staleness,
+            carry_over=carry_over,
             credentials=Credentials(
                 ca=coordinator_ca, cert=coordinator_cert, key=coordinator_key, token=token
             ),

@@ -1,8 +1,11 @@
 """What the service has done since it started, in a bounded amount of memory."""
 
 import time
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Iterable
+
+from banditfleet.agent import Choice
+from banditfleet.service.messages import MAX_ROWS
 
 _MOST_SPANS, _MOST_ACTIONS = 120, 200
 
@@ -12,14 +15,21 @@ class Activity:
         self.started = time.time()
         # By name. Those past the limit count under an empty one.
         self.decisions: Counter[str] = Counter()
+        self._recent: OrderedDict[str, None] = OrderedDict()
         self.answers: Counter[int] = Counter()
         self.duplicates = 0
         # The count and sum of rewards in each span of time. Spans double when there are too many.
         self.span = 1.0
         self._rewards: list[list[float]] = []
 
-    def decided(self, actions: Iterable[str]) -> None:
-        for action in actions:
+    def decided(self, choices: Iterable[Choice]) -> None:
+        """A retry comes soon, and counts once."""
+        for choice in choices:
+            if choice.id in self._recent:
+                continue
+            self._recent[choice.id], action = None, choice.action
+            if len(self._recent) > MAX_ROWS:
+                self._recent.popitem(last=False)
             known = action in self.decisions or len(self.decisions) < _MOST_ACTIONS
             self.decisions[action if known else ""] += 1
 

@@ -76,7 +76,7 @@ class Site:
             own=body.own,
             own_probability=body.own_probability,
         )
-        self.activity.decided([choice.action])
+        self.activity.decided([choice])
         return _json(_plain(choice))
 
     async def choose_many(self, body: messages.ChooseMany) -> Response:
@@ -92,7 +92,7 @@ class Site:
             own=body.own,
             own_probabilities=body.own_probabilities,
         )
-        self.activity.decided(choice.action for choice in choices)
+        self.activity.decided(choices)
         return _json({"decisions": list(map(_plain, choices))})
 
     async def observe(self, body: messages.Observe) -> Response:

@@ -36,6 +36,14 @@ class _Server(uvicorn.Server):
                 self._site.tend()
         return await super().on_tick(counter) or stopping.requested()
 
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        # Closing TLS in order waits for an answer, which an idle client never gives.
+        for connection in list(self.server_state.connections) if self.config.is_ssl else ():
+            cycle, transport = getattr(connection, "cycle", None), connection.transport
+            if (not cycle or cycle.response_complete) and not transport.get_write_buffer_size():
+                transport.abort()
+        await super().shutdown(sockets)
+
 
 def serve(site: Site, listeners: list[socket.socket], guard: Guard, hosts: Collection[str]) -> None:
     """Until SIGTERM or Ctrl-C. Requests that have begun are then answered."""

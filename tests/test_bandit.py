@@ -186,6 +186,20 @@ def test_equal_rewards_do_not_end_the_search(usual):
         assert log[-1][1] == "plain"
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_without_noise_no_candidate_stays_untried(seed):
+    agent = Agent(Settings.auto(4), seed=seed)
+    items = [{"name": str(kind), "kind": "abcd"[kind]} for kind in range(4)]
+    bandit = Bandit(Schema.infer([{}], items, size=8), seed=seed)
+    played = []
+    for _ in range(300):
+        decision, choice = agent.choose(np.eye(4)), bandit.choose({})
+        agent.observe(decision.id, 1 + decision.action)
+        bandit.observe(choice.id, 1 + int(choice.action))
+        played.append((decision.action, int(choice.action)))
+    assert played[200:].count((3, 3)) > 90
+
+
 def test_actions_come_and_go(bandit):
     assert {bandit.choose(MOBILE, ["new", "plain"]).action for _ in range(20)} <= {"new", "plain"}
     play(bandit, 100, reward=lambda row, action: worth(row, action) - 0.5)
@@ -314,6 +328,9 @@ def test_a_log_is_lined_up_by_its_labels():
     second.warm_start(frame[["temp", "device"]].sort_values("temp"), frame.action, frame.reward)
     assert second.predict(MOBILE) == pytest.approx(first.predict(MOBILE))
     assert second.predict(MOBILE)["sale"] == pytest.approx(1, abs=0.1)
+    third = Bandit(SCHEMA)
+    third.warm_start([row for row, _, _ in log], frame.action, frame.reward.sort_values())
+    assert third.predict(MOBILE) == pytest.approx(first.predict(MOBILE))
 
 
 def test_a_restart_and_a_file_change_no_decision(tmp_path):

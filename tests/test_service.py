@@ -6,6 +6,7 @@ import functools
 import http.client
 import http.server
 import json
+import re
 import signal
 import socket
 import ssl
@@ -198,7 +199,8 @@ def test_beyond_loopback_it_needs_tls_and_a_token(spawn, tmp_path):
     cert, key = authority.issue("site", ["127.0.0.1"])
     service = Service(spawn, "--tls-cert", cert, "--tls-key", key, env={"BANDITFLEET_TOKEN": "s3"})
     url = service.start().url.replace("http:", "https:")
-    assert Client(url, ca=authority.file, token="s3", timeout=30).choose({}).action
+    idle = Client(url, ca=authority.file, token="s3", timeout=30)
+    assert idle.choose({}).action
     for options, cause in (
         ({"ca": authority.file}, "token is required"),
         ({"token": "s3"}, "trust"),
@@ -211,6 +213,31 @@ def test_beyond_loopback_it_needs_tls_and_a_token(spawn, tmp_path):
     basic = {"Authorization": "Basic " + base64.b64encode(b":s3").decode()}
     assert [ask("GET", path)[0] for path in ("/", "/metrics", "/v1/health")] == [401, 401, 200]
     assert (ask("GET", "/", **basic)[0], ask("POST", "/v1/choose", {}, **basic)[0]) == (200, 401)
+    service.process.terminate()
+    service.process.finish()
+    assert "timeout" not in service.process.output
+    idle.close()
+
+
+def test_a_new_model_may_start_afresh_and_a_retry_is_one_decision(spawn, coordinator, tmp_path):
+    for model, flags in (("old", ()), ("new", ("--no-carry-over",))):
+        fleet = (
+            "--coordinator",
+            coordinator.address,
+            "--model",
+            model,
+            "--state-dir",
+            tmp_path / "s",
+        )
+        service = Service(spawn, *fleet, *flags).start()
+        for _ in range(2):
+            service.post("choose", context={}, event_id=model)
+        service.post("observe", id=model, reward=1)
+        metrics = get(service.address, "/metrics")
+        counts = re.findall(r"^banditfleet_site_decisions_total\S* (\S+)", metrics, re.MULTILINE)
+        assert (counts, service.status()["observations"]) == (["1.0"], 1)
+        service.process.terminate()
+        service.process.finish()
 
 
 def test_overload_is_refused_and_passes(spawn):

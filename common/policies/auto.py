@@ -18,6 +18,9 @@ _NEGLECT = 0.3
 # Candidates have no names by which to retry idle ones. So for them this much of the neglect counts
 # in full, not by its logarithm, and one unlucky reward is put to the test about √n times.
 _UNNAMED_NEGLECT = 0.6
+# With little noise no bonus reaches a candidate that is unlike all that were tried. So once there
+# are this many observations for each parameter, such ones share this probability over √n.
+_SETTLED, _UNTRIED = 2.0, 0.5
 # Most wrong habits form early, so this share of it fades over about this many observations.
 _NOVELTY, _EARLY_SHARE, _EARLY = 0.8, 0.6, 1000
 # The bonus comes in over about this many observations, before which every guess explores anyway.
@@ -63,13 +66,22 @@ class Auto(Policy):
         scores = predicted + widths * (for_neglect * neglect + for_novelty * novelty)
         odds: Floats = np.exp((scores - scores.max(axis=0)) / (heat * widths))
         odds *= (1 - floor) / odds.sum(axis=0)
-        return odds + floor / len(predicted)
+        odds += floor / len(predicted)
+        if self._seeks_untried(fit):
+            untried = squares > 1  # Less is known of it than one observation would tell.
+            shares = untried * (_UNTRIED / sqrt(fit.count) / np.maximum(untried.sum(axis=0), 1))
+            odds = odds * (1 - shares.sum(axis=0)) + shares
+        return odds
 
     def listed_chances(
         self, fit: Evidence, predicted: list[float], squares: list[float]
     ) -> list[float]:
         """The same, for one decision."""
-        if len(predicted) > _FEW or fit.count < 2:
+        if (
+            len(predicted) > _FEW
+            or fit.count < 2
+            or (self._seeks_untried(fit) and max(squares) > 1)
+        ):
             return list(self.chances(fit, np.array(predicted), np.array(squares)).tolist())
         for_neglect, for_novelty, pace, in_full, heat, floor = self._constants(fit)
         scores, odds = [], []
@@ -85,6 +97,9 @@ class Auto(Policy):
             odds.append(exp((scores[index] - best) / (heat * sqrt(square))))
         share, floor = (1 - floor) / sum(odds), floor / len(odds)
         return [each * share + floor for each in odds]
+
+    def _seeks_untried(self, fit: Evidence) -> bool:
+        return not fit.named and fit.weight > _SETTLED * fit.freedom
 
     def _constants(self, fit: Evidence) -> tuple[float, ...]:
         noise, weight = fit.noise, fit.weight
