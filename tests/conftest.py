@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import settings
 from support.processes import COMMAND, Coordinator, Process
-from support.release import Release
+from support.release import FIRST_RELEASE, LAST_RELEASE, Release
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -45,6 +45,11 @@ def durable_coordinator(spawn, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """The last release. Installing it takes seconds, so a test that uses it is slow."""
-    return Release.install(tmp_path_factory.mktemp("released"))
+def first_release(tmp_path_factory):
+    """It has no Bandit. Installing a release takes seconds, so a test that uses one is slow."""
+    return Release.install(FIRST_RELEASE, tmp_path_factory.mktemp("first-release"))
+
+
+@pytest.fixture(scope="session")
+def last_release(tmp_path_factory):
+    return Release.install(LAST_RELEASE, tmp_path_factory.mktemp("last-release"))

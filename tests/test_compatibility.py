@@ -1,4 +1,4 @@
-"""The last release and today's code work together, either way round."""
+"""The first release and today's code work together, either way round."""
 
 import json
 import sys
@@ -37,11 +37,15 @@ with Agent.connect(sys.argv[1], settings, model=sys.argv[2], timeout=60) as agen
 
 
 @pytest.fixture(params=["old coordinator", "new coordinator"])
-def sides(request, spawn, released):
+def sides(request, spawn, first_release):
     """A coordinator of one version, and how to start programs and commands of the other."""
     if request.param == "old coordinator":
-        return Coordinator(spawn, **released.command).start(), {"program": [sys.executable]}, {}
-    return Coordinator(spawn).start(), released.python, released.command
+        return (
+            Coordinator(spawn, **first_release.command).start(),
+            {"program": [sys.executable]},
+            {},
+        )
+    return Coordinator(spawn).start(), first_release.python, first_release.command
 
 
 def test_library_agents_share_through_the_other_coordinator(sides):
@@ -80,12 +84,12 @@ def test_admin_commands_manage_the_other_coordinator(sides):
 
 
 @pytest.mark.parametrize(("servers", "preset"), [("old", "paper"), ("new", "tuned")])
-def test_old_and_new_agents_play_one_lockstep_run(spawn, released, tmp_path, servers, preset):
-    options = released.command if servers == "old" else {}
+def test_old_and_new_agents_play_one_lockstep_run(spawn, first_release, tmp_path, servers, preset):
+    options = first_release.command if servers == "old" else {}
     coordinator = Coordinator(spawn, **options).start()
     flags = "--agents", 2, "--rounds", 100, "--preset", preset, "--sync-threshold", 1.2
     fleet = Run(spawn, coordinator, tmp_path / "out", *flags).start_environment(**options)
-    summary = fleet.start_agents(1).start_agents(1, **released.command).finish()
+    summary = fleet.start_agents(1).start_agents(1, **first_release.command).finish()
     expected = simulate(Experiment(agents=2, rounds=100, preset=preset, sync_threshold=1.2))
     actions = Result.load(fleet.out).decisions["action"]
     assert actions.tolist() == expected.decisions["action"].tolist()
@@ -93,8 +97,8 @@ def test_old_and_new_agents_play_one_lockstep_run(spawn, released, tmp_path, ser
     assert summary["sync_rounds"] == expected.summary["sync_rounds"]
 
 
-def test_a_new_kind_of_model_asks_for_an_upgrade(spawn, released):
-    coordinator = Coordinator(spawn, **released.command).start()
+def test_a_new_kind_of_model_asks_for_an_upgrade(spawn, first_release):
+    coordinator = Coordinator(spawn, **first_release.command).start()
     for connect, model in (
         (Bandit.connect, Schema({}, ["a", "b"])),
         (Bandit.connect, None),

@@ -316,6 +316,6 @@ def test_neighbours_keep_the_rules_of_tls_and_tokens(spawn, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_released_agent_is_told_to_upgrade(spawn, released, tmp_path):
+def test_a_released_agent_is_told_to_upgrade(spawn, first_release, tmp_path):
     fleet = ByHand(spawn, tmp_path / "out", "--topology", "ring")
-    assert "upgrade it" in refusal("agent", "--environment", fleet.address, **released.command)
+    assert "upgrade it" in refusal("agent", "--environment", fleet.address, **first_release.command)

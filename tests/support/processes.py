@@ -19,6 +19,7 @@ from banditfleet.server.coordinator.client import AdminClient
 
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "examples"
+FORMATS = ROOT / "tests" / "formats"
 COMMAND = [sys.executable, "-m", "banditfleet.cli"]
 
 # Below the kernel's ephemeral range, so that a port stays free while its server restarts.

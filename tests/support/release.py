@@ -1,4 +1,4 @@
-"""The released commit, installed from git history beside the code under test."""
+"""A released commit, installed from git history beside the code under test."""
 
 import json
 import os
@@ -11,7 +11,7 @@ import pytest
 
 from support.processes import ROOT
 
-COMMIT = "bf4e433"
+FIRST_RELEASE, LAST_RELEASE = "bf4e433", "2ca562d"
 # Without `site`, no editable install can add today's files to the banditfleet namespace.
 _PYTHON = [sys.executable, "-S", "-P"]
 _WHERE = """
@@ -35,12 +35,12 @@ class Release:
         self.command = {"program": [*_PYTHON, "-m", "banditfleet.cli"], "env": env}
 
     @classmethod
-    def install(cls, folder):
+    def install(cls, commit, folder):
         git, archive = ["git", "-C", ROOT], folder / "banditfleet.tar.gz"
-        if not shutil.which("git") or subprocess.call([*git, "cat-file", "-e", COMMIT]):
-            assert not os.environ.get("CI"), f"CI needs git, and {COMMIT} in the history"
-            pytest.skip(f"needs git, and {COMMIT} in the history")
-        subprocess.check_call([*git, "archive", "--prefix=banditfleet/", "-o", archive, COMMIT])
+        if not shutil.which("git") or subprocess.call([*git, "cat-file", "-e", commit]):
+            assert not os.environ.get("CI"), f"CI needs git, and {commit} in the history"
+            pytest.skip(f"needs git, and {commit} in the history")
+        subprocess.check_call([*git, "archive", "--prefix=banditfleet/", "-o", archive, commit])
         target = folder / "installed"
         pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
         subprocess.check_call([*pip, "install", "--no-deps", "--target", target, archive])

@@ -1,0 +1,118 @@
+"""Bandits, services and clients of the last release and of today's code work together."""
+
+import json
+import sys
+
+import pytest
+from support.processes import Coordinator, succeed
+from support.service import Service
+
+pytestmark = pytest.mark.slow
+
+TODAY = {"program": [sys.executable]}
+SCHEMA = """
+format_version = 1
+size = 8
+actions = ["sale", "new"]
+
+[fields]
+device = ["mobile", "pc"]
+temp = { type = "number", low = -10, high = 30 }
+"""
+# A sale pays on mobiles, and news elsewhere. It prints the observations behind its model, and the
+# best action for each device: when it has joined, and when it has played.
+SITE = """
+import json, random, sys
+from banditfleet.agent import Bandit, Schema
+
+address, source, folder, rounds = sys.argv[1:]
+rng = random.Random(0)
+row = lambda device: {"device": device, "temp": rng.uniform(-10, 30)}
+if source == "inferred":
+    schema = Schema.infer([row(device) for device in ["mobile", "pc"] * 50], ["sale", "new"])
+else:
+    schema = None if source == "fetched" else Schema.load(source)
+
+def knowledge():
+    predicted = [bandit.predict(row(device)) for device in ("mobile", "pc")]
+    return [bandit.status().model_observations, *(max(p, key=p.get) for p in predicted)]
+
+with Bandit.connect(address, schema, state_dir=folder, timeout=60) as bandit:
+    joined = knowledge()
+    for device in ["mobile", "pc"] * (int(rounds) // 2):
+        choice = bandit.choose(row(device))
+        bandit.observe(choice.id, rng.gauss((choice.action == "sale") == (device == "mobile"), 0.1))
+    bandit.sync(60)
+    print(json.dumps([joined, knowledge()]))
+"""
+CALLER = """
+import json, sys
+from banditfleet.client import Client
+
+with Client(sys.argv[1], timeout=60) as client:
+    for step, device in enumerate(["mobile", "pc"] * 50):
+        row = {"device": device, "temp": {"mean": 5, "sd": 2}}
+        choice = client.choose(row, top=2, event_id=f"visit-{step}")
+        assert client.choose(row, event_id=choice.id) == choice
+        assert sorted(choice.ranking) == ["new", "sale"]
+        reward = float((choice.action == "sale") == (device == "mobile"))
+        assert client.observe(choice.id, reward, {"temp": 4})
+        assert not client.observe(choice.id, reward)
+    print(client.choose({"device": "pc"}).id)
+"""
+
+
+@pytest.fixture
+def schema(tmp_path):
+    (tmp_path / "schema.toml").write_text(SCHEMA)
+    return tmp_path / "schema.toml"
+
+
+def site(python, coordinator, source, folder, rounds):
+    return json.loads(succeed("-c", SITE, coordinator.address, source, folder, rounds, **python))
+
+
+@pytest.mark.parametrize("hub", ["old", "new"])
+@pytest.mark.parametrize("founder", ["old", "new"])
+def test_sites_of_both_releases_share_a_model(spawn, last_release, schema, tmp_path, hub, founder):
+    coordinator = Coordinator(spawn, **(last_release.command if hub == "old" else {})).start()
+    first, second = (last_release.python, TODAY)[:: 1 if founder == "old" else -1]
+    assert site(first, coordinator, schema, tmp_path / "north", 200)[1] == [200, "sale", "new"]
+    found = site(second, coordinator, "fetched", tmp_path / "south", 100)
+    assert found == [[200, "sale", "new"], [300, "sale", "new"]]
+    assert site(first, coordinator, schema, tmp_path / "north", 0)[1] == [300, "sale", "new"]
+    assert coordinator.observations() == 300
+
+
+@pytest.mark.parametrize("hub", ["old", "new"])
+def test_a_program_that_infers_its_schema_survives_an_upgrade(spawn, last_release, tmp_path, hub):
+    coordinator = Coordinator(spawn, **(last_release.command if hub == "old" else {})).start()
+    site(last_release.python, coordinator, "inferred", tmp_path / "north", 200)
+    assert site(TODAY, coordinator, "inferred", tmp_path / "north", 50)[1] == [250, "sale", "new"]
+    assert site(TODAY, coordinator, "inferred", tmp_path / "south", 0)[0] == [250, "sale", "new"]
+
+
+@pytest.mark.parametrize("server", ["old", "new"])
+def test_a_service_serves_the_other_client_and_coordinator(spawn, last_release, schema, server):
+    old_server = server == "old"
+    ours, others = (last_release.command, {})[:: 1 if old_server else -1]
+    coordinator = Coordinator(spawn, **others).start()
+    service = Service(spawn, "--coordinator", coordinator.address, schema=schema, **ours).start()
+    succeed("-c", CALLER, service.url, **(TODAY if old_server else last_release.python))
+    assert (service.status()["observations"], service.status()["pending"]) == (100, 1)
+    service.process.terminate()
+    service.process.finish()
+    assert coordinator.observations() == 100
+
+
+def test_a_service_takes_over_the_last_releases_folder(spawn, last_release, schema, tmp_path):
+    flags = "--state-dir", tmp_path / "state", "--holdout", 0.2, "--baseline", "new"
+    old = Service(spawn, *flags, schema=schema, **last_release.command).start()
+    still_open = succeed("-c", CALLER, old.url, **last_release.python).strip()
+    old.process.crash()
+    new = Service(spawn, *flags, schema=schema).start()
+    assert new.post("observe", id="visit-3", reward=1)["duplicate"]
+    assert not new.post("observe", id=still_open, reward=1)["duplicate"]
+    assert (new.status()["observations"], new.status()["pending"]) == (101, 0)
+    rewards = new.post("predict", context={"device": "mobile", "temp": 4})["rewards"]
+    assert rewards["sale"] > rewards["new"] + 0.5
