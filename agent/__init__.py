@@ -2,10 +2,10 @@
 
 from banditfleet.agent._agent import Agent, Decision
 from banditfleet.agent._bandit import Bandit
-from banditfleet.agent._choice import Choice
-from banditfleet.agent._inputs import ScaleWarning
-from banditfleet.agent._lift import Lift
-from banditfleet.agent._status import Status
+from banditfleet.agent.decisions.choice import Choice
+from banditfleet.agent.decisions.lift import Lift
+from banditfleet.agent.inputs.arrays import ScaleWarning
+from banditfleet.agent.runtime.status import Status
 from banditfleet.common.errors import (
     BanditfleetError,
     FolderInUseError,

@@ -7,12 +7,12 @@ from typing import NoReturn, Self
 
 from numpy.typing import ArrayLike
 
-from banditfleet.agent._inputs import Inputs
-from banditfleet.agent._model_file import read_model
 from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
-from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
-from banditfleet.agent._status import Status
-from banditfleet.agent._store import Pending, Saved
+from banditfleet.agent.inputs.arrays import Inputs
+from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
+from banditfleet.agent.runtime.status import Status
+from banditfleet.agent.state.model_file import read_model
+from banditfleet.agent.state.store import Pending, Saved
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast

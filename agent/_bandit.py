@@ -5,21 +5,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
 from typing import Any, NoReturn, Self, cast
 
-from banditfleet.agent._choice import Choice
-from banditfleet.agent._deciding import Batch, Decider
-from banditfleet.agent._decision_log import LOG_BYTES, DecisionLog
-from banditfleet.agent._fetching import known_spec
-from banditfleet.agent._model_file import read_model
 from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
-from banditfleet.agent._rollout import Rollout
-from banditfleet.agent._rows import Rows
-from banditfleet.agent._runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
-from banditfleet.agent._status import Status
-from banditfleet.agent._store import Saved
-from banditfleet.agent.learning.self_tuning import Assessment
+from banditfleet.agent.decisions.choice import Choice
+from banditfleet.agent.decisions.decider import Batch, Decider
+from banditfleet.agent.decisions.log import LOG_BYTES, DecisionLog
+from banditfleet.agent.decisions.rollout import Rollout
+from banditfleet.agent.inputs.rows import Rows
+from banditfleet.agent.runtime.fetching import known_spec
+from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
+from banditfleet.agent.runtime.status import Status
+from banditfleet.agent.state.model_file import read_model
+from banditfleet.agent.state.store import Saved
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.learning.self_tuning import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.schema.schema import Schema

@@ -1,6 +1,6 @@
 """The options with which an agent is opened, checked before anything is touched."""
 
-from banditfleet.agent._resuming import Joining
+from banditfleet.agent.state.resuming import Joining
 from banditfleet.common import checks
 from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.credentials import Credentials, PathLike, certified_name

@@ -14,7 +14,7 @@ import numpy as np
 import tables
 
 from banditfleet.agent import Bandit, Schema
-from banditfleet.agent._lift import Comparison
+from banditfleet.agent.decisions.lift import Comparison
 from banditfleet.experiments import evaluate
 from banditfleet.experiments.runners.workers import results
 

@@ -17,8 +17,8 @@ import numpy as np
 import psutil
 
 from banditfleet.agent import Settings
-from banditfleet.agent._memory import Memory
 from banditfleet.agent._options import Keeping
+from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import Membership, State, SyncClient
 from banditfleet.common.model.spec import ModelSpec

@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 import tables
 
-from banditfleet.agent._memory import Memory
 from banditfleet.agent._options import Keeping
-from banditfleet.agent._resuming import Joining
+from banditfleet.agent.state.memory import Memory
+from banditfleet.agent.state.resuming import Joining
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
 from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.pooling import pooling
 from banditfleet.experiments import Experiment, run, simulate
 from banditfleet.experiments.runners.workers import results
-from banditfleet.server.coordinator import pooling
 from banditfleet.server.coordinator.core import Coordinator, Limits
 
 FLEET = Experiment(preset="auto", agents=10, rounds=200, dim=6, contexts="independent")

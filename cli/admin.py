@@ -119,7 +119,7 @@ def backup(
 
     Example: banditfleet backup state backups/monday
     """
-    from banditfleet.agent import _store as agent
+    from banditfleet.agent.state import store as agent
     from banditfleet.server.coordinator import store as coordinator
 
     back_up(

@@ -7,11 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from banditfleet.agent._inputs import expected_features, with_constant
-from banditfleet.agent.learning import learner_for
-from banditfleet.agent.learning.learner import Sums
-from banditfleet.agent.learning.self_tuning import SelfTuningLearner, draw
+from banditfleet.agent.inputs.arrays import expected_features, with_constant
 from banditfleet.common.errors import InputError
+from banditfleet.common.learning import learner_for
+from banditfleet.common.learning.learner import Sums
+from banditfleet.common.learning.self_tuning import SelfTuningLearner, draw
 from banditfleet.common.model.settings import Settings, carried_by, model_fields
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Protocol
 
-from banditfleet.agent.learning.learner import Learner, Unlocked
 from banditfleet.agent.sync.encoding import Exchange
+from banditfleet.common.learning.learner import Learner, Unlocked
 from banditfleet.common.rules import RULES, Progress
 from banditfleet.proto.v1.sync_pb2 import Verdict
 

@@ -6,9 +6,9 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from banditfleet.agent.learning.learner import Learner, Unlocked
 from banditfleet.agent.sync.encoding import Encoding, Exchange
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError
+from banditfleet.common.learning.learner import Learner, Unlocked
 from banditfleet.common.model.settings import model_settings
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.proto.v1.environment_pb2 import Traffic

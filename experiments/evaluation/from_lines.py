@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from banditfleet.agent._decision_log import FORMAT_VERSION
+from banditfleet.agent.decisions.log import FORMAT_VERSION
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast, from_plain
 from banditfleet.common.limits import MAX_VALUE

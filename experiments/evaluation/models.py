@@ -8,15 +8,15 @@ from typing import Self, cast
 
 import numpy as np
 
-from banditfleet.agent._model_file import read_model
-from banditfleet.agent._rows import Rows
-from banditfleet.agent._store import Saved
-from banditfleet.agent.learning.self_tuning import SelfTuningLearner
+from banditfleet.agent.inputs.rows import Rows
+from banditfleet.agent.state.model_file import read_model
+from banditfleet.agent.state.store import Saved
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.limits import MAX_BATCH
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats

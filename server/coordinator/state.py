@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
-from banditfleet.server.coordinator.pooling import pooling_for
+from banditfleet.common.pooling.pooling import pooling_for
 
 
 @dataclass

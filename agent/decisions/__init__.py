@@ -1,0 +1,1 @@
+"""Internal: how a Bandit makes, logs and compares its decisions."""

@@ -1,0 +1,179 @@
+"""The log of decisions and rewards: JSON Lines, in files of a bounded size."""
+
+import logging
+import os
+import secrets
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from io import FileIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from banditfleet.agent.decisions.choice import Choice
+from banditfleet.agent.inputs.rows import Offer
+from banditfleet.common.errors import StateError
+from banditfleet.common.forecasts.forecast import Forecast, to_plain
+from banditfleet.common.limits import MAX_VALUE
+from banditfleet.common.schema.values import as_time, is_missing, is_number
+
+_log = logging.getLogger("banditfleet")
+FORMAT_VERSION = 1
+LOG_BYTES = 64 * 2**20
+_FILES = "decisions-*.jsonl"
+_TAIL = 2**16
+_OPTIONS = orjson.OPT_APPEND_NEWLINE | orjson.OPT_PASSTHROUGH_DATACLASS
+
+
+def _plain(value: Any) -> Any:
+    """Of a field's value that JSON cannot hold as it is. An ignored field may have any."""
+    if isinstance(value, Forecast):
+        return to_plain(value)
+    if is_missing(value):
+        return None
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if is_number(value) and abs(value) <= MAX_VALUE:
+        return (
+            int(value)
+            if isinstance(value, int | np.integer) and abs(int(value)) < 2**63
+            else float(value)
+        )
+    moment = None if isinstance(value, str) else as_time(value)
+    return moment.isoformat() if moment else str(value).encode(errors="replace").decode()
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    try:
+        return orjson.dumps(record, _plain, _OPTIONS)
+    except TypeError:
+        rows = [record.get("context", {}), *record.get("attributes", ())]
+        context, *described = ({str(_plain(k)): _plain(v) for k, v in row.items()} for row in rows)
+        mended = record | {"context": context} | ({"attributes": described} if described else {})
+        return orjson.dumps(mended, option=_OPTIONS)
+
+
+class DecisionLog:
+    """Each process writes a file of its own, which it locks. A fault here stops no decision."""
+
+    def __init__(self, folder: Path, most_bytes: int, shadow: bool) -> None:
+        self._shadow = shadow
+        self._folder, self._most_bytes = folder.absolute(), most_bytes
+        self._file: FileIO | None = None
+        self._pid, self._size, self._failing = os.getpid(), 0, False
+        self._second, self._text = -1, ""
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not os.access(folder, os.W_OK | os.X_OK):
+                raise PermissionError(0, "it is not writable")
+            for path in sorted(folder.glob(_FILES)):
+                self._mend(path)
+        except OSError as error:
+            raise StateError(f"cannot keep a decision log in {folder}: {error.strerror}") from None
+
+    def decision(
+        self, now: float, site: str, row: Mapping[str, Any], offer: Offer, choice: Choice
+    ) -> None:
+        record = {
+            "format_version": FORMAT_VERSION,
+            "type": "decision",
+            "site": site,
+            "time": self._stamp(now),
+            "id": choice.id,
+            "context": row if type(row) is dict else dict(row),
+            "actions": offer.names,
+            "action": choice.action,
+            "probability": choice.probability,
+        }
+        if offer.described:
+            record["attributes"] = list(map(dict, offer.described))
+        if self._shadow or choice.held_out:
+            record |= {
+                "shadow" if self._shadow else "held_out": True,
+                "suggested": choice.suggested,
+            }
+        self._write(_line(record))
+
+    def outcome(
+        self,
+        site: str,
+        key: str,
+        reward: float | None,
+        expired: bool,
+        came: Mapping[str, Any] | None,
+    ) -> None:
+        if reward is None:
+            return
+        record = {
+            "format_version": FORMAT_VERSION,
+            "type": "reward",
+            "site": site,
+            "time": self._stamp(time.time()),
+            "id": key,
+            "reward": reward,
+        }
+        if expired:
+            record["default"] = True
+        if came:
+            record["context"] = dict(came)
+        self._write(_line(record))
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+            self._file = None
+
+    def _stamp(self, now: float) -> str:
+        if (second := int(now)) != self._second:
+            self._second, self._text = second, f"{datetime.fromtimestamp(second, UTC):%FT%T}."
+        return self._text + str(int((now - second) * 1e6)).zfill(6) + "Z"
+
+    def _write(self, data: bytes) -> None:
+        try:
+            if self._pid != os.getpid() or (
+                self._size and self._size + len(data) > self._most_bytes
+            ):
+                self.close()
+            file = self._file or self._begin()
+            if file.write(data) != len(data):
+                raise OSError(0, "the disk is full")
+            self._size, self._failing = self._size + len(data), False
+        except OSError as error:
+            with suppress(OSError):
+                if self._file:
+                    self._file.truncate(self._size)
+            if not self._failing:
+                _log.warning("decisions are not logged in %s: %s", self._folder, error.strerror)
+            self._failing = True
+
+    def _begin(self) -> FileIO:
+        name = f"{datetime.now(UTC):%Y%m%dT%H%M%S%f}-{secrets.token_hex(2)}"
+        self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._file = file = FileIO(self._folder / _FILES.replace("*", name), "a")
+        self._pid, self._size = os.getpid(), 0
+        _lock(file, wait=True)
+        return file
+
+    def _mend(self, path: Path) -> None:
+        """Cut off the half line that a crash has left in a file that nobody is writing."""
+        # It may be locked, read-only or archived meanwhile.
+        with suppress(OSError), FileIO(path, "r+") as file:
+            _lock(file, wait=False)
+            end = size = file.seek(0, os.SEEK_END)
+            while end:
+                start = file.seek(max(end - (_TAIL if end < size else 1), 0))
+                end = start + (found := (file.read(end - start) or b"").rfind(b"\n") + 1)
+                if found:
+                    break
+            if end < size:
+                file.truncate(end)
+
+
+def _lock(file: FileIO, *, wait: bool) -> None:
+    import fcntl
+
+    fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))

@@ -1,0 +1,1 @@
+"""Internal: checks what callers pass to an agent, and turns it into features."""

@@ -1,0 +1,1 @@
+"""Internal: what makes an agent safe to embed: locks, threads, forks and an orderly end."""

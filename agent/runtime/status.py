@@ -1,0 +1,41 @@
+"""What an agent says of itself."""
+
+from dataclasses import dataclass
+
+from banditfleet.agent.decisions.lift import Lift
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    """A snapshot of an agent, for health checks and metrics.
+
+    observations: made by this agent, warm start included.
+    model_observations: behind `theta`: the fleet's and this agent's.
+    unsent: not yet acknowledged by the coordinator.
+    pending: decisions that await a reward.
+    expired: decisions that were closed without one, `default_reward` or not.
+    exchanges: by this process.
+    payload_bytes: protobuf bytes both ways, by this process.
+    staleness: seconds since the last exchange.
+    error: why the agent is not connected.
+    refused: it has stopped trying, and only a new Agent will try again.
+    reliance: from 0 to 1: the share of what it knows that came from other sites.
+    left_out: why the shared model does not use its data.
+    lift: over the holdout, once both sides have enough rewards.
+    """
+
+    agent_id: str
+    observations: int
+    model_observations: int
+    unsent: int
+    pending: int
+    expired: int
+    connected: bool
+    exchanges: int
+    payload_bytes: int
+    staleness: float | None
+    error: str | None
+    refused: bool
+    reliance: float
+    left_out: str | None
+    lift: Lift | None

@@ -1,0 +1,1 @@
+"""Internal: what an agent remembers, in memory and in its state folder."""

@@ -1,0 +1,71 @@
+"""What an agent starts from, given what its folder holds and whom it now wants to be."""
+
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from banditfleet.agent.state.store import Saved
+from banditfleet.agent.sync.client import Membership
+from banditfleet.common.errors import InputError
+from banditfleet.common.learning.learner import Sums
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.totals import Totals
+
+_AFRESH = "carry_over=False (--no-carry-over)"
+
+
+class Joining(NamedTuple):
+    model: str
+    agent: str = ""
+    # Whether data gathered under another model comes along. None: it does, with a warning.
+    carry_over: bool | None = None
+
+
+def resumed(
+    saved: Saved | None, spec: ModelSpec, joining: Joining | None, warn: Callable[[str], None]
+) -> Saved:
+    blank = Saved(spec, Membership("", "", secrets.randbits(62) + 1))
+    saved = saved or blank
+    model, agent, carry_over = joining or Joining("")
+    was = saved.membership
+    if agent and was.sent_count and agent != was.agent:
+        # Under a second name, the coordinator would count the same data twice.
+        raise InputError(f"the state folder belongs to agent {was.agent!r}, not {agent!r}")
+
+    moves = bool(model and was.model and model != was.model)
+    afresh = moves and carry_over is False
+    other = saved.spec.difference_in_features(spec)
+    if other and (saved.pending or (saved.observations and not afresh)):
+        way = "" if saved.pending or not model else f", or another model and {_AFRESH}"
+        raise InputError(f"the state folder has {other}. To start afresh, give a new folder{way}")
+    if afresh or other:
+        kept = "pending", "expired", "lift", "calibrators"
+        saved = replace(blank, **{name: getattr(saved, name) for name in kept})
+    elif model not in ("", was.model):
+        saved = replace(
+            saved, sums=replace(saved.sums, shared=Totals(), unconfirmed=saved.sums.own)
+        )
+        if moves and saved.observations and carry_over is None:
+            warn(
+                f"the state folder brings {saved.observations} observations from model "
+                f"{was.model!r} to {model!r}. To start afresh, give another new model and {_AFRESH}"
+            )
+    if saved.spec.settings.half_life != spec.settings.half_life:
+        saved = _redated(saved, spec)
+
+    # Not a new random name, under which a restored backup would be counted a second time.
+    default = f"agent-{saved.membership.incarnation % 2**48:012x}" if joining else ""
+    named = replace(saved.membership, model=model or was.model, agent=agent or was.agent or default)
+    return replace(saved, membership=named)
+
+
+def _redated(saved: Saved, spec: ModelSpec) -> Saved:
+    """Forget by the old half-life up to now, and by the new one from now on."""
+    before, after = saved.spec.epoch(time.time()), spec.epoch(time.time())
+    sums = Sums(*(totals.at(before).stamped(after) for totals in vars(saved.sums).values()))
+    log = [(*observation[:3], after + min(observation[3] - before, 0)) for observation in saved.log]
+    if not spec.settings.half_life:
+        log = [(*observation[:3], 0.0) for observation in log]
+    return replace(saved, sums=sums, log=log)

@@ -1,0 +1,264 @@
+"""An agent's state folder: a snapshot of the sums, a log of later observations, open decisions."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from banditfleet.agent.sync.client import Membership
+from banditfleet.common.errors import StateError
+from banditfleet.common.forecasts.calibration import Calibrator, PooledRecord, SiteRecord
+from banditfleet.common.learning.learner import Record, Sums
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.storage.database import Database, Statement, checksummed, verified
+from banditfleet.common.storage.formats import Format, redefine
+
+_TABLES_2 = {
+    "facts": "(name TEXT NOT NULL PRIMARY KEY, json BLOB NOT NULL)",
+    "sums": "(name TEXT NOT NULL PRIMARY KEY, count INTEGER NOT NULL, totals BLOB NOT NULL)",
+    "log": """(
+        position INTEGER PRIMARY KEY, features_and_reward BLOB NOT NULL,
+        block TEXT NOT NULL, epoch REAL NOT NULL
+    )""",
+    "pending": """(
+        id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL,
+        block TEXT NOT NULL, details TEXT, receipt TEXT
+    ) WITHOUT ROWID""",
+    "closed": "(position INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, json BLOB NOT NULL)",
+}
+# Prefixes of facts: the calibration of one of an Agent's sites, and of one of a Bandit's fields.
+_SITE, _FIELD = "site:", "field:"
+
+
+def _to_version_2(connection: sqlite3.Connection) -> None:
+    """The tables are no longer STRICT, which SQLite before 3.37 cannot read.
+
+    The new columns count in a row's checksum only when they are set, so old checksums still hold.
+    """
+    added = {"log": "*, '', 0", "pending": "*, '', NULL, NULL"}
+    connection.execute("CREATE TABLE closed (position, id, json)")
+    for table, body in _TABLES_2.items():
+        redefine(connection, table, body, added.get(table, "*"))
+
+
+FORMAT = Format("agent.sqlite", 0x42464147, _TABLES_2, [_to_version_2])
+
+
+class Pending(NamedTuple):
+    """A decision that awaits its reward."""
+
+    made: float
+    # Those of the chosen candidate. Format 1 kept none for a decision on scenarios.
+    features: Floats | None
+    block: str = ONLY
+    # None if the features are the true ones. Otherwise they were expected, and this is plain data.
+    details: Any = None
+    # What was answered, if the caller named the decision; and its side, if there is a holdout.
+    receipt: dict[str, Any] | None = None
+
+
+class Closed(NamedTuple):
+    """A decision that its caller named, and may yet ask about again."""
+
+    receipt: dict[str, Any]
+    # None if it expired.
+    reward: float | None
+
+
+# The arguments of `Learner.update`: features, reward, block and epoch.
+Observation = tuple[Floats, float, str, float]
+# Decisions that are closed in one step: with an observation, and without; those of them that their
+# callers named; and the facts that change with them.
+Closing = tuple[Mapping[str, Observation], Sequence[str], Mapping[str, Closed], Mapping[str, Any]]
+
+
+@dataclass
+class Saved:
+    spec: ModelSpec
+    membership: Membership
+    sums: Sums = field(default_factory=Sums)
+    # What the learner knew beside its sums, and the observations since then.
+    record: Record = field(default_factory=dict)
+    log: Sequence[Observation] = ()
+    feature_names: Sequence[str] = ()
+    pending: dict[str, Pending] = field(default_factory=dict)
+    expired: int = 0
+    lift: Any = None
+    # By field. An Agent's has no name.
+    calibrators: dict[str, Calibrator] = field(default_factory=dict)
+
+    @property
+    def observations(self) -> int:
+        return self.sums.own.count + self.sums.fresh.count + len(self.log)
+
+
+class Store:
+    """Each method is one transaction: it has happened in full when it returns, or not at all."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self.logged = self._unpruned = 0
+        # The sums in the file, so that a snapshot writes only those that have changed.
+        self._written: dict[str, Totals] = {}
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        return cls(Database.open(folder, FORMAT, lambda database: cls(database).load()))
+
+    def load(self) -> Saved | None:
+        read = self._database.rows
+        facts = {
+            name: json.loads(verified(data, name)) for name, data in read("SELECT * FROM facts")
+        }
+        rows = list(read("SELECT * FROM sums"))
+        if not facts and not rows:
+            return None
+        identity = facts["identity"]
+        spec = ModelSpec.from_plain({"dim": identity.pop("dim")} | facts.get("model", {}))
+        # Format 1 had no `passed`.
+        sums = {name: Totals() for name, *_ in [("passed",), *rows]}
+        for name, count, data in rows:
+            if values := verified(data, name, count):
+                epoch = facts.get("epochs", {}).get(name, 0.0)
+                sums[name] = spec.from_bytes(count, values).stamped(epoch)
+        log = []
+        for _, data, block, epoch in read("SELECT * FROM log ORDER BY position"):
+            row = np.frombuffer(verified(data, *_set(block, epoch)), "<f8").reshape(spec.width + 1)
+            log.append((row[:-1], row.item(-1), block, epoch))
+        pending = {}
+        for key, made, data, block, *texts in read("SELECT * FROM pending ORDER BY made"):
+            features = np.frombuffer(verified(data, key, made, *_set(block, *texts)), "<f8")
+            pending[key] = (
+                Pending(made, features, block, *(text and json.loads(text) for text in texts))
+                if features.size
+                else Pending(made, None, block, {})
+            )
+        return Saved(
+            spec,
+            Membership(**identity),
+            Sums(*(sums[name] for name in vars(Sums()))),
+            facts.get("record", {}),
+            log,
+            facts.get("feature_names", ()),
+            pending,
+            facts.get("expired", 0),
+            facts.get("lift"),
+            calibrators_from(facts),
+        )
+
+    def snapshot(self, saved: Saved, *, durable: bool) -> None:
+        """Decisions and calibration are written as they change. It adds `saved.calibrators`."""
+        sums: dict[str, Totals] = vars(saved.sums)
+        facts = {
+            "identity": {"dim": saved.spec.settings.dim, **vars(saved.membership)},
+            "epochs": {name: totals.epoch for name, totals in sums.items()},
+            "record": saved.record,
+            "feature_names": saved.feature_names,
+            **({} if self._written else {"model": saved.spec.plain()}),
+            **calibration_facts(saved.calibrators),
+        }
+        statements = [*(_fact(*fact) for fact in facts.items()), ("DELETE FROM log", ())]
+        for name, totals in sums.items():
+            if totals is not self._written.get(name):
+                values = saved.spec.to_bytes(totals) if totals.count else b""
+                row = name, totals.count, checksummed(values, name, totals.count)
+                statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
+        self._database.write(statements, durable=durable)
+        self.logged, self._written = 0, sums
+
+    def flush(self) -> None:
+        self._database.flush()
+
+    def add_decisions(self, decisions: Iterable[tuple[str, Pending]]) -> None:
+        statements: list[Statement] = []
+        for key, (made, features, block, *plain) in decisions:
+            texts = [None if each is None else json.dumps(each) for each in plain]
+            data = checksummed(
+                np.asarray(features, "<f8").tobytes(), key, made, *_set(block, *texts)
+            )
+            row = key, made, data, block, *texts
+            statements.append(("INSERT INTO pending VALUES (?, ?, ?, ?, ?, ?)", row))
+        self._database.write(statements)
+
+    def closed(self, key: str) -> Closed | None:
+        if found := self._database.one("SELECT json FROM closed WHERE id = ?", key):
+            try:
+                return Closed(*json.loads(verified(found[0], key)))
+            except ValueError as error:
+                raise StateError(f"the record of decision {key!r} is damaged ({error})") from None
+        return None
+
+    def settle(self, closing: Closing, most_closed: int) -> None:
+        """A repeat does nothing."""
+        learned, dropped, named, facts = closing
+        once = "INSERT INTO log SELECT NULL, ?, ?, ? FROM pending WHERE id = ?"
+        statements: list[Statement] = []
+        for key, (features, reward, block, epoch) in learned.items():
+            row = np.append(features, reward).astype("<f8", copy=False).tobytes()
+            data = checksummed(row, *_set(block, epoch))
+            statements += (once, (data, block, epoch, key)), _close(key)
+        statements += map(_close, dropped)
+        statements += (_fact(*fact) for fact in facts.items())
+        for key, closed in named.items():
+            data = checksummed(json.dumps(closed).encode(), key)
+            statements.append(("REPLACE INTO closed VALUES (NULL, ?, ?)", (key, data)))
+        # Now and then is enough, and saves a page for each write.
+        self._unpruned += len(named)
+        if self._unpruned > most_closed // 100:
+            self._unpruned = 0
+            old = "DELETE FROM closed WHERE position <= (SELECT max(position) FROM closed) - ?"
+            statements.append((old, (most_closed,)))
+        self._database.write(statements)
+        self.logged += len(learned)
+
+    def add_lessons(self, lessons: Mapping[str, Calibrator]) -> None:
+        """Each holds its new pooled record, and those of its sites that have changed."""
+        self._database.write(_fact(*fact) for fact in calibration_facts(lessons).items())
+
+    def close(self) -> None:
+        self._database.close()
+
+
+def calibration_facts(calibrators: Mapping[str, Calibrator]) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    for name, calibrator in calibrators.items():
+        if name:
+            facts[_FIELD + name] = calibrator.pooled.to_json(), calibrator.sites
+        else:
+            facts["calibration"] = calibrator.pooled.to_json()
+            facts |= {_SITE + site: record for site, record in calibrator.sites.items()}
+    return facts
+
+
+def calibrators_from(facts: Mapping[str, Any]) -> dict[str, Calibrator]:
+    def prefixed(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in facts.items() if k.startswith(prefix)}
+
+    found = prefixed(_FIELD)
+    if "calibration" in facts:
+        found[""] = facts["calibration"], prefixed(_SITE)
+    return {
+        name: Calibrator(
+            PooledRecord.from_json(pooled), {s: SiteRecord(*r) for s, r in sites.items()}
+        )
+        for name, (pooled, sites) in found.items()
+    }
+
+
+def _set(*columns: object) -> Iterable[object]:
+    return filter(None, columns)
+
+
+def _close(key: str) -> Statement:
+    return "DELETE FROM pending WHERE id = ?", (key,)
+
+
+def _fact(name: str, value: Any) -> Statement:
+    data = checksummed(json.dumps(value).encode(), name)
+    return "REPLACE INTO facts VALUES (?, ?)", (name, data)

@@ -1,0 +1,1 @@
+"""How a coordinator combines the sites' totals. No I/O."""

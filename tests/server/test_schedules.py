@@ -1,0 +1,349 @@
+"""The real protocol objects and stores, in memory, under seeded schedules of faults."""
+
+import itertools
+import random
+import sqlite3
+
+import numpy as np
+import pytest
+
+from banditfleet.agent import Schema, Settings
+from banditfleet.agent._options import Keeping
+from banditfleet.agent.state import store as agent_store
+from banditfleet.agent.state.memory import Memory
+from banditfleet.agent.state.resuming import Joining
+from banditfleet.agent.sync.background import BackgroundSchedule
+from banditfleet.agent.sync.client import SyncClient
+from banditfleet.common.errors import BanditfleetError, StateError
+from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.totals import Totals
+from banditfleet.common.pooling import pooling
+from banditfleet.common.storage.database import Database
+from banditfleet.experiments import Experiment, simulate
+from banditfleet.experiments.runners.simulator import Simulation
+from banditfleet.proto.v1.sync_pb2 import SyncResponse
+from banditfleet.server.coordinator import store
+from banditfleet.server.coordinator.core import Coordinator, Limits
+from banditfleet.worlds.resolved import ResolvedExperiment
+
+DIM = 2
+PROCESSES = itertools.count(1)
+SCHEMA = Schema({"member": "boolean"}, ["a", "b"], size=0)
+HALF_LIFE = 20
+
+
+def new_disk(kind):
+    connection = sqlite3.connect(":memory:", isolation_level=None)
+    kind.create(connection)
+    return connection
+
+
+class Wire:
+    """A connection. Each end finds out on its own that it has broken."""
+
+    def __init__(self, node, coordinator):
+        self.node, self.coordinator = node, coordinator
+        self.up, self.down = [], []
+        self.session = None
+        self.dead = False
+
+    def send(self, message):
+        self.down.append(message)
+
+    def close(self, _error=None):
+        self.dead = True
+        if self.session:
+            self.coordinator.leave(self.session)
+
+    def deliver_up(self, request):
+        try:
+            if self.session:
+                self.coordinator.upload(self.session, request)
+            elif not self.dead:
+                self.session = self.coordinator.join(self, request)
+        except BanditfleetError:
+            self.close()
+
+    def deliver_down(self, message):
+        if self.node.wire is self:
+            self.node.attempt(self.node.client.receive, message)
+
+
+class Node:
+    def __init__(self, name, spec, clock):
+        self.clock = clock
+        self.name, self.spec, self.disk = name, spec, new_disk(agent_store.FORMAT)
+        self.open_decisions = []
+        self.restart()
+
+    def restart(self):
+        self.disk.execute("PRAGMA query_only = 0")
+        folder = agent_store.Store(Database(self.disk, self.name))
+        keeping = Keeping(max_pending=99, max_age=1, seed=0)
+        self.memory = memory = Memory(
+            self.spec, keeping, folder, Joining("m", self.name), clock=self.clock
+        )
+        memory.save(durable=True)
+        self.schedule = BackgroundSchedule(memory, lambda: 0.0)
+        process = next(PROCESSES)
+        self.client = SyncClient(memory.learner, memory.membership, self.schedule, process=process)
+        self.wire = None
+
+    def disconnect(self):
+        self.client.disconnected()
+        self.wire = None
+
+    def attempt(self, call, *arguments):
+        """As the real link does, drop the connection when the disk fails."""
+        try:
+            return call(*arguments)
+        except StateError:
+            return self.disconnect()
+
+    def poll(self):
+        if self.wire and (request := self.attempt(self.client.poll)):
+            self.wire.up.append(request)
+
+
+class Schedule:
+    """`rows`: a Bandit's model. `forgets`: with a half-life, and clocks that all disagree."""
+
+    def __init__(self, seed, rows=False, forgets=False):
+        self.random = random.Random(seed)
+        messages = self.random.choice(["exact", "compact"])
+        given = {
+            "sync_threshold": 0.1,
+            "messages": messages,
+            "half_life": HALF_LIFE if forgets else None,
+        }
+        self.spec = (
+            ModelSpec.for_schema(SCHEMA, sync="async", **given)
+            if rows
+            else ModelSpec(Settings(DIM, **given))
+        )
+        self.now = 0.0
+        self.nodes = [
+            Node(f"site-{i}", self.spec, lambda i=i: self.now + 1e4 * i) for i in range(3)
+        ]
+        self.disk = new_disk(store.FORMAT)
+        self.backups = [new_disk(store.FORMAT)]
+        self.accepted, self.wires = [], []
+        self.restart_coordinator()
+
+    def restart_coordinator(self, _node=None):
+        for wire in self.wires:
+            wire.dead, wire.session = True, None
+        folder = store.Store(Database(self.disk, "coordinator"))
+        self.coordinator = Coordinator(folder, Limits(rate=1e9), lambda: self.now + 777)
+
+    def back_up(self, _node):
+        self.backups.append(sqlite3.connect(":memory:"))
+        self.disk.backup(self.backups[-1])
+
+    def restore(self, _node):
+        """The first backup is empty, so this also covers a lost disk."""
+        self.disk = new_disk(store.FORMAT)
+        self.random.choice(self.backups).backup(self.disk)
+        self.restart_coordinator()
+
+    def fill_or_free_a_disk(self, node):
+        disk = self.random.choice([self.disk, node.disk])
+        disk.execute(f"PRAGMA query_only = {int(self.random.random() < 0.3)}")
+
+    def decide(self, node):
+        # Whole numbers, so that the sums can be compared exactly.
+        features = np.array([self.random.randint(-9, 9) for _ in range(DIM)], dtype=float)
+        features[0] = 1 if self.spec.named else features[0]
+        decision = agent_store.Pending(
+            0.0, features, self.random.choice("abc") if self.spec.named else ""
+        )
+        if key := node.attempt(node.memory.remember, decision):
+            node.open_decisions.append((key, decision))
+
+    def wait(self, _node):
+        # Time in transit cannot be known without trusting clocks, so none passes in transit.
+        if not any(wire.up or wire.down for wire in self.wires):
+            self.now += self.random.random() * 5
+
+    def observe(self, node):
+        if node.open_decisions:
+            self.random.shuffle(node.open_decisions)
+            (key, decision), reward = node.open_decisions[-1], self.random.randint(-9, 9)
+            try:
+                node.memory.observe(key, node.memory.recall(key, 0.0), reward, None)
+            except StateError:
+                return
+            node.open_decisions.pop()
+            self.accepted.append((decision.block, decision.features, reward, self.now))
+
+    def connect(self, node):
+        if not node.wire or node.wire.dead:
+            node.wire = Wire(node, self.coordinator)
+            node.wire.up.append(node.client.connected())
+            self.wires.append(node.wire)
+
+    def partition(self, _node):
+        if self.wires:
+            self.random.choice(self.wires[-5:]).close()
+
+    def carry(self, _node, faults=True):
+        """Deliver, drop or repeat any one message in flight, in any order."""
+        lanes = [(w.up, w.deliver_up) for w in self.wires] + [
+            (w.down, w.deliver_down) for w in self.wires
+        ]
+        if not (lanes := [lane for lane in lanes if lane[0]]):
+            return False
+        messages, deliver = self.random.choice(lanes)
+        position, luck = self.random.randrange(len(messages)), self.random.random()
+        message = messages[position] if faults and luck < 0.15 else messages.pop(position)
+        if not (faults and luck > 0.96):
+            deliver(message)
+        return True
+
+    def play(self):
+        weights = {
+            self.carry: 40,
+            self.decide: 14,
+            self.observe: 14,
+            self.connect: 12,
+            lambda node: node.schedule.request_exact(): 2,
+            Node.disconnect: 2,
+            Node.restart: 1.5,
+            self.partition: 2,
+            self.fill_or_free_a_disk: 2,
+            self.restart_coordinator: 0.5,
+            self.back_up: 1,
+            self.wait: 15 if self.spec.settings.half_life else 0,
+            self.restore: 0.5,
+        }
+        for event in self.random.choices(list(weights), list(weights.values()), k=150):
+            node = self.random.choice(self.nodes)
+            event(node)
+            node.poll()
+
+    def heal(self):
+        for disk in (self.disk, *(node.disk for node in self.nodes)):
+            disk.execute("PRAGMA query_only = 0")
+        for wire in self.wires:
+            wire.close()
+        # Reconnecting alone must be enough: nobody is asked to sync.
+        for node in self.nodes:
+            self.connect(node)
+        while self.carry(None, faults=False):
+            for node in self.nodes:
+                node.poll()
+
+    def keeps_the_promise(self):
+        self.play()
+        self.heal()
+        self.now += 7
+        for node in self.nodes:  # Random numbers may look like a wrong unit.
+            self.coordinator.admit_agent("m", node.name)
+        expected = {}
+        for block, x, y, time in self.accepted:
+            weight = 0.5 ** ((self.now - time) / (self.spec.settings.half_life or np.inf))
+            sums = [
+                *np.outer(x, x)[np.triu_indices(DIM)],
+                *x * y,
+                *[y * y, 1, abs(y)] * self.spec.named,
+            ]
+            expected[block] = expected.get(block, 0) + weight * np.array(sums)
+        exports = [self.coordinator.export("m")]
+        self.restart_coordinator()
+        exports.append(self.coordinator.export("m"))
+        found = [self.spec.from_bytes(export.count, export.totals) for export in exports]
+        return all(
+            held.count == len(self.accepted)
+            and all(np.allclose(held.blocks[k].values, v, 0, 1e-9) for k, v in expected.items())
+            for held in found
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("block", range(4))
+def test_a_thousand_schedules_keep_the_promise(block):
+    seeds = range(250 * block, 250 * (block + 1))
+    assert [seed for seed in seeds if not Schedule(seed).keeps_the_promise()] == []
+
+
+KINDS = pytest.mark.parametrize(("rows", "forgets"), [(True, False), (False, True), (True, True)])
+
+
+@pytest.mark.slow
+@KINDS
+def test_rows_and_forgetting_keep_the_promise(rows, forgets):
+    assert [n for n in range(80) if not Schedule(n, rows, forgets).keeps_the_promise()] == []
+
+
+def test_a_few_schedules_keep_the_promise():
+    assert [
+        n for n in range(1000, 1016) if not Schedule(n, n % 2, n % 4 > 1).keeps_the_promise()
+    ] == []
+
+
+def test_the_schedules_notice_broken_deduplication(monkeypatch):
+    def add_every_upload(self, _source, totals):
+        self._include(object(), totals)
+
+    monkeypatch.setattr(pooling.Sum, "put", add_every_upload)
+    assert sum(not Schedule(seed).keeps_the_promise() for seed in range(20)) >= 15
+
+
+def test_the_schedules_notice_totals_that_do_not_age(monkeypatch):
+    monkeypatch.setattr(Totals, "at", Totals.stamped)
+    assert not Schedule(0, forgets=True).keeps_the_promise()
+
+
+def test_the_schedules_notice_observations_that_are_not_saved(monkeypatch):
+    monkeypatch.setattr(agent_store.Store, "settle", lambda *_: None)
+    assert not all(Schedule(seed).keeps_the_promise() for seed in range(20))
+
+
+class ForgetfulSimulation(Simulation):
+    """The coordinator restarts with nothing, and agents find it again one by one."""
+
+    def __init__(self, resolved, seed):
+        super().__init__(resolved, shuffle=True)
+        self._faults, self._away, self._restarts = random.Random(seed), [], 0
+
+    def upset(self):
+        if self._restarts < 5 and self._faults.random() < 0.01:
+            self._restarts += 1
+            self.coordinator, self._away = Coordinator(), self._faults.sample(self.nodes, 4)
+            self._mail.clear()
+            for index, node in enumerate(self.nodes):
+                node.player.client.disconnected()
+                kept = [message for message in node.inbox if not isinstance(message, SyncResponse)]
+                node.inbox.clear()
+                node.inbox.extend(kept)
+                self._mail.extend([index] * len(kept))
+        while self._away and (not self._mail or self._faults.random() < 0.2):
+            self._away.pop().connect()
+
+
+@pytest.mark.parametrize(
+    "seeds", [[0], pytest.param(range(1, 15), marks=pytest.mark.slow)], ids=["first", "others"]
+)
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"sync_threshold": 0.5},
+        {"sync": "always"},
+        {"sync": "async", "sync_threshold": 0.1},
+        {"preset": "tuned", "sync_threshold": 1.2},
+        {"preset": "tuned", "sync": "async", "delay": 2},
+        {"preset": "tuned", "sync": "paper", "sync_threshold": 0.0, "delay": 2},
+        {"preset": "auto", "site_spread": 0.5},
+    ],
+)
+def test_lockstep_is_the_same_under_any_order_and_any_restart(changes, seeds):
+    for seed in seeds:
+        experiment = Experiment(agents=4, rounds=40, contexts="independent", seed=seed, **changes)
+        expected, simulation = (
+            simulate(experiment),
+            ForgetfulSimulation(ResolvedExperiment(experiment), seed),
+        )
+        result = simulation.play(simulation.upset)
+        assert result.decisions["action"].tolist() == expected.decisions["action"].tolist()
+        for key in ("sync_rounds", "theta"):
+            assert result.summary[key] == expected.summary[key]
