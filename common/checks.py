@@ -79,6 +79,18 @@ def path(name: str, value: Any) -> Path:
     return Path(os.path.expanduser(value))
 
 
+def format_version(source: object, found: Any, newest: int) -> int:
+    """The version that `source`, a stored file, declares. Every one up to `newest` is readable."""
+    if isinstance(found, bool) or not isinstance(found, int | float) or found < 1 or found % 1:
+        raise InputError(f"{source} has format {found!r:.20}, which is not a version number")
+    if found > newest:
+        raise InputError(
+            f"{source} has format {found!r:.20}, newer than this release's {newest}: "
+            "upgrade banditfleet"
+        )
+    return int(found)
+
+
 def suggestion(word: str, known: Collection[str]) -> str:
     close = difflib.get_close_matches(word, known, n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""

@@ -206,8 +206,7 @@ class Experiment:
 
 def versioned_toml(path: Path) -> dict[str, Any]:
     table = read_toml(path)
-    if (version := table.pop("format_version", 1)) != TOML_FORMAT_VERSION:
-        raise InputError(f"{path} has format {version!r}, which this release cannot read")
+    checks.format_version(path, table.pop("format_version", 1), TOML_FORMAT_VERSION)
     return table
 
 

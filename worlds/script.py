@@ -76,8 +76,8 @@ def _read_arrays(data: bytes) -> dict[str, Any]:
             arrays = {name: np.asarray(file[name]) for name in file.files}
     except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"it is damaged or holds pickled objects ({error})") from None
-    if np.any(arrays.get("format_version", 1) != _FORMAT_VERSION):
-        raise InputError(f"this release cannot read format {arrays['format_version']}")
+    for version in np.ravel(arrays.get("format_version", 1)).tolist():
+        checks.format_version("it", version, _FORMAT_VERSION)
     if missing := [name for name in _ARRAYS if name not in arrays]:
         raise InputError(f"it has no {', '.join(missing)}")
     return arrays

@@ -50,8 +50,7 @@ def read_model(path: Path) -> Saved:
         known = False
     if not known:
         raise InputError(f"{path} is not a saved banditfleet model, or is damaged")
-    if version != _FORMAT_VERSION:
-        raise InputError(f"{path} has format {version!r}, which this release cannot read")
+    checks.format_version(path, version, _FORMAT_VERSION)
     try:
         schema = parse_schema(content["schema"]) if content["schema"] else None
         spec, was = ModelSpec(Settings(**content["settings"]), schema), content["membership"]

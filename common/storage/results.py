@@ -12,6 +12,7 @@ from typing import Any, Self, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
+from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.storage.files import replacing
 from banditfleet.common.tables.text import decode, read_bytes
@@ -73,8 +74,7 @@ def read_summary(path: Path) -> Summary:
         version = summary["format_version"]
     except (ValueError, LookupError, TypeError):
         raise InputError(f"{path} is not a banditfleet summary") from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"{path} has format {version!r}, which this release cannot read")
+    checks.format_version(path, version, FORMAT_VERSION)
     needed = {"settings", "rounds_played", "sync_rounds", "communication", *REGRETS}
     if missing := needed - summary.keys():
         raise InputError(f"{path} is damaged: it has no {min(missing)}")

@@ -14,6 +14,7 @@ import numpy as np
 import orjson
 
 from banditfleet.agent.decisions.log import FORMAT_VERSION
+from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast, from_plain
 from banditfleet.common.limits import MAX_VALUE
@@ -23,6 +24,7 @@ from banditfleet.common.tables.text import decode, read_bytes
 from banditfleet.experiments.evaluation.logs import Action, Log, as_column
 
 _CHUNK = 20_000
+_READABLE_VERSIONS = range(1, FORMAT_VERSION + 1)
 
 
 def log_files(path: Path) -> list[Path]:
@@ -61,7 +63,7 @@ class _Reader:
             try:
                 record = orjson.loads(line)
                 version = record["format_version"]
-                if version == FORMAT_VERSION:
+                if readable := version in _READABLE_VERSIONS:
                     self._take(record)
             except (
                 ValueError,
@@ -74,10 +76,8 @@ class _Reader:
                 if line.strip():
                     self._damaged.append(f"{file}, line {number}")
                 continue
-            if version != FORMAT_VERSION:
-                raise InputError(
-                    f"{file} has format {version!r:.20}, which this release cannot read"
-                )
+            if not readable:
+                checks.format_version(file, version, FORMAT_VERSION)
 
     def log(self) -> Log:
         if not self._times and self._damaged:

@@ -88,15 +88,18 @@ def _manifest(folder: Path) -> list[str]:
     path = folder / SWEEP_MANIFEST
     if not path.exists():
         return []
+    data = read_bytes(path)
+    damaged = InputError(f"{path} is damaged")
     try:
-        manifest = json.loads(read_bytes(path))
-        if manifest["format_version"] == _FORMAT_VERSION and all(
-            map(str.isalnum, manifest["cells"])
-        ):
-            return list(manifest["cells"])
+        manifest = json.loads(data)
+        version = manifest["format_version"]
     except (ValueError, LookupError, TypeError):
-        pass
-    raise InputError(f"{path} is damaged, or has a format that this release cannot read")
+        raise damaged from None
+    checks.format_version(path, version, _FORMAT_VERSION)
+    cells = manifest.get("cells")
+    if not isinstance(cells, list) or not all(isinstance(c, str) and c.isalnum() for c in cells):
+        raise damaged
+    return cells
 
 
 def _check_folder(folder: Path, keys: set[str], overwrite: bool) -> None:
