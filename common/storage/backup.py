@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from banditfleet.common.errors import InputError, StateError
-from banditfleet.common.storage.database import Database, readable_version
+from banditfleet.common.storage.database import Database, flush_to_disk, readable_version
 from banditfleet.common.storage.formats import Format
 
 # A kind of state file, and a function that reads all of one.
@@ -54,6 +54,7 @@ def back_up(folder: Path, out: Path, kinds: Sequence[Kind]) -> None:
 def _copy(source: Path, target: Path, kind: Format) -> None:
     # Without a log nobody is using the file, and on a read-only disk SQLite could not make one.
     frozen = not (Path(f"{source}-wal").exists() or os.access(source.parent, os.W_OK))
+    # Read-only, so that closing it cannot checkpoint: see `has_wal_reset_bug`.
     uri = f"{source.resolve().as_uri()}?{'immutable=1' if frozen else 'mode=ro'}"
     with closing(sqlite3.connect(uri, uri=True, isolation_level=None)) as reader:
         readable_version(reader, source, kind)
@@ -66,13 +67,8 @@ def _copy(source: Path, target: Path, kind: Format) -> None:
 
 
 def _flush(path: Path) -> None:
-    import fcntl  # Here, so that everything but state folders imports on any system.
-
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
-        if full := getattr(fcntl, "F_FULLFSYNC", None):
-            with suppress(OSError):  # Not every file system of macOS has it.
-                fcntl.fcntl(descriptor, full)
+        flush_to_disk(descriptor)
     finally:
         os.close(descriptor)

@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -18,6 +19,20 @@ _LOG_PAGES = 8000
 # On macOS, a plain fsync leaves the data in the drive's cache. Elsewhere this changes nothing.
 _FULL_FLUSH = "PRAGMA fullfsync = ON"
 _CHECKPOINT = "PRAGMA wal_checkpoint(PASSIVE)"
+# The layout of a write-ahead log, in bytes: https://sqlite.org/fileformat2.html#walformat
+_LOG_HEADER_SIZE, _FRAME_HEADER_SIZE = 32, 24
+_LOG_PAGE_SIZE, _LOG_SALT, _FRAME_SALT = slice(8, 12), slice(16, 24), slice(8, 16)
+
+
+def has_wal_reset_bug(version: tuple[int, ...]) -> bool:
+    """Whether this SQLite can lose commits when one connection checkpoints and another writes.
+
+    If the write starts the log afresh just as the checkpoint begins, the checkpoint marks frames
+    of the new log as copied, and they never are: https://sqlite.org/wal.html#walresetbug
+    """
+    return not (
+        version >= (3, 51, 3) or (3, 50, 7) <= version < (3, 51) or (3, 44, 6) <= version < (3, 45)
+    )
 
 
 def checksummed(data: bytes, *key: object) -> bytes:
@@ -53,11 +68,18 @@ def readable_version(reader: sqlite3.Connection, path: Path, kind: Format) -> in
 
 
 class Database:
-    """An open state file. Every failure comes out as a StateError."""
+    """An open state file. Every failure comes out as a StateError.
+
+    Where SQLite has the WAL-reset bug, this is the only connection that may write or checkpoint.
+    The folder's lock keeps other writers out. Readers (`inspect` and backups) open the file
+    read-only, because any other connection may checkpoint as it closes.
+    """
 
     def __init__(self, connection: sqlite3.Connection, name: str, log: int | None = None) -> None:
         """`log` is a descriptor of the write-ahead log."""
         self._connection = connection
+        # Held while the connection is in use, since `flush` may be called from another thread.
+        self._lock = threading.RLock()
         self._name = name
         self._log = log
         self._was_durable = self._worth_emptying = False
@@ -119,52 +141,84 @@ class Database:
 
     def one(self, query: str, *values: object) -> Any:
         try:
-            return next(iter(self._connection.execute(query, values).fetchall()), None)
+            with self._lock:
+                return next(iter(self._connection.execute(query, values).fetchall()), None)
         except sqlite3.Error as error:
             raise StateError(f"cannot read {self._name}: {error}") from error
 
     def write(self, statements: Iterable[Statement], *, durable: bool = False) -> None:
         """One transaction. It survives a killed process; a durable one, a power cut too."""
-        connection = self._connection
         try:
-            # SQLite would go on acknowledging writes to a file that no longer has a name.
-            if self._log is not None and not os.fstat(self._log).st_nlink:
-                raise OSError("its log was deleted while in use")
-            if self._worth_emptying:
-                # Only what came during the last flush is left to copy, so now it is quick.
-                self._worth_emptying = False
-                connection.execute(_CHECKPOINT).fetchall()
-            if durable or self._was_durable:
-                connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-                self._was_durable = durable
-            with connection:
-                # A lone statement is a transaction by itself.
-                if not (isinstance(statements, list) and len(statements) == 1):
-                    connection.execute("BEGIN IMMEDIATE")
-                for statement in statements:
-                    connection.execute(*statement)
+            with self._lock:
+                self._write(statements, durable)
         except (OSError, sqlite3.Error) as error:
             raise StateError(f"cannot write {self._name}: {error}") from error
 
     def flush(self) -> None:
-        """Make the transactions so far durable. Another thread may write meanwhile."""
+        """Make the transactions so far durable. Another thread may write meanwhile.
+
+        It also checkpoints, so that this seldom falls to a write, which would hold up a decision.
+        """
+        if self._log is None:
+            return
         try:
-            if self._log is not None:
-                _flush_to_disk(self._log)
-                # Here, so that it seldom falls to a write, which holds up decisions.
-                uri = f"{Path(self._name).as_uri()}?mode=rw"
-                with closing(sqlite3.connect(uri, uri=True)) as other:
-                    other.execute(_FULL_FLUSH)
-                    ((_, pages, _),) = other.execute(_CHECKPOINT).fetchall()
-                self._worth_emptying = pages > _LOG_PAGES / 2
+            flush_to_disk(self._log)
+            if not has_wal_reset_bug(sqlite3.sqlite_version_info):
+                self._checkpoint_beside_writes()
+            elif _log_holds(self._log, _LOG_PAGES // 2):
+                # Writes must wait for this checkpoint, so it is put off until the log is long.
+                with self._lock:
+                    self._connection.execute(_CHECKPOINT).fetchall()
         except (OSError, sqlite3.Error) as error:
             raise StateError(f"cannot write {self._name}: {error}") from error
 
     def close(self) -> None:
-        self._resources.close()
+        with self._lock:
+            self._resources.close()
+
+    def _write(self, statements: Iterable[Statement], durable: bool) -> None:
+        connection = self._connection
+        # SQLite would go on acknowledging writes to a file that no longer has a name.
+        if self._log is not None and not os.fstat(self._log).st_nlink:
+            raise OSError("its log was deleted while in use")
+        if self._worth_emptying:
+            # Only what came during the last flush is left to copy, so now it is quick.
+            self._worth_emptying = False
+            connection.execute(_CHECKPOINT).fetchall()
+        if durable or self._was_durable:
+            connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            self._was_durable = durable
+        with connection:
+            # A lone statement is a transaction by itself.
+            if not (isinstance(statements, list) and len(statements) == 1):
+                connection.execute("BEGIN IMMEDIATE")
+            for statement in statements:
+                connection.execute(*statement)
+
+    def _checkpoint_beside_writes(self) -> None:
+        """Use a second connection, which holds up no write. Unsafe with the WAL-reset bug."""
+        uri = f"{Path(self._name).as_uri()}?mode=rw"
+        with closing(sqlite3.connect(uri, uri=True)) as other:
+            other.execute(_FULL_FLUSH)
+            ((_, pages, _),) = other.execute(_CHECKPOINT).fetchall()
+        self._worth_emptying = pages > _LOG_PAGES / 2
 
 
-def _flush_to_disk(descriptor: int) -> None:
+def _log_holds(log: int, pages: int) -> bool:
+    """Whether the write-ahead log has at least so many pages. SQLite tells only by checkpointing.
+
+    The file's size does not say, because a new log overwrites the old one in place. But each
+    frame (a page and its header) repeats the salt of the log to which it belongs.
+    """
+    header = os.pread(log, _LOG_HEADER_SIZE, 0)
+    if len(header) < _LOG_HEADER_SIZE:
+        return False
+    frame_size = _FRAME_HEADER_SIZE + int.from_bytes(header[_LOG_PAGE_SIZE], "big")
+    frame = os.pread(log, _FRAME_HEADER_SIZE, _LOG_HEADER_SIZE + (pages - 1) * frame_size)
+    return frame[_FRAME_SALT] == header[_LOG_SALT]
+
+
+def flush_to_disk(descriptor: int) -> None:
     import fcntl
 
     # On macOS, fsync leaves the data in the drive's cache.
