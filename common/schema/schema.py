@@ -15,8 +15,9 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_FIELDS, MAX_LINEAR, MAX_NAMED_ACTIONS, MAX_SIZE
 from banditfleet.common.schema.actions import Actions, read_actions
 from banditfleet.common.schema.fields import Field, field_from
+from banditfleet.common.schema.frames import category_columns
 from banditfleet.common.schema.inference import infer_field
-from banditfleet.common.schema.values import as_columns, as_text, as_time, is_missing
+from banditfleet.common.schema.values import as_columns, as_plain, is_missing
 from banditfleet.common.storage.files import replacing
 from banditfleet.common.tables.text import read_toml
 
@@ -85,8 +86,7 @@ class Schema:
         for name in {*forced, *left_out} - {*columns, *described}:
             hint = checks.suggestion(name, list(map(str, columns)))
             raise InputError(f"there is no column {name!r}{hint}")
-        if hasattr(rows, "dtypes") and hasattr(rows, "iloc"):
-            forced += [name for name, kind in rows.dtypes.items() if str(kind) == "category"]
+        forced += category_columns(rows) + category_columns(actions)
         fields, attributes = (_infer(part, forced, left_out) for part in (columns, described))
         if described and not attributes:
             raise InputError("the actions have no usable attribute: give just their names")
@@ -164,7 +164,7 @@ class Schema:
             given = {k: v for k, v in (described or {}).items() if k in writers}
             for key, value in given.items():
                 writers[key](value)
-            kept = {key: _plain(value) for key, value in given.items() if not is_missing(value)}
+            kept = {key: as_plain(value) for key, value in given.items() if not is_missing(value)}
             plain[name] = kept if writers else None
         return plain
 
@@ -270,13 +270,6 @@ def _names(what: str, given: Any) -> list[str]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError(f"{what} must be a list of names, not {given!r:.60}")
     return [checks.instance(f"each of {what}", name, str) for name in given]
-
-
-def _plain(value: Any) -> Any:
-    if not isinstance(value, str) and (time := as_time(value)):
-        return time.isoformat()
-    value = value.item() if hasattr(value, "item") else value
-    return value if isinstance(value, str | int | float) else as_text(value) or float(value)
 
 
 def _lines(table: Mapping[str, Any]) -> list[str]:
