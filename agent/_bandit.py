@@ -248,7 +248,7 @@ class Bandit:
     def probabilities(self, row: Row, actions: Iterable[Any] | None = None) -> dict[str, float]:
         """Each action's chance, were `choose` called now with no `own`. Nothing changes."""
         names, assessment = self._look(row, actions)
-        return dict(zip(names, self._rollout.chances(names, assessment.chances), strict=True))
+        return dict(zip(names, self._rollout.chances(names, assessment.probabilities), strict=True))
 
     def warm_start(self, rows: Any, actions: Iterable[Any], rewards: Any) -> None:
         """Learn from a log: rows, the action played for each, and its reward.

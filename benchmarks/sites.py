@@ -16,7 +16,7 @@ from banditfleet.agent.state.resuming import Joining
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.pooling import pooling
+from banditfleet.common.pooling.mixed_model import MixedModel
 from banditfleet.experiments import Experiment, run, simulate
 from banditfleet.experiments.runners.workers import results
 from banditfleet.server.coordinator.core import Coordinator, Limits
@@ -39,11 +39,11 @@ def expected_regret(experiment):
 
 def with_one_model(experiment):
     """The same learner and syncs, with sites not allowed to differ."""
-    choice, pooling.MixedModel._choice = pooling.MixedModel._choice, lambda _: 0
+    choice, MixedModel._choice = MixedModel._choice, lambda _: 0
     try:
         return expected_regret(experiment)
     finally:
-        pooling.MixedModel._choice = choice
+        MixedModel._choice = choice
 
 
 def spread():

@@ -7,10 +7,11 @@ from typing import NamedTuple
 from banditfleet.agent.sync.encoding import Encoding, Exchange
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
+from banditfleet.common.kinds import kind_of
 from banditfleet.common.limits import MAX_COUNT
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
-from banditfleet.common.wire.codecs import Codec, codec_for, uploaded
+from banditfleet.common.wire.codecs import Codec, uploaded
 from banditfleet.proto.v1.environment_pb2 import EdgeTraffic
 from banditfleet.proto.v1.mesh_pb2 import Batch
 
@@ -87,7 +88,7 @@ class Edge:
             origin = checks.integer("an origin", share.origin, 0, self._agents - 1)
             checks.integer("a count", share.totals.count, 0, MAX_COUNT)
             if origin not in self._codecs:
-                self._codecs[origin] = codec_for(self._spec, uploads=True)
+                self._codecs[origin] = kind_of(self._spec).codec(self._spec, uploads=True)
             if found := uploaded(self._spec, self._codecs[origin], share.totals):
                 totals[origin] = found
         self._latest = batch.round, batch.hop

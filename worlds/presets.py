@@ -1,8 +1,10 @@
 """The presets of an experiment, by name."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from banditfleet.common.kinds import Kind, kind_for_policy
+from banditfleet.common.learning.learner import Learner
 from banditfleet.common.model.settings import Settings
 from banditfleet.common.policies import POLICIES, Policy
 
@@ -27,4 +29,13 @@ PRESETS = {
 
 
 def policy_of(experiment: "Experiment") -> type[Policy]:
-    return POLICIES[experiment.policy or PRESETS[experiment.preset].settings(1, 1, 1).policy]
+    return POLICIES[_policy_name(experiment)]
+
+
+def model_kind_of(experiment: "Experiment") -> Kind[Learner[Any]]:
+    return kind_for_policy(_policy_name(experiment))
+
+
+def _policy_name(experiment: "Experiment") -> str:
+    """The experiment's own policy, or else its preset's."""
+    return experiment.policy or PRESETS[experiment.preset].settings(1, 1, 1).policy

@@ -16,7 +16,7 @@ from banditfleet.proto.v1.environment_pb2 import Place, Setup
 from banditfleet.worlds.experiment import Experiment
 from banditfleet.worlds.inputs import digests
 from banditfleet.worlds.instance import GRAPH_STREAM, WorldInstance, random_stream
-from banditfleet.worlds.presets import PRESETS, policy_of
+from banditfleet.worlds.presets import PRESETS, model_kind_of, policy_of
 from banditfleet.worlds.registry import kind_of, options_refused_by
 from banditfleet.worlds.topology import TOPOLOGIES, graph_of, read_edges
 
@@ -139,9 +139,9 @@ def _on_a_graph(experiment: Experiment, sync: str, rule: Rule) -> Experiment:
             raise InputError("--relay and --hops go with --topology")
         return experiment
     unsupported = {
-        "the auto preset or policy, whose sites a coordinator weighs": policy_of(
+        "the auto preset or policy, whose sites a coordinator weighs": model_kind_of(
             experiment
-        ).self_tuning,
+        ).pooling.weighs_sites,
         "--free-running": experiment.free_running,
         "--half-life": experiment.half_life,
         f"--sync {sync}, by which one agent exchanges alone": not (rule.collective or rule.silent),

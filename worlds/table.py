@@ -19,7 +19,7 @@ from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.typed import TypedTable
 from banditfleet.proto.v1.environment_pb2 import Task
 from banditfleet.worlds.instance import Case, WorldInstance, WorldKind, doubles, spelling_of
-from banditfleet.worlds.presets import policy_of
+from banditfleet.worlds.presets import model_kind_of
 
 if TYPE_CHECKING:
     from banditfleet.worlds.experiment import Experiment
@@ -49,7 +49,7 @@ class TableWorld(WorldInstance):
             raise InputError(f"{experiment.data}: {error}") from None
         self._numbers = np.hstack([np.ones((len(table), 1)), *parts])
         # Other policies have one block, in which each action has the linear features to itself.
-        self.schema = schema if policy_of(experiment).self_tuning else None
+        self.schema = schema if model_kind_of(experiment).encoder.takes_schema else None
         dim = features.width - 1 if self.schema else features.linear * len(self.action_names)
         if dim > MAX_DIM:
             raise InputError(f"the table needs {dim} features; the limit is {MAX_DIM}")

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,7 +35,7 @@ class Batch(NamedTuple):
 class Decider:
     def __init__(self, memory: Memory, rollout: Rollout, log: DecisionLog | None) -> None:
         self._memory, self._rollout, self._log = memory, rollout, log
-        self._learner = cast(SelfTuningLearner, memory.learner)
+        self._learner = checks.instance("the learner", memory.learner, SelfTuningLearner)
         # Names that have a block, or may soon have one.
         self._reserved = {decision.block for decision in memory.pending.values()}
         self._reserved.update(self._learner.spec.usual_keys)

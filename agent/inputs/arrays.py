@@ -30,7 +30,7 @@ class Inputs:
         self, spec: ModelSpec, names: Sequence[str], remember: Callable[[Names], None]
     ) -> None:
         self._dim = dim = spec.settings.dim
-        self._self_tuning = spec.self_tuning
+        self._encoder = spec.encoder
         self._names = FeatureNames(dim, names, self._labels_differ)
         self._remember = remember
         self._settings = spec.settings
@@ -65,7 +65,7 @@ class Inputs:
             self._inspect(array, size)
         if names:
             self._adopt(names)
-        return with_constant(array) if self._self_tuning else array, known
+        return self._encoder.encode(array), known
 
     def features(self, features: ArrayLike) -> Floats:
         features, names = self._names.aligned("features", features)
@@ -74,7 +74,7 @@ class Inputs:
             raise InputError(f"features must have shape ({self._dim},), not {array.shape}")
         checks.squared_size("features", array)
         self._adopt(names)
-        return with_constant(array) if self._self_tuning else array
+        return self._encoder.encode(array)
 
     def log(self, features: ArrayLike, rewards: ArrayLike) -> tuple[Floats, Floats]:
         rewards = checks.in_order_of(features, rewards, "rewards", self._labels_differ)
@@ -89,7 +89,7 @@ class Inputs:
         if len(rows):
             self._inspect(rows, size / len(rows))
         self._adopt(names)
-        return with_constant(rows) if self._self_tuning else rows, values
+        return self._encoder.encode(rows), values
 
     def warn_of_rewards(self) -> None:
         """They void the guarantee. If the features were to blame, that has been said."""
@@ -118,7 +118,7 @@ class Inputs:
             return
         problem = None
         extreme = size >= _LARGEST or (size <= _SMALLEST and self._rows_seen < _ROWS_TO_COMPARE)
-        if extreme and not self._self_tuning:
+        if extreme and not self._encoder.scale_free:
             problem = f"feature vectors have a norm of about {size**0.5:.2g}"
         elif self._rows_seen < _ROWS_TO_COMPARE:
             self._squares += np.einsum("ij,ij->j", rows, rows)
@@ -135,13 +135,6 @@ class Inputs:
             self._warned, self._rows_seen = True, _ROWS_TO_COMPARE
             advice = "scale each feature to about 1, or set theta_bound and regularization to match"
             warnings.warn(f"{problem}: {advice}", ScaleWarning, stacklevel=4)
-
-
-def with_constant(features: Floats) -> Floats:
-    """As a self-tuning model takes them."""
-    longer = np.ones((*features.shape[:-1], features.shape[-1] + 1))
-    longer[..., 1:] = features
-    return longer
 
 
 def _expectation(scenarios: Floats, weights: ArrayLike | None) -> Floats:

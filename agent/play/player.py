@@ -3,15 +3,15 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from banditfleet.agent.inputs.arrays import expected_features, with_constant
+from banditfleet.agent.inputs.arrays import expected_features
 from banditfleet.common.errors import InputError
-from banditfleet.common.learning import learner_for
+from banditfleet.common.kinds import SELF_TUNING, kind_of
 from banditfleet.common.learning.learner import Sums
-from banditfleet.common.learning.self_tuning import SelfTuningLearner, draw
+from banditfleet.common.learning.self_tuning import draw
 from banditfleet.common.model.settings import Settings, carried_by, model_fields
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
@@ -59,7 +59,11 @@ class Player(ABC):
         self._actions = schema.actions if schema else ()
         self._round = 0
         spec = ModelSpec(settings, schema, in_rounds=True)
-        self._learner = learner_for(spec, Sums(), {}, lambda: max(self._round - 1, 0))
+        self._encoder = spec.encoder
+        start = spec, Sums(), dict[str, Any](), lambda: max(self._round - 1, 0)
+        # Only a self-tuning learner takes a schema, and decides between named actions.
+        self._row_learner = SELF_TUNING.learner(*start) if schema else None
+        self._learner = self._row_learner or kind_of(spec).learner(*start)
         self.synced_round = 0
         self._candidates: list[Floats] = []
         self._awaiting_outcome: deque[Floats] = deque()
@@ -90,7 +94,7 @@ class Player(ABC):
             if self._features:
                 learner.update(expected, outcome.reward, self._actions[action])
             elif shown := outcome.features:
-                learner.update(self._as_learned(np.frombuffer(shown, "<f8")), outcome.reward)
+                learner.update(self._encoder.encode(np.frombuffer(shown, "<f8")), outcome.reward)
             else:
                 learner.update(expected[action], outcome.reward)
         learner.age()
@@ -118,9 +122,9 @@ class Player(ABC):
         )
         for task, candidates in enumerate(() if move.wants_turn else self._candidates):
             seed = self._setup.seed, self._setup.index, self._round, task
-            if self._features:
-                learner = cast(SelfTuningLearner, self._learner)
-                action = draw(learner.assess_named(candidates, self._actions).chances, seed)
+            if self._row_learner:
+                assessment = self._row_learner.assess_named(candidates, self._actions)
+                action = draw(assessment.probabilities, seed)
             else:
                 action = self._learner.choose(candidates, seed)[0]
             move.actions.append(action)
@@ -135,7 +139,4 @@ class Player(ABC):
         else:
             rows = task.rows
             scenarios = self._table[np.frombuffer(rows, "<i4")] if rows else self._table
-        return self._as_learned(expected_features(scenarios, weights))
-
-    def _as_learned(self, features: Floats) -> Floats:
-        return with_constant(features) if self._learner.spec.self_tuning else features
+        return self._encoder.encode(expected_features(scenarios, weights))

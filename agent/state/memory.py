@@ -20,7 +20,7 @@ from banditfleet.common.errors import (
 )
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
-from banditfleet.common.learning import learner_for
+from banditfleet.common.kinds import kind_of
 from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
@@ -85,7 +85,7 @@ class Memory:
         self.comparison = Comparison.from_plain(saved.lift).under(keeping.trial)
         epochs = [totals.epoch for totals in vars(saved.sums).values()] + [o[3] for o in saved.log]
         clock = clock or steady_clock(max(epochs) * (spec.settings.half_life or 0))
-        self.learner = learner_for(spec, saved.sums, saved.record, clock)
+        self.learner = kind_of(spec).learner(spec, saved.sums, saved.record, clock)
         for observation in saved.log:
             self.learner.update(*observation)
         # Keeps what came from the folder apart from what this process observes, in case the

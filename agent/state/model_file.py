@@ -11,7 +11,7 @@ from banditfleet.agent.state.store import Saved, calibration_facts, calibrators_
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.learning import learner_for
+from banditfleet.common.kinds import kind_of
 from banditfleet.common.learning.learner import Sums
 from banditfleet.common.limits import MAX_COUNT
 from banditfleet.common.model.settings import Settings
@@ -68,7 +68,9 @@ def read_model(path: Path) -> Saved:
             calibrators=calibrators_from(content["calibration"]),
         )
         # What cannot be decided by is damage too.
-        learner_for(spec, saved.sums, saved.record, float).choose(np.ones((2, spec.width)), [0])
+        kind_of(spec).learner(spec, saved.sums, saved.record, float).choose(
+            np.ones((2, spec.width)), [0]
+        )
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
     return saved

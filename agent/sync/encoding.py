@@ -2,9 +2,9 @@
 
 from typing import NamedTuple, Self
 
+from banditfleet.common.kinds import kind_of
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
-from banditfleet.common.wire.codecs import codec_for
 from banditfleet.proto.v1 import sync_pb2 as pb
 
 
@@ -26,8 +26,8 @@ class Encoding:
         self._published = Totals()
         self._published_exactly = True
         self._published_at = 0.0
-        self._uploads = codec_for(spec, uploads=True)
-        self._models = codec_for(spec, uploads=False)
+        self._uploads = kind_of(spec).codec(spec, uploads=True)
+        self._models = kind_of(spec).codec(spec, uploads=False)
 
     def for_new_stream(self, join: pb.Join) -> Self:
         """It may add to `join`."""

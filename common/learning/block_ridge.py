@@ -28,7 +28,7 @@ class Tuning(NamedTuple):
     # The features' mean squared norm.
     unit: float
     damping: float
-    freedom: float
+    degrees_of_freedom: float
     reliance: float
     # The noisiest block's variance over the mean. One that has always failed looks noiseless.
     noisiest: float
@@ -86,7 +86,10 @@ class BlockRidge:
         reliance = min(max(float(borrowed) / max(settled, 1e-9), 0.0), 1.0)
         made = Tuning(centre, unit, damping, max(settled, 1.0), reliance, noisiest, expires)
         self.tuning = tuning or made
-        self.freedom, self.reliance = self.tuning.freedom, self.tuning.reliance
+        self.degrees_of_freedom, self.reliance = (
+            self.tuning.degrees_of_freedom,
+            self.tuning.reliance,
+        )
 
     @property
     def noise(self) -> float:

@@ -11,7 +11,7 @@ well is then believed, as if it had drifted, until it has been played enough to 
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,9 @@ _RETRY = 0.25
 # The filter by which an idle action is given the benefit of the doubt.
 _HOPEFUL = 1
 _UNSEEN = 0, 0.0, [limit for _, limit in _FILTERS]
+
+# A number for each action in one decision, or a row for each action in a batch.
+ByAction = TypeVar("ByAction", list[float], Floats)
 
 
 class Drift:
@@ -97,16 +100,23 @@ class Drift:
             return []
         return [i for i, key in enumerate(keys) if key not in self._busy and key in self._slots]
 
-    @property
-    def retry(self) -> float:
-        """The probability that idle actions share."""
-        return _RETRY / math.sqrt(self._clock)
+    def optimistic(
+        self, predicted: ByAction, idle: Sequence[int], keys: Sequence[str], rows: Floats
+    ) -> ByAction:
+        """A copy of the predictions, with idle actions as good as they may have become."""
+        raised = predicted.copy()
+        for index in idle:
+            offsets = self._offsets[self._slots[keys[index]]]
+            raised[index] += np.maximum(rows.dot(offsets[_HOPEFUL] - self._mix.dot(offsets)), 0)
+        return raised
 
-    def hope(self, key: str, rows: Floats) -> Floats:
-        """How much better than predicted an idle action may have become."""
-        offsets = self._offsets[self._slots[key]]
-        margin: Floats = np.maximum(rows.dot(offsets[_HOPEFUL] - self._mix.dot(offsets)), 0)
-        return margin
+    def retry(self, probabilities: ByAction, idle: Sequence[int]) -> None:
+        """Move a small share of the probabilities to the idle actions, in place."""
+        share = _RETRY / math.sqrt(self._clock)
+        for index in range(len(probabilities)):
+            probabilities[index] *= 1 - share
+        for index in idle:
+            probabilities[index] += share / len(idle)
 
     def follow(self, key: str, features: Floats, step: Floats, error: float, shrink: float) -> None:
         """`step` is the features divided by their squared scales."""

@@ -156,8 +156,7 @@ class Learner(ABC, Generic[Fit]):
         self.own = totals
 
     def note_passed(self) -> None:
-        if self.spec.self_tuning:
-            self.passed = self.own
+        """The coordinator has found `own` in scale. Only some kinds of model are screened."""
 
     def forget_own(self, but: Totals) -> None:
         """Go back to earlier totals. The counts stay, since they must never fall."""

@@ -17,20 +17,26 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.policies.auto import Auto
 
+# The mask that keeps SplitMix64's arithmetic to 64 bits.
 _WORD = 2**64 - 1
+# A batch is decided in chunks. The first has this many rows, and each later one doubles the total.
 _FIRST_CHUNK = 8
+# The number of a batch's rows from which their correlation is estimated.
+_CORRELATION_SAMPLE = 32
+# Up to this many observations, there is no mean reward to centre on.
+_UNCENTRED_OBSERVATIONS = 2
 
 
 class Assessment(NamedTuple):
-    """Of each action on offer."""
+    """What the learner makes of each action on offer."""
 
     predicted: list[float]
-    squares: list[float]  # norms in V⁻¹
-    chances: list[float]
+    variances: list[float]  # xᵀV⁻¹x: each prediction's variance, in units of the noise's
+    probabilities: list[float]
 
 
 class SelfTuningLearner(Learner[BlockRidge]):
-    """Its shared totals are the other sites' only, as the coordinator has discounted them."""
+    """A learner whose shared totals are the other sites' only, as discounted for this one."""
 
     def __init__(self, spec: ModelSpec, sums: Sums, record: Record, clock: Clock) -> None:
         self._policy = Auto(spec.settings)
@@ -53,6 +59,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
 
     @property
     def keys(self) -> Collection[str]:
+        """The keys of the blocks that have observations."""
         return self._ridge.slots
 
     def record(self) -> Record:
@@ -64,84 +71,79 @@ class SelfTuningLearner(Learner[BlockRidge]):
             "observations": ridge.observations,
         }
 
-    def width(self, square: float) -> float:
-        """Half the width of an interval round a prediction."""
-        return 2 * self._ridge.noise * math.sqrt(square)
+    def width(self, variance: float) -> float:
+        """Two standard errors of a prediction with this variance, in the rewards' unit."""
+        return 2 * self._ridge.noise * math.sqrt(variance)
 
     def choose(self, candidates: Floats, seed: Sequence[int]) -> tuple[int, float, float]:
-        predicted, squares, chances = self.assess_candidates(candidates)
-        index = draw(chances, seed)
-        return index, predicted[index], self.width(squares[index])
+        predicted, variances, probabilities = self.assess_candidates(candidates)
+        index = draw(probabilities, seed)
+        return index, predicted[index], self.width(variances[index])
 
     def assess_candidates(self, candidates: Floats) -> Assessment:
-        """Of actions with features of their own, in a model of one block."""
-        predicted, squares = (array.tolist() for array in self._of_rows(ONLY, candidates))
+        """Assess actions that have features of their own, in a model of one block."""
+        predicted, variances = (array.tolist() for array in self._of_rows(ONLY, candidates))
         return Assessment(
-            predicted, squares, self._policy.listed_chances(self._ridge, predicted, squares)
+            predicted,
+            variances,
+            self._policy.listed_probabilities(self._ridge, predicted, variances),
         )
 
     def assess_named(self, features: Floats, keys: Sequence[str]) -> Assessment:
-        """Of actions with a block each, for one row."""
+        """Assess actions that have a block each, for one row of features."""
         ridge = self._ridge
         slots = [ridge.slots.get(key, 0) for key in keys]
         first = 0 if 0 in slots else 1
-        means, norms = ridge.inverses.of_all(features, first)
-        shifts, predicted, squares = self._drift.of_all(features), [], []
+        means, slot_variances = ridge.inverses.of_all(features, first)
+        shifts, predicted, variances = self._drift.of_all(features), [], []
         for slot in slots:
             predicted.append(means[slot - first] + shifts[slot])
-            squares.append(abs(norms[slot - first]) or TINY)
-        if not (idle := self._drift.idle(keys)):
-            return Assessment(
-                predicted, squares, self._policy.listed_chances(ridge, predicted, squares)
-            )
-        hoped, retry = predicted.copy(), self._drift.retry
-        for index in idle:
-            hoped[index] += float(self._drift.hope(keys[index], features))
-        chances = [c * (1 - retry) for c in self._policy.listed_chances(ridge, hoped, squares)]
-        for index in idle:
-            chances[index] += retry / len(idle)
-        return Assessment(predicted, squares, chances)
+            variances.append(abs(slot_variances[slot - first]) or TINY)
+        idle = self._drift.idle(keys)
+        optimistic = self._drift.optimistic(predicted, idle, keys, features) if idle else predicted
+        probabilities = self._policy.listed_probabilities(ridge, optimistic, variances)
+        if idle:
+            self._drift.retry(probabilities, idle)
+        return Assessment(predicted, variances, probabilities)
 
     def look_at(self, rows: Floats, keys: Sequence[str]) -> tuple[Floats, Floats]:
-        """(K, N) predictions and squared norms, for (N, p) rows or for (K, N, p) candidates."""
+        """(K, N) predictions and variances, for (N, p) rows or for (K, N, p) candidates."""
         if self.spec.named:
             parts = [self._of_rows(key, rows) for key in keys]
         else:
             parts = [self._of_rows(ONLY, candidates) for candidates in rows]
-        predicted, squares = map(np.array, zip(*parts, strict=True))
-        return predicted, squares
+        predicted, variances = map(np.array, zip(*parts, strict=True))
+        return predicted, variances
 
-    def chances_alone(self, predicted: Floats, squares: Floats) -> Floats:
-        """Those of each decision by itself, but for the rare retry of an idle action."""
-        return self._policy.chances(self._ridge, predicted, squares)
+    def probabilities_alone(self, predicted: Floats, variances: Floats) -> Floats:
+        """Probabilities as if each decision came by itself, without retries of idle actions."""
+        return self._policy.probabilities(self._ridge, predicted, variances)
 
     def assess_batch(self, rows: Floats, keys: Sequence[str]) -> tuple[Floats, Floats]:
-        """(K, N) predictions and chances, for (N, p) rows or for (K, N, p) candidates.
+        """(K, N) predictions and probabilities, for (N, p) rows or for (K, N, p) candidates.
 
         No reward comes between these decisions. So that one uncertain action does not take them
         all, its uncertainty is counted as resolved by the decisions that it is expected to have.
         """
-        predicted, squares = self.look_at(rows, keys)
-        # How much one row tells of another.
-        sample = (rows if self.spec.named else rows[0])[:32]
+        predicted, variances = self.look_at(rows, keys)
+        # The mean squared cosine between rows: how much observing one tells of another.
+        sample = (rows if self.spec.named else rows[0])[:_CORRELATION_SAMPLE]
         sample = sample / np.linalg.norm(sample, axis=1, keepdims=True)
-        likeness = float(np.mean((sample @ sample.T) ** 2))
-        chances, expected = np.empty_like(predicted), np.zeros((len(keys), 1))
-        idle, hoped, start = self._drift.idle(keys) if self.spec.named else [], predicted.copy(), 0
-        for index in idle:
-            hoped[index] += self._drift.hope(keys[index], rows)
+        correlation = float(np.mean((sample @ sample.T) ** 2))
+        probabilities, expected = np.empty_like(predicted), np.zeros((len(keys), 1))
+        idle, start = self._drift.idle(keys) if self.spec.named else [], 0
+        optimistic = self._drift.optimistic(predicted, idle, keys, rows)
         while start < predicted.shape[1]:
             chunk = np.s_[:, start : (start := max(2 * start, _FIRST_CHUNK))]
-            left = squares[chunk] / (1 + likeness * expected * squares[chunk])
-            chances[chunk] = self._policy.chances(self._ridge, hoped[chunk], left)
-            # Nor does a hope take more than it needs to be put to the test.
+            left = variances[chunk] / (1 + correlation * expected * variances[chunk])
+            probabilities[chunk] = self._policy.probabilities(self._ridge, optimistic[chunk], left)
+            # An idle action loses its optimism once it has had enough decisions to test it.
             tested = np.flatnonzero(expected > _FIRST_CHUNK)
-            hoped[tested] = predicted[tested]
-            expected += chances[chunk].sum(axis=1, keepdims=True)
+            optimistic[tested] = predicted[tested]
+            expected += probabilities[chunk].sum(axis=1, keepdims=True)
         if idle:
-            chances *= 1 - self._drift.retry
-            chances[idle] += self._drift.retry / len(idle)
-        return predicted, chances
+            self._drift.retry(probabilities, idle)
+        return predicted, probabilities
 
     def update(
         self, features: Floats, reward: float, key: str = ONLY, epoch: float | None = None
@@ -162,15 +164,18 @@ class SelfTuningLearner(Learner[BlockRidge]):
         super().mark_for_upload()
         self._gain = 0.0
 
+    def note_passed(self) -> None:
+        self.passed = self.own
+
     def forget_own(self, but: Totals) -> None:
         self._drift, self._range = Drift(self.spec.width, {}), RewardRange()
         super().forget_own(but)
 
     def _of_rows(self, key: str, rows: Floats) -> tuple[Floats, Floats]:
         slot = self._ridge.slots.get(key, 0)
-        predicted, squares = self._ridge.inverses.of_rows(slot, rows)
-        # With features of wildly different sizes, rounding can take a tiny norm below zero.
-        return predicted + rows.dot(self._drift.offset(slot)), np.abs(squares) + TINY
+        predicted, variances = self._ridge.inverses.of_rows(slot, rows)
+        # With features of wildly different sizes, rounding can take a tiny variance below zero.
+        return predicted + rows.dot(self._drift.offset(slot)), np.abs(variances) + TINY
 
     def _beyond_shared(self, sums: Sums) -> Totals:
         return sums.own + sums.fresh
@@ -189,7 +194,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             ridge.slot_for(key)
             self._install(ridge)
         # Until there is a mean reward to centre on, errors say nothing of drift.
-        centred = ridge.count > 2
+        centred = ridge.count > _UNCENTRED_OBSERVATIONS
         error, shrink, holds = ridge.update(ridge.slots[key], features, reward)
         if centred:
             step = features if self.spec.schema else features * self._scales
@@ -207,7 +212,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
 
 
 def uniform(seed: Sequence[int]) -> float:
-    """A number in [0, 1) that follows from the seed alone, by SplitMix64."""
+    """A number in [0, 1) that follows from the seed alone, by SplitMix64 (Steele et al. 2014)."""
     word = 0
     for part in seed:
         word = (word + part + 0x9E3779B97F4A7C15) & _WORD
@@ -217,9 +222,10 @@ def uniform(seed: Sequence[int]) -> float:
     return (word >> 11) / 2**53
 
 
-def draw(chances: list[float], seed: Sequence[int]) -> int:
+def draw(probabilities: list[float], seed: Sequence[int]) -> int:
+    """An index drawn with these probabilities, which follows from the seed alone."""
     left = uniform(seed)
-    for index, chance in enumerate(chances):
-        if (left := left - chance) < 0:
+    for index, probability in enumerate(probabilities):
+        if (left := left - probability) < 0:
             return index
-    return chances.index(max(chances))
+    return probabilities.index(max(probabilities))

@@ -3,17 +3,32 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from banditfleet.common.model.encoders import Encoder, LinearEncoder
 from banditfleet.common.model.statistics import Floats
-
-if TYPE_CHECKING:
-    from banditfleet.common.model.settings import Settings
 
 # By how many times the squared errors may exceed what σ and S allow: at first, and later on.
 _EARLY, _EARLY_SLACK, _SLACK = 100, 25, 4
+
+
+class PolicySettings(Protocol):
+    """The fields of `Settings` that a policy reads."""
+
+    @property
+    def dim(self) -> int: ...
+    @property
+    def noise_scale(self) -> float: ...
+    @property
+    def theta_bound(self) -> float: ...
+    @property
+    def regularization(self) -> float: ...
+    @property
+    def delta(self) -> float: ...
+    @property
+    def radius_scale(self) -> float: ...
 
 
 class Fit(Protocol):
@@ -39,10 +54,10 @@ class Policy(ABC):
     measures_noise = False
     # Its confidence set holds if σ and S are true, so the user must hear when they are not.
     guaranteed = False
-    # It needs no scales, and a model of another kind: with blocks, and with sites that differ.
-    self_tuning = False
+    # The encoder of the models that it plays on. This selects their kind: see common/kinds.py.
+    encoder: type[Encoder] = LinearEncoder
 
-    def __init__(self, settings: "Settings", record: Sequence[float] = ()) -> None:
+    def __init__(self, settings: PolicySettings, record: Sequence[float] = ()) -> None:
         self._settings = settings
         self._confidence = -2 * math.log(settings.delta)
         self._prior = math.sqrt(settings.regularization) * settings.theta_bound

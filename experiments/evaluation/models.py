@@ -79,7 +79,7 @@ class Model:
     def chances(self, batch: Batch) -> Floats:
         predicted, squares = self._learner.look_at(self.features(batch), batch.names)
         withheld = np.where(batch.offered, predicted, -np.inf)
-        chances = self._learner.chances_alone(withheld, squares) * batch.offered
+        chances = self._learner.probabilities_alone(withheld, squares) * batch.offered
         return np.asarray(chances / chances.sum(axis=0))
 
     def learn(self, batch: Batch, features: Floats) -> None:

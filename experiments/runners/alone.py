@@ -8,13 +8,13 @@ import numpy as np
 from banditfleet.common.storage.results import REGRETS, leading_regret
 from banditfleet.experiments.runners.simulator import simulate
 from banditfleet.worlds.experiment import Experiment
-from banditfleet.worlds.presets import policy_of
+from banditfleet.worlds.presets import model_kind_of
 
 
 def regret_alone(experiment: Experiment, settings: dict[str, Any]) -> dict[str, Any] | None:
     """For the summary of a self-tuning fleet with these resolved settings: a run with no syncs."""
     if (
-        not policy_of(experiment).self_tuning
+        not model_kind_of(experiment).pooling.weighs_sites
         or settings["agents"] == 1
         or settings["sync"] == "never"
     ):

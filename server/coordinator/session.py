@@ -4,9 +4,10 @@ from typing import Protocol
 
 from banditfleet.common import checks
 from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError
+from banditfleet.common.kinds import kind_of
 from banditfleet.common.limits import MAX_COUNT
 from banditfleet.common.model.totals import Totals
-from banditfleet.common.wire.codecs import codec_for, uploaded
+from banditfleet.common.wire.codecs import uploaded
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator.state import Member, Model
 
@@ -32,8 +33,8 @@ class Session:
         self._sequence = 0
         self._unanswered = False
         self._compact = False
-        self._uploads = codec_for(model.spec, uploads=True)
-        self._models = codec_for(model.spec, uploads=False)
+        self._uploads = kind_of(model.spec).codec(model.spec, uploads=True)
+        self._models = kind_of(model.spec).codec(model.spec, uploads=False)
         # The round that the last upload ended, if the half-life counts rounds.
         self._stated_time: float | None = None
         # The time at which the uploads so far would have been sent at the permitted rate.

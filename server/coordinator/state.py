@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from banditfleet.common.kinds import kind_of
 from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
-from banditfleet.common.pooling.pooling import pooling_for
 
 
 @dataclass
@@ -83,7 +83,7 @@ class Model:
         self.removed: set[str] = set()
         # Agents whose data is used whatever its scale, on the operator's word.
         self.admitted: set[str] = set()
-        self.pooling = pooling_for(spec)
+        self.pooling = kind_of(spec).pooling(spec)
         self._keys = set(spec.usual_keys)
         self._latest = 0.0
         self._clock = clock
@@ -121,7 +121,7 @@ class Model:
         """The sums are made anew, so that even enormous totals leave no rounding error behind."""
         del self.members[name]
         self.removed.add(name)
-        self.pooling, self._keys = pooling_for(self.spec), set(self.spec.usual_keys)
+        self.pooling, self._keys = kind_of(self.spec).pooling(self.spec), set(self.spec.usual_keys)
         for member in self.members.values():
             for incarnation, totals in member.contributions.items():
                 self.replace(member, incarnation, totals)

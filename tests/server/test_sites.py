@@ -20,10 +20,10 @@ from banditfleet.agent import (
     Settings,
     UnreachableError,
 )
+from banditfleet.common.kinds import kind_of
 from banditfleet.common.model import blocks
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.pooling.pooling import MixedModel
-from banditfleet.common.wire.codecs import codec_for
+from banditfleet.common.pooling.mixed_model import MixedModel
 from banditfleet.proto.v1 import sync_pb2 as pb
 
 SPEC = ModelSpec.for_schema(SCHEMA)
@@ -278,7 +278,10 @@ def test_a_folder_forgets_while_it_is_closed_and_ignores_a_clock_set_back(monkey
 
 @pytest.mark.parametrize("uploads", [True, False])
 def test_only_changed_blocks_are_sent_and_they_arrive_close(uploads):
-    sender, receiver = codec_for(SPEC, uploads=uploads), codec_for(SPEC, uploads=uploads)
+    sender, receiver = (
+        kind_of(SPEC).codec(SPEC, uploads=uploads),
+        kind_of(SPEC).codec(SPEC, uploads=uploads),
+    )
     totals = totals_of(300, 0, lambda rng, count: rng.normal(1e4, 2, count))
     more = SPEC.totals_of(["new"], np.ones((1, SPEC.width)), np.array([1e4]))
     for step, changed in ((totals, ACTIONS), (totals + more, ["new"])):
@@ -307,4 +310,6 @@ def test_only_changed_blocks_are_sent_and_they_arrive_close(uploads):
 )
 def test_malformed_blocks_are_refused(parts, cause):
     with pytest.raises(InputError, match=cause):
-        codec_for(SPEC, uploads=True).unpack(pb.Blocks(blocks=parts).SerializeToString(), 1)
+        kind_of(SPEC).codec(SPEC, uploads=True).unpack(
+            pb.Blocks(blocks=parts).SerializeToString(), 1
+        )
