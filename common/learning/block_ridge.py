@@ -14,30 +14,44 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.model.triangular import divide_lower
 
+# A fit is made anew from the totals when their count has grown by half, or by this many.
 _MAX_UPDATES = 1024
-# Factors on the penalty of the non-linear features, which a weak signal cannot afford; and the
-# observations that it takes to tell.
+# A weak signal cannot afford the non-linear features. So the marginal likelihood picks one of these
+# factors on their penalty, once there are this many observations.
 _DAMPINGS, _DAMP_AFTER = (1.0, 8.0, 64.0), 1000
+# The noise is taken to be at least this share of the mean reward.
+_MIN_RELATIVE_NOISE = 1e-7
+# Fewer degrees of freedom than this are rounding error.
+_MIN_DEGREES = 1e-9
 
 
 class Tuning(NamedTuple):
-    """What a fit took from the totals. It is saved, so that a restart changes nothing."""
+    """The hyperparameters that a fit took from the totals.
+
+    They are saved as a list in this order, so that a restart changes no decision.
+    """
 
     # Predictions are pulled towards this reward.
     centre: float
     # The features' mean squared norm.
     unit: float
+    # The factor on the penalty of the non-linear features.
     damping: float
+    # The effective number of parameters, tr(V⁻¹W), and the share that other sites' data gave.
     degrees_of_freedom: float
     reliance: float
-    # The noisiest block's variance over the mean. One that has always failed looks noiseless.
+    # The noisiest block's noise variance, over the pooled one. The noisiest is used because an
+    # action that has always failed looks noiseless.
     noisiest: float
     # The fit is made anew at this count of observations, when these will have moved.
     expires: int
 
 
 class BlockRidge:
-    """Slot 0 stands for every block that has no observations yet."""
+    """The regressions of all blocks. `slots` gives each block's position, from 1.
+
+    Slot 0 holds the prior, and stands for every block that has no observations yet.
+    """
 
     def __init__(
         self, spec: ModelSpec, shared: Totals, own: Totals, tuning: Tuning | None = None
@@ -58,7 +72,9 @@ class BlockRidge:
             if self.weight >= _DAMP_AFTER and spec.linear < size:
                 damping = min(
                     _DAMPINGS,
-                    key=lambda d: _cost(matrices[1:], weights[1:], centre, spec.penalties(unit, d)),
+                    key=lambda d: _deviance(
+                        matrices[1:], weights[1:], centre, spec.penalties(unit, d)
+                    ),
                 )
 
         penalties = spec.penalties(unit, damping)
@@ -69,22 +85,22 @@ class BlockRidge:
         thetas[:, 0, 0] += centre
         self.inverses = Inverses(inverses, thetas)
         # While all rewards are equal, the bonus must still outweigh the predictions' rounding.
-        residuals += weights * (1e-7 * centre) ** 2
+        residuals += weights * (_MIN_RELATIVE_NOISE * centre) ** 2
         self._residual = float(residuals.sum())
 
-        settled = float((size - inverses.diagonal(0, 1, 2) @ penalties).sum())
+        degrees = float((size - inverses.diagonal(0, 1, 2) @ penalties).sum())
         noisiest = (
             float(blocks.noise_variances(residuals, weights).max())
             * max(self.count, 1)
             / self._residual
         )
         expires = totals.count + min(max(int(self.count / 2), 1), _MAX_UPDATES)
-        # tr(V⁻¹W) counts the parameters that some data settles, and adds up over the data.
+        # The degrees of freedom, tr(V⁻¹W), add up over the data, so the shared totals have a part.
         borrowed = sum(
             np.vdot(inverses[self.slots[key]], b.gram()) for key, b in shared.blocks.items()
         )
-        reliance = min(max(float(borrowed) / max(settled, 1e-9), 0.0), 1.0)
-        made = Tuning(centre, unit, damping, max(settled, 1.0), reliance, noisiest, expires)
+        reliance = min(max(float(borrowed) / max(degrees, _MIN_DEGREES), 0.0), 1.0)
+        made = Tuning(centre, unit, damping, max(degrees, 1.0), reliance, noisiest, expires)
         self.tuning = tuning or made
         self.degrees_of_freedom, self.reliance = (
             self.tuning.degrees_of_freedom,
@@ -93,6 +109,7 @@ class BlockRidge:
 
     @property
     def noise(self) -> float:
+        """The estimated standard deviation of the noise."""
         return math.sqrt(self.tuning.noisiest * self._residual / max(self.count - 1, 1))
 
     def slot_for(self, key: str = ONLY) -> int:
@@ -101,25 +118,29 @@ class BlockRidge:
         return self.slots[key]
 
     def update(self, slot: int, features: Floats, reward: float) -> tuple[float, float, bool]:
-        """The reward less its prediction, the variance's shrink, and whether the fit holds."""
+        """Learn from one reward.
+
+        Returns the prediction's error, the factor 1 + xᵀV⁻¹x by which its variance shrinks, and
+        whether the fit still holds. If not, it must be made anew from the totals.
+        """
         error, shrink = self.inverses.update(slot, features, reward)
         if shrink == MAX_SHRINK:
             return error, shrink, False
-        surprise = error * error / shrink
-        # One surprise that outweighs all before it, as a first click does, has moved the centre.
-        holds = surprise <= self._residual
-        self._residual += surprise
+        squared_error = error * error / shrink
+        # An error that outweighs all before it, as a first click's does, has moved the centre.
+        holds = squared_error <= self._residual
+        self._residual += squared_error
         self.observations += 1
         self.count += 1
         self.weight += 1
         return error, shrink, holds and self.observations < self.tuning.expires
 
 
-def _cost(matrices: Floats, weights: Floats, centre: float, penalties: Floats) -> float:
+def _deviance(matrices: Floats, weights: Floats, centre: float, penalties: Floats) -> float:
     """Twice the negative log marginal likelihood, up to a constant."""
     factors, residuals = blocks.factored(blocks.penalised(matrices, centre, penalties))
-    volume = (blocks.log_det(factors) - np.log(penalties).sum()).sum()
-    return float(volume + weights @ np.log(blocks.noise_variances(residuals, weights)))
+    log_det_ratio = (blocks.log_det(factors) - np.log(penalties).sum()).sum()
+    return float(log_det_ratio + weights @ np.log(blocks.noise_variances(residuals, weights)))
 
 
 def _inverse(factor: Floats) -> Floats:

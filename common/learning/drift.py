@@ -15,29 +15,38 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.statistics import Floats
 
-# How many observations a wander lasts, and its variance in units of the noise.
+# Each filter models the drift as an Ornstein-Uhlenbeck process. These are its time constant, in
+# observations, and its stationary variance, in units of the noise variance.
 _FILTERS = ((100, 5.0), (1000, 5.0), (1000, 0.5))
 _DECAY = np.array([[1 - 1 / memory] for memory, _ in _FILTERS])
-# Of the errors: what is kept at each observation, and how much each counts as evidence.
-_MEMORY, _TRUST = 0.998, 0.25
+# The forgetting factor of each filter's sum of squared errors.
+_LOSS_DECAY = 0.998
+# The learning rate of the exponential weights by which the filters are mixed.
+_LEARNING_RATE = 0.25
+# The prior odds of no drift, against each filter.
 _ODDS_ON_NO_DRIFT = math.exp(3)
-# Observations between weighings.
-_PACE = 4
+# The mixture's weights are worked out anew after this many observations.
+_REWEIGH_EVERY = 4
 # A block is idle if it has under _BUSY of about the last _RECENT observations.
 _BUSY, _RECENT = 6, 300
-# Idle actions share this probability, over the root of the number of observations.
+# After n observations, idle actions share the probability _RETRY / √n.
 _RETRY = 0.25
-# The filter by which an idle action is given the benefit of the doubt.
-_HOPEFUL = 1
+# The index of the filter by which an idle action is given the benefit of the doubt.
+_OPTIMISTIC_FILTER = 1
+# The entry in `Drift._variances` of a block that has never been observed.
 _UNSEEN = 0, 0.0, [limit for _, limit in _FILTERS]
-
+# Smaller offsets are set to zero before they become subnormal, which makes arithmetic very slow.
+_NEGLIGIBLE = 1e-200
 # A number for each action in one decision, or a row for each action in a batch.
 ByAction = TypeVar("ByAction", list[float], Floats)
 
 
 class Drift:
+    """Each filter's offset to each block's θ. `record` is what `record()` gave, or empty."""
+
     def __init__(self, width: int, record: Mapping[str, Any]) -> None:
         saved = record.get("blocks", {})
         self._slots = {key: slot for slot, key in enumerate(saved, 1)}
@@ -72,13 +81,12 @@ class Drift:
         }
 
     def align(self, slots: Mapping[str, int]) -> None:
-        """Keep the blocks in the regression's order. Call this before any of the rest."""
+        """Keep the blocks in the regression's order. Call this after every new fit."""
         order = [0] * (len(slots) + 1)
         for key, slot in slots.items():
             order[slot] = self._slots.get(key, 0)
         self._offsets, self._slots = self._offsets[order], dict(slots)
-        # Numbers that have decayed to nearly nothing are very slow to compute with.
-        self._offsets[np.abs(self._offsets) < 1e-200] = 0
+        self._offsets[np.abs(self._offsets) < _NEGLIGIBLE] = 0
         self._flat = self._offsets.reshape(-1, self._offsets.shape[-1])
         self._decay = np.broadcast_to(_DECAY, self._offsets.shape).copy()
 
@@ -95,7 +103,7 @@ class Drift:
         return mixed
 
     def idle(self, keys: Sequence[str]) -> list[int]:
-        """The positions of those that have been observed, but hardly of late."""
+        """The positions in `keys` of the actions that have been observed, but hardly of late."""
         if self._clock < _RECENT or len(self._busy) == len(self._slots):
             return []
         return [i for i, key in enumerate(keys) if key not in self._busy and key in self._slots]
@@ -107,7 +115,9 @@ class Drift:
         raised = predicted.copy()
         for index in idle:
             offsets = self._offsets[self._slots[keys[index]]]
-            raised[index] += np.maximum(rows.dot(offsets[_HOPEFUL] - self._mix.dot(offsets)), 0)
+            raised[index] += np.maximum(
+                rows.dot(offsets[_OPTIMISTIC_FILTER] - self._mix.dot(offsets)), 0
+            )
         return raised
 
     def retry(self, probabilities: ByAction, idle: Sequence[int]) -> None:
@@ -119,34 +129,40 @@ class Drift:
             probabilities[index] += share / len(idle)
 
     def follow(self, key: str, features: Floats, step: Floats, error: float, shrink: float) -> None:
-        """`step` is the features divided by their squared scales."""
+        """One Kalman update of every filter, by the regression's `error` on an observation.
+
+        `step` is the features divided by their squared scales. `shrink` is the variance of the
+        error without drift, in units of the noise variance.
+        """
         offsets, norm = self._offsets[self._slots[key]], float(step.dot(features))
         self._clock = clock = self._clock + 1
         seen, recent, before = self._variances.get(key) or _UNSEEN
         losses, gains, variances = self._losses, self._gains, []
-        losses[0] = _MEMORY * losses[0] + error * error / shrink
+        losses[0] = _LOSS_DECAY * losses[0] + error * error / shrink
         for f, offset in enumerate(offsets.dot(features).tolist()):
             memory, limit = _FILTERS[f]
             variance = limit + (before[f] - limit) * math.exp(2 * (seen - clock) / memory)
-            gain, miss = variance / (variance * norm + shrink), error - offset
-            gains[f, 0] = gain * miss
+            gain, innovation = variance / (variance * norm + shrink), error - offset
+            gains[f, 0] = gain * innovation
             variances.append(gain * shrink)
-            losses[f + 1] = _MEMORY * losses[f + 1] + miss * miss / shrink
+            losses[f + 1] = _LOSS_DECAY * losses[f + 1] + innovation * innovation / shrink
         self._variances[key] = clock, 1 + self._faded(seen, recent), variances
         offsets += gains.dot(step[None])
         self._offsets *= self._decay
-        if not clock % _PACE:
+        if not clock % _REWEIGH_EVERY:
             self._weigh()
 
     def _faded(self, seen: int, recent: float) -> float:
+        """What is left now of a block's count of recent observations, last updated at `seen`."""
         return recent * math.exp((seen - self._clock) / _RECENT)
 
     def _weigh(self) -> None:
+        """Find which blocks are busy, and weigh the filters by their recent errors."""
         self._busy = {
             k for k, (seen, n, _) in self._variances.items() if self._faded(seen, n) >= _BUSY
         }
-        least = min(self._losses) + 1e-100
-        evidence = _TRUST * (1 - _MEMORY**self._clock) / (1 - _MEMORY) / least
+        least = min(self._losses) + TINY
+        evidence = _LEARNING_RATE * (1 - _LOSS_DECAY**self._clock) / (1 - _LOSS_DECAY) / least
         none, *odds = (math.exp((least - loss) * evidence) for loss in self._losses)
         total = none * _ODDS_ON_NO_DRIFT + sum(odds)
         self._mix = np.array([each / total for each in odds])

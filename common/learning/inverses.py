@@ -7,12 +7,16 @@ import numpy as np
 from banditfleet.common.learning.ridge import MAX_SHRINK
 from banditfleet.common.model.statistics import Floats
 
-# Rank-one updates wait until there are this many, since writing V⁻¹ costs more than reading it.
+# Sherman-Morrison updates wait until there are this many: writing V⁻¹ costs more than reading it.
 _WAITING = 7
 
 
 class Inverses:
-    """A slot has the rows of a matrix A, then θ̂, then rows u that wait: V⁻¹ = A − Σ u·uᵀ."""
+    """Inverses that are kept up to date by the formula of Sherman and Morrison (1950).
+
+    A slot has the rows of a matrix A, then θ̂, then the rank-one updates u that wait to be applied
+    to A, so that V⁻¹ = A − Σ u·uᵀ.
+    """
 
     def __init__(self, inverses: Floats, thetas: Floats) -> None:
         self._size = size = inverses.shape[-1]
@@ -23,33 +27,33 @@ class Inverses:
         self._set(np.concatenate([inverses, thetas, room], axis=1))
 
     def copy_of_first(self) -> int:
-        """Add a slot."""
+        """Add a slot that starts as a copy of slot 0, and return its number."""
         self._set(np.concatenate([self._cache, self._cache[:1]]))
         self._waiting.append(0)
         return len(self._cache) - 1
 
     def of_all(self, features: Floats, first: int) -> tuple[list[float], list[float]]:
-        """For each slot from `first` on: the prediction for one vector, and its norm² in V⁻¹."""
+        """For each slot from `first` on: the prediction for one vector, and xᵀV⁻¹x."""
         size = self._size
         product = self._flat[first].dot(features).reshape(-1, size + 1 + _WAITING)
         self._last = features, product
-        squares = product[:, :size].dot(features).tolist()
+        variances = product[:, :size].dot(features).tolist()
         for index, waiting in enumerate(product[:, size + 1 :].tolist()):
-            squares[index] -= hypot(*waiting) ** 2
-        return product[:, size].tolist(), squares
+            variances[index] -= hypot(*waiting) ** 2
+        return product[:, size].tolist(), variances
 
     def of_rows(self, slot: int, rows: Floats) -> tuple[Floats, Floats]:
-        """The same for each row, in one slot."""
+        """For each row x: its prediction in one slot, and xᵀV⁻¹x."""
         size = self._size
         product = rows.dot(self._cache[slot].T)
         waiting = product[:, size + 1 :]
-        squares = np.einsum("ij,ij->i", product[:, :size], rows)
-        return product[:, size], squares - np.einsum("ij,ij->i", waiting, waiting)
+        variances = np.einsum("ij,ij->i", product[:, :size], rows)
+        return product[:, size], variances - np.einsum("ij,ij->i", waiting, waiting)
 
     def update(self, slot: int, features: Floats, reward: float) -> tuple[float, float]:
-        """The reward less its prediction, and the variance's shrink.
+        """Apply a Sherman-Morrison update. Returns the prediction's error, and 1 + xᵀV⁻¹x.
 
-        At MAX_SHRINK nothing is learned, and all must be made anew.
+        If that factor is MAX_SHRINK, nothing was learned, and the inverses must be made anew.
         """
         size, (matrix, theta, waiting), count = self._size, self._parts[slot], self._waiting[slot]
         last, self._last = self._last, None

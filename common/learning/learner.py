@@ -15,9 +15,9 @@ from banditfleet.common.model.totals import ONLY, RunningTotals, Totals
 
 # Observations are buffered, and join the sums in one product.
 _BATCH = 256
-# To fit a new model while others go on observing. The last attempt makes them wait.
+# Attempts to fit a new model while other threads go on observing. The last one makes them wait.
 _ATTEMPTS = 5
-# In half-lives. A fit gives all its observations the weight that they had when they joined it.
+# A fit does not forget by itself, so it is made anew after this many half-lives.
 _MAX_FIT_AGE = 0.1
 
 # Makes a block in which the caller's lock is released, so that other threads may go on deciding.
@@ -36,7 +36,7 @@ class Sums:
     # This agent's, as last marked for upload; and the part of those that is not acknowledged.
     own: Totals = field(default_factory=Totals)
     unconfirmed: Totals = field(default_factory=Totals)
-    # This agent's, since then.
+    # This agent's, observed since `own` was marked.
     fresh: Totals = field(default_factory=Totals)
     # What `own` was when the coordinator last screened it and found it in scale.
     passed: Totals = field(default_factory=Totals)
@@ -66,20 +66,21 @@ class Learner(ABC, Generic[Fit]):
     @property
     @abstractmethod
     def reliance(self) -> float:
-        """The share of what it knows that came from other agents."""
+        """The share of what the learner knows that came from other agents."""
 
     @property
     def out_of_scale(self) -> bool:
-        """Compact messages would round what it has learned away."""
+        """Whether the rewards' unit is such that compact messages would round the totals away."""
         return False
 
     @property
     def contradicted(self) -> bool:
-        """The rewards void its policy's guarantee."""
+        """Whether the rewards seen so far void the policy's guarantee."""
         return False
 
     @property
     def unsent(self) -> int:
+        """The number of observations that are not yet marked for upload."""
         return self._fresh.count + self._buffered
 
     @property
@@ -87,7 +88,8 @@ class Learner(ABC, Generic[Fit]):
         return self.spec.epoch(self.clock()) if self._forgets else 0.0
 
     @abstractmethod
-    def record(self) -> Record: ...
+    def record(self) -> Record:
+        """What must be saved beside the sums, for a restart to change no decision."""
 
     @abstractmethod
     def choose(self, candidates: Floats, seed: Sequence[int]) -> tuple[int, float, float]:
@@ -98,7 +100,7 @@ class Learner(ABC, Generic[Fit]):
         return Sums(self.shared, self.own, self.unconfirmed, fresh, self.passed)
 
     def totals(self) -> Totals:
-        """What its model is made of."""
+        """The shared and local totals that the model is fitted to, as of now."""
         return (self.shared + self._beyond_shared(self.sums())).at(self.epoch)
 
     def model_count(self) -> int:
@@ -123,11 +125,11 @@ class Learner(ABC, Generic[Fit]):
             self._fold()
 
     def capped(self, reward: float) -> float:
-        """What this reward would count as."""
+        """What this reward would count as, after any cap on outliers."""
         return reward
 
     def take_logged(self, rewards: Floats) -> Floats:
-        """What each of a log's rewards counts as."""
+        """Take note of a log's rewards, and return them after any cap on outliers."""
         return rewards
 
     def age(self) -> None:
@@ -189,18 +191,19 @@ class Learner(ABC, Generic[Fit]):
 
     @abstractmethod
     def _fit(self, shared: Totals, beyond: Totals) -> Fit:
-        """It changes nothing, since it may run without the lock."""
+        """Make a fit. This must change nothing, since it may run without the lock."""
 
     @abstractmethod
-    def _install(self, fit: Fit) -> None: ...
+    def _install(self, fit: Fit) -> None:
+        """Decide by this fit from now on."""
 
     @abstractmethod
     def _learn(self, key: str, features: Floats, reward: float, ends_batch: bool) -> bool:
-        """Update the installed fit. False: it must be made anew."""
+        """Update the installed fit. Returns False if it must be made anew."""
 
     @abstractmethod
     def _catch_up(self, fit: Fit, keys: Sequence[str], rows: Floats, rewards: Floats) -> bool:
-        """Update a fit that is not installed yet. False: it must be made anew."""
+        """Update a fit that is not installed yet. Returns False if it must be made anew."""
 
     def _slice(self, start: int) -> tuple[list[str], Floats, Floats, Floats]:
         """Copies of the buffered observations."""
@@ -210,6 +213,7 @@ class Learner(ABC, Generic[Fit]):
         return self._keys[span], rows, rewards, epochs
 
     def _fold(self, *more: Totals) -> None:
+        """Add the buffered observations, and any `more` totals, to the fresh sums."""
         # On a copy, so that an exception from a signal handler cannot count the batch twice.
         fresh = self._fresh.copy()
         for batch in (self.spec.totals_of(*self._slice(0)), *more):

@@ -12,7 +12,7 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.policies import POLICIES
 
-# The regression, and the information in the shared totals alone.
+# The regression, and log det V − d·log λ of the shared totals alone.
 _Fit = tuple[Ridge, float]
 
 
@@ -48,12 +48,12 @@ class LinearLearner(Learner[_Fit]):
         # Algorithm 1, step 3: play the action with the best prediction plus bonus.
         ridge = self._ridge
         whitened, predicted = ridge.project(candidates)
-        scores, squares = self._policy.scores(ridge, predicted, whitened, seed)
+        scores, variances = self._policy.scores(ridge, predicted, whitened, seed)
         best = int(scores.argmax())
         if best + int(scores[::-1].argmax()) != len(scores) - 1:
             tied = np.flatnonzero(scores == scores[best])
             best = int(tied[np.random.default_rng(seed).integers(len(tied))])
-        return best, predicted.item(best), self._policy.radius(ridge) * squares.item(best) ** 0.5
+        return best, predicted.item(best), self._policy.radius(ridge) * variances.item(best) ** 0.5
 
     def _beyond_shared(self, sums: Sums) -> Totals:
         return sums.unconfirmed + sums.fresh

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from math import inf
 
-# A reward counts as at most this many times the range of all before it beyond that range. It takes
-# this many rewards to know a range.
-_REACH, _ENOUGH = 10, 100
+# A reward may lie outside the range of all earlier ones by at most this many times that range.
+_MAX_RANGES_BEYOND = 10
+# Nothing is capped until there have been this many rewards.
+_MIN_REWARDS = 100
 
 
 class RewardRange:
-    """A capped reward widens the range, so rewards that stay large soon count in full."""
+    """Winsorises rewards by their range so far.
+
+    A capped reward widens the range, so rewards that stay large soon count in full.
+    """
 
     def __init__(self, record: Sequence[float] = ()) -> None:
         self._count, self._low, self._high = map(float, record or (0, inf, -inf))
@@ -18,13 +22,13 @@ class RewardRange:
         return (self._count, self._low, self._high) if self._count else ()
 
     def capped(self, reward: float) -> float:
-        if self._low <= reward <= self._high or self._count < _ENOUGH:
+        if self._low <= reward <= self._high or self._count < _MIN_REWARDS:
             return reward
-        reach = _REACH * (self._high - self._low) or inf
+        reach = _MAX_RANGES_BEYOND * (self._high - self._low) or inf
         return min(max(reward, self._low - reach), self._high + reach)
 
     def take(self, reward: float) -> float:
-        """What it counts as."""
+        """Count a reward into the range, and return it capped."""
         if not self._low <= reward <= self._high:
             reward = self.capped(reward)
             self._low, self._high = min(self._low, reward), max(self._high, reward)

@@ -40,6 +40,7 @@ class Ridge:
         return math.sqrt(theta.dot(theta))
 
     def shrinkage(self, whitened: Floats) -> Floats:
+        """What the penalty has taken off each candidate's prediction, to second order."""
         # E θ̂ = θ − λV⁻¹θ, so θ ≈ θ̂ + λV⁻¹(θ̂ + λV⁻¹θ̂).
         root, theta = self._cache[:-1], self._cache[-1]
         better = theta + self._penalty * root.dot(theta).dot(root)
@@ -47,7 +48,7 @@ class Ridge:
         return taken
 
     def update(self, features: Floats, reward: float) -> tuple[float, float]:
-        """The prediction's error, and the factor by which its variance shrinks.
+        """Learn from one reward. Returns the error, and the factor by which its variance shrinks.
 
         Above MAX_SHRINK nothing is learned, and the cache must be made anew.
         """
@@ -68,7 +69,7 @@ class Ridge:
         return error, shrink
 
     def update_many(self, rows: Floats, rewards: Floats) -> bool:
-        """The same for several rows at once (Andrews 1968). False: make the cache anew."""
+        """Learn from several rows at once (Andrews 1968). False if the cache must be made anew."""
         whitened, predicted = self.project(rows)
         inner, identity = whitened.T @ whitened, np.eye(len(rows))
         if not inner.diagonal().max() < MAX_SHRINK:

@@ -13,7 +13,8 @@ from banditfleet.common.policies import POLICIES
 from banditfleet.common.rules import RULES
 from banditfleet.proto.v1 import sync_pb2
 
-# Sites that differ have more to tell each other, so a self-tuning fleet syncs more often.
+# The auto preset syncs when an agent's observations have multiplied by this. That is more often
+# than in other presets, because sites that differ have more to tell each other.
 AUTO_GROWTH = 1.5
 _LIBRARY_RULES = tuple(name for name, rule in RULES.items() if not rule.needs_lockstep)
 
@@ -95,7 +96,7 @@ class Settings:
 def carried_by(kind: type[Message], source: Settings | Message) -> dict[str, Any]:
     """The settings for which a `kind` of message has a field, with their values in `source`.
 
-    Those that ModelSettings has are the model's: all its agents must agree on them.
+    The settings that ModelSettings carries belong to the model: all its agents must agree on them.
     """
     carried = kind.DESCRIPTOR.fields_by_name
     values = {s.name: getattr(source, s.name) for s in fields(Settings) if s.name in carried}

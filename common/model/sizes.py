@@ -9,8 +9,9 @@ from banditfleet.common.model.totals import Totals
 
 # Sizes that differ by this factor are in different units. A schema clips numbers at five standard
 # deviations, so there a wrong unit shows as far less.
-_GROSS, _GROSS_WHEN_CLIPPED = 20.0, 3.5
-# A few observations may all be small, or all lie far from a schema's mean, by chance.
+_WRONG_UNIT_FACTOR, _WRONG_UNIT_FACTOR_WHEN_CLIPPED = 20.0, 3.5
+# The observations that it takes to judge a size. Fewer may all be small by chance, or all lie far
+# from a schema's mean.
 ENOUGH = 5
 
 
@@ -21,12 +22,14 @@ class Size(NamedTuple):
 
 
 def sizes_of(spec: ModelSpec, totals: Totals) -> dict[str, Size]:
-    """Of `rewards` and of `features`, where they are not all zero."""
+    """The typical sizes of a site's "rewards" and "features", unless they are all zero."""
     parts, sizes = [totals.blocks[key] for key in sorted(totals.blocks)], {}
-    squares, weight, magnitude = (sum(extras_of(part)[i] for part in parts) for i in range(3))
-    if squares > 0 and magnitude > 0:
-        # That of a typical reward other than zero: 1 for clicks, however rare they are.
-        sizes["rewards"] = Size(squares / magnitude, magnitude * magnitude / squares)
+    sum_of_squares, weight, magnitude = (
+        sum(extras_of(part)[i] for part in parts) for i in range(3)
+    )
+    if sum_of_squares > 0 and magnitude > 0:
+        # The size of a typical reward other than zero: 1 for clicks, however rare they are.
+        sizes["rewards"] = Size(sum_of_squares / magnitude, magnitude * magnitude / sum_of_squares)
     norms = sum(float(part.diagonal()[1 : spec.linear].sum()) for part in parts)
     if norms > 0 and weight > 0 and (weight >= ENOUGH or not spec.schema):
         sizes["features"] = Size(math.sqrt(norms / weight), weight)
@@ -34,7 +37,7 @@ def sizes_of(spec: ModelSpec, totals: Totals) -> dict[str, Size]:
 
 
 def tolerated(spec: ModelSpec, measure: str, typical: float) -> tuple[float, float]:
-    """The sizes that fit a fleet whose median site has this one."""
+    """The least and greatest size that fit a fleet whose median site has the `typical` one."""
     if spec.schema and measure == "features":
-        return 0.0, max(typical, 1.0) * _GROSS_WHEN_CLIPPED
-    return typical / _GROSS, typical * _GROSS
+        return 0.0, max(typical, 1.0) * _WRONG_UNIT_FACTOR_WHEN_CLIPPED
+    return typical / _WRONG_UNIT_FACTOR, typical * _WRONG_UNIT_FACTOR

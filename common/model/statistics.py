@@ -17,6 +17,7 @@ Integers = NDArray[np.int64]
 
 
 def packed_size(dim: int) -> int:
+    """The number of values in a Gram matrix's upper triangle and a moment vector."""
     return dim * (dim + 1) // 2 + dim
 
 
@@ -79,12 +80,12 @@ class Statistics:
         return Statistics(self.dim, self.count, self.values * factor)
 
     def diagonal(self) -> Floats:
-        """That of gram."""
+        """The diagonal of the Gram matrix."""
         rows = np.arange(self.dim)
         return self.values[rows * self.dim - rows * (rows - 1) // 2]
 
     def gram(self, ridge: float = 0.0) -> Floats:
-        """The full matrix, plus `ridge` on its diagonal."""
+        """The full Gram matrix, plus `ridge` on its diagonal."""
         matrix = np.empty((self.dim, self.dim))
         matrix[_upper(self.dim)] = matrix.T[_upper(self.dim)] = self.values[
             : packed_size(self.dim) - self.dim
@@ -97,7 +98,7 @@ class Statistics:
         return cholesky(self.gram(ridge), ridge)
 
     def fit(self, ridge: float) -> tuple[Floats, Floats]:
-        """That factor, and the ridge solution."""
+        """The lower Cholesky factor of V, and the ridge solution θ̂."""
         factor = self.factor(ridge)
         return factor, solve(factor.T, solve(factor, self.moment))
 
@@ -138,7 +139,7 @@ def cholesky(matrix: Floats, floor: float) -> Floats:
 class CompensatedSum:
     """A sum of arrays that carries its own rounding error, for about 106 bits in all.
 
-    So it does not drift, and its value does not depend on the order of the terms.
+    It uses Knuth's two-sum, so it does not drift, and the order of the terms does not matter.
     """
 
     _high: Any = 0.0

@@ -10,7 +10,7 @@ ONLY = ""
 
 
 class Totals:
-    """It is never changed in place. A block with no observations is absent.
+    """Statistics by block, never changed in place. A block with no observations is absent.
 
     epoch: the moment, counted in half-lives, at which an observation has weight 1. It stays 0 in a
     model that never forgets. Counts do not decay, so they still order uploads.
@@ -33,7 +33,7 @@ class Totals:
         return Totals(blocks, epoch)
 
     def at(self, epoch: float) -> "Totals":
-        """What is left of it by then. It does not go back in time."""
+        """The totals as they will have decayed by `epoch`. An earlier epoch changes nothing."""
         if epoch <= self.epoch:
             return self
         return Totals(self.scaled(2.0 ** (self.epoch - epoch)).blocks, epoch)
@@ -46,6 +46,7 @@ class Totals:
         return self if epoch == self.epoch else Totals(self.blocks, epoch)
 
     def only(self, dim: int) -> Statistics:
+        """The statistics of a model that has one block."""
         return self.blocks.get(ONLY) or Statistics.zero(dim)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from banditfleet.common.model.statistics import Floats
 
+# The rows that are taken at a time, in a solve and in a product.
 _SOLVE_BLOCK = 32
 _PRODUCT_BLOCK = 64
 

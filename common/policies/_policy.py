@@ -10,8 +10,11 @@ import numpy as np
 from banditfleet.common.model.encoders import Encoder, LinearEncoder
 from banditfleet.common.model.statistics import Floats
 
-# By how many times the squared errors may exceed what σ and S allow: at first, and later on.
+# The squared errors may be _SLACK times what σ and S allow before the user is warned, or
+# _EARLY_SLACK times during the first _EARLY observations.
 _EARLY, _EARLY_SLACK, _SLACK = 100, 25, 4
+# Room for chance in the noise's sum of variances, counted in observations.
+_CHANCE_MARGIN = 30
 
 
 class PolicySettings(Protocol):
@@ -63,13 +66,18 @@ class Policy(ABC):
         self._prior = math.sqrt(settings.regularization) * settings.theta_bound
         self._variance = settings.noise_scale**2
         self._ones = np.ones(settings.dim)
-        # Surprise sums the squared prediction errors, each divided by what the model's own
-        # uncertainty adds to it. Scatter sums the rewards' squared distances from their mean.
-        self._seen, self._surprise, self._mean, self._scatter = record or (0.0, 0.0, 0.0, 0.0)
+        # The number of rewards; the sum of squared prediction errors, each divided by 1 + xᵀV⁻¹x;
+        # and the rewards' mean and sum of squared deviations, by Welford's method.
+        self._seen, self._squared_errors, self._mean, self._squared_deviations = record or (
+            0.0,
+            0.0,
+            0.0,
+            0.0,
+        )
 
     @property
     def record(self) -> list[float]:
-        return [self._seen, self._surprise, self._mean, self._scatter]
+        return [self._seen, self._squared_errors, self._mean, self._squared_deviations]
 
     @abstractmethod
     def radius(self, fit: Fit) -> float:
@@ -78,41 +86,41 @@ class Policy(ABC):
     def scores(
         self, fit: Fit, predicted: Floats, whitened: Floats, seed: Sequence[int]
     ) -> tuple[Floats, Floats]:
-        """The best score is played. Also the candidates' squared norms in V⁻¹.
+        """Each candidate's score, of which the best is played, and its variance xᵀV⁻¹x.
 
-        `whitened` has a column of that norm for each candidate, and may be overwritten.
+        `whitened` has a column V^(−½)·x for each candidate, and may be overwritten.
         """
-        squares = self._squared_norms(whitened)
-        scores = np.sqrt(squares)
+        variances = self._squared_norms(whitened)
+        scores = np.sqrt(variances)
         scores *= self.radius(fit)
         scores += predicted
-        return scores, squares
+        return scores, variances
 
     def observe(self, reward: float, error: float, shrink: float) -> None:
         """A prediction missed by `error`, whose variance was `shrink` times that of the noise."""
         self._seen = seen = self._seen + 1
-        self._surprise += error * error / shrink
+        self._squared_errors += error * error / shrink
         step = reward - self._mean
         self._mean += step / seen
-        self._scatter += step * (reward - self._mean)
+        self._squared_deviations += step * (reward - self._mean)
 
     def out_of_scale(self, fit: Fit) -> bool:
-        """The rewards are in other units than σ and S, by which compact messages are rounded."""
+        """Whether rewards are in other units than σ and S, by which compact messages round."""
         return False
 
     def contradicted(self) -> bool:
-        """The rewards void the guarantee.
+        """Whether the rewards seen so far void the guarantee.
 
-        The surprise is at most the noise's sum of squares plus λ‖θ*‖², whatever the actions were.
+        Whatever the actions were, the errors' sum is at most the noise's plus λ‖θ*‖².
         """
-        allowed = self._prior * self._prior + self._variance * (self._seen + 30)
+        allowed = self._prior * self._prior + self._variance * (self._seen + _CHANCE_MARGIN)
         slack = _EARLY_SLACK if self._seen < _EARLY else _SLACK
-        return self._surprise > slack * allowed and self.guaranteed
+        return self._squared_errors > slack * allowed and self.guaranteed
 
     def _squared_norms(self, whitened: Floats) -> Floats:
         whitened *= whitened
-        squares: Floats = self._ones.dot(whitened)
-        return squares
+        variances: Floats = self._ones.dot(whitened)
+        return variances
 
     def _noise_term(self, fit: Fit, variance: float) -> float:
         return math.sqrt(variance * (max(fit.information, 0) + self._confidence))

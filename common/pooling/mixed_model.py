@@ -19,11 +19,16 @@ from banditfleet.common.pooling.pooling import Sum
 from banditfleet.common.pooling.screening import Screening, Source
 from banditfleet.proto.v1.sync_pb2 import Verdict
 
-# τ², in units of the noise variance. The constant may differ _LEVEL times as much.
-_SPREADS = np.array([0, 0.03, 0.1, 0.3, 1, 3, 10, 40])
-_LEVEL = 3.0
+# The values of τ² that are tried, in units of the noise variance.
+_SITE_VARIANCES = np.array([0, 0.03, 0.1, 0.3, 1, 3, 10, 40])
+# The variance of a site's intercept is this many times τ².
+_INTERCEPT_VARIANCE = 3.0
 # Sites share little if their own effects have this many times the variance of the common ones.
-_LITTLE = 1.5
+_LITTLE_SHARED = 1.5
+# The most by which a view is then weakened.
+_MAX_CAUTION = 10
+# Keeps a sum of weights that has decayed to nothing from dividing by zero.
+_MIN_WEIGHT = 1e-300
 # Twice the log likelihood ratio that it takes to say that sites differ at all.
 _SIGNIFICANT = 4.0
 
@@ -32,17 +37,17 @@ class _Block:
     """Sums over the sites, for each τ: of discounted totals, and of log det(I + τ²WD)."""
 
     def __init__(self) -> None:
-        self.matrices, self.volumes, self.weight = (CompensatedSum() for _ in range(3))
+        self.matrices, self.log_dets, self.weight = (CompensatedSum() for _ in range(3))
         self.count = 0
 
     def add(self, block: Statistics, discounted: tuple[Floats, Floats], factor: float) -> None:
         self.matrices.add(factor * discounted[0])
-        self.volumes.add(factor * discounted[1])
+        self.log_dets.add(factor * discounted[1])
         self.weight.add(np.array(factor * blocks.extras_of(block).weight))
         self.count += block.count * (-1 if np.signbit(factor) else 1)
 
     def scale(self, factor: float) -> None:
-        for running in (self.matrices, self.volumes, self.weight):
+        for running in (self.matrices, self.log_dets, self.weight):
             running.scale(factor)
 
 
@@ -92,7 +97,7 @@ class MixedModel(Sum):
         if source in self.left_out():
             return Totals()
         index, own = self._choice(), self._included.get(source, Totals())
-        spread, decay = _SPREADS[index : index + 1], 2.0 ** (own.epoch - self._epoch)
+        site_variance, decay = _SITE_VARIANCES[index : index + 1], 2.0 ** (own.epoch - self._epoch)
         unit = self._spec.unit(own if own.count else self.total())
         sizes, others = {}, []
         for key, sums in self._blocks.items():
@@ -102,21 +107,25 @@ class MixedModel(Sum):
                 sums.count,
             )
             if mine := own.blocks.get(key):
-                matrix -= decay * self._discounted(blocks.to_matrix(mine), spread, unit)[0][0]
+                matrix -= (
+                    decay * self._discounted(blocks.to_matrix(mine), site_variance, unit)[0][0]
+                )
                 weight -= decay * blocks.extras_of(mine).weight
                 count -= mine.count
             if count:
                 sizes[key] = count, max(weight, 0.0)
                 others.append(matrix)
-        widened = self._widened(np.array(others), spread, unit) if index and others else others
-        # A view has no use for Σ|y|. What stands in for it tells the codec if it has changed.
+        widened = (
+            self._widened(np.array(others), site_variance, unit) if index and others else others
+        )
+        # A view has no use for Σ|y|. A checksum takes its place, by which the codec sees changes.
         found = zip(sizes.items(), widened, strict=True)
         return Totals(
             {key: blocks.from_matrix(m, *size, abs(m[0]).sum()) for (key, size), m in found},
             self._epoch,
         )
 
-    def _widened(self, others: Floats, spread: Floats, unit: float) -> Floats:
+    def _widened(self, others: Floats, site_variance: Floats, unit: float) -> Floats:
         """Totals with the same fit as `others`, but only as sure as the fleet is of one site."""
         penalties, weight = self._spec.penalties(unit), max(others[:, 0, 0].sum(), blocks.TINY)
         centre = others[:, 0, -1].sum() / weight
@@ -126,9 +135,11 @@ class MixedModel(Sum):
 
         caution = self._caution()
         thetas /= caution
-        widened = np.array([self._discounted(m, spread * caution**2, unit)[0][0] for m in others])
+        widened = np.array(
+            [self._discounted(m, site_variance * caution**2, unit)[0][0] for m in others]
+        )
         precisions = widened[:, :-1, :-1] + np.diag(penalties)
-        # The site will centre on the mean reward that it finds in these, so they are made for that.
+        # The site will centre on the mean reward of these totals, so θ's intercept allows for it.
         move = (precisions[:, :1] @ thetas).sum() / precisions[:, 0, 0].sum()
         thetas[:, 0] -= move
         moments = precisions @ thetas
@@ -137,6 +148,7 @@ class MixedModel(Sum):
         return blocks.shifted(widened, -centre - move)
 
     def _settle(self) -> None:
+        """Screen the uploads since the last read, and add those that pass to the sums."""
         if not self._changed:
             return
         misfits = {s: v for s, v in self._screening.misfits().items() if s[0] not in self._admitted}
@@ -157,24 +169,26 @@ class MixedModel(Sum):
             factor, unit = sign * 2.0 ** (term.epoch - self._epoch), self._spec.unit(term)
             for key, block in term.blocks.items():
                 if block is not other.blocks.get(key) or term.epoch != other.epoch:
-                    discounted = self._discounted(blocks.to_matrix(block), _SPREADS, unit)
+                    discounted = self._discounted(blocks.to_matrix(block), _SITE_VARIANCES, unit)
                     self._blocks.setdefault(key, _Block()).add(block, discounted, factor)
         self._blocks = {key: sums for key, sums in sorted(self._blocks.items()) if sums.count}
 
-    def _discounted(self, matrix: Floats, spreads: Floats, unit: float) -> tuple[Floats, Floats]:
+    def _discounted(
+        self, matrix: Floats, site_variances: Floats, unit: float
+    ) -> tuple[Floats, Floats]:
         """For each τ²: (I + τ²WD)⁻¹ times the totals, and log det(I + τ²WD)."""
-        if not spreads.any():
+        if not site_variances.any():
             return matrix[None], np.zeros(1)
         root = np.sqrt(self._shape(unit))
         rows = matrix[:-1] * root[:, None]
         values, vectors = np.linalg.eigh(rows[:, :-1] * root)
-        rows, grown = vectors.T @ rows, spreads[:, None] * np.maximum(values, 0)
-        taken = (rows.T * (spreads[:, None] / (1 + grown))[:, None]) @ rows
+        rows, grown = vectors.T @ rows, site_variances[:, None] * np.maximum(values, 0)
+        taken = (rows.T * (site_variances[:, None] / (1 + grown))[:, None]) @ rows
         return matrix - taken, np.log1p(grown).sum(axis=1)
 
     def _shape(self, unit: float) -> Floats:
-        """The diagonal of D."""
-        return np.append(_LEVEL, np.full(self._spec.width - 1, 1 / unit))
+        """The diagonal of D, the covariance of a site's effect divided by τ²."""
+        return np.append(_INTERCEPT_VARIANCE, np.full(self._spec.width - 1, 1 / unit))
 
     def _caution(self) -> float:
         """By how much a view's τ grows and its fit shrinks: above 1 if sites share little.
@@ -192,13 +206,15 @@ class MixedModel(Sum):
             ) + np.zeros(1)
             noise = blocks.factored(fleet)[1].sum() / max(gram[0, 0], blocks.TINY)
             # The variance of rewards that comes from δ, and from θ.
-            own = _SPREADS[index] * noise * (gram.diagonal() @ self._shape(unit))
+            own = _SITE_VARIANCES[index] * noise * (gram.diagonal() @ self._shape(unit))
             common = (thetas * (gram @ thetas)).sum() / len(thetas)
-            self._cautious = float(np.clip(own / max(_LITTLE * common, blocks.TINY), 1, 10))
+            self._cautious = float(
+                np.clip(own / max(_LITTLE_SHARED * common, blocks.TINY), 1, _MAX_CAUTION)
+            )
         return self._cautious
 
     def _choice(self) -> int:
-        """Climb the marginal likelihood from τ = 0, to its first peak.
+        """The index of the τ² in use: the first peak of the marginal likelihood, from τ = 0.
 
         With several blocks that peak is often false: each site sticks to one action, or an action's
         reward is constant. There the noise and τ are fitted in turn, which stops short of it.
@@ -211,23 +227,23 @@ class MixedModel(Sum):
             self._spec.penalties(self._spec.unit(self.total())),
         )
         ends = sum(sums.matrices.value((..., 0, [0, -1])) for sums in parts) + np.zeros(2)
-        centres = ends[:, 1] / np.maximum(ends[:, 0], 1e-300)
-        volumes, columns = np.zeros(len(_SPREADS)), []
+        centres = ends[:, 1] / np.maximum(ends[:, 0], _MIN_WEIGHT)
+        log_dets, columns = np.zeros(len(_SITE_VARIANCES)), []
         for sums in parts:
             factors, column = blocks.factored(
                 blocks.penalised(sums.matrices.value(), centres, penalties)
             )
-            volumes += blocks.log_det(factors) + sums.volumes.value()
+            log_dets += blocks.log_det(factors) + sums.log_dets.value()
             columns.append(column)
         residuals, index = np.column_stack(columns), 0
         weights = np.maximum([sums.weight.value() for sums in parts], 0)
         if len(parts) == 1:
-            costs = volumes + weights.sum() * np.log(residuals[:, 0])
-            index = int(np.append(np.diff(costs) < 0, False).argmin())
-            index *= bool(costs[0] - costs[index] > _SIGNIFICANT)
+            deviances = log_dets + weights.sum() * np.log(residuals[:, 0])
+            index = int(np.append(np.diff(deviances) < 0, False).argmin())
+            index *= bool(deviances[0] - deviances[index] > _SIGNIFICANT)
         else:
-            for _ in _SPREADS:
+            for _ in _SITE_VARIANCES:
                 noise = blocks.noise_variances(residuals[index], weights)
-                index = int((volumes + (residuals / noise).sum(axis=1)).argmin())
+                index = int((log_dets + (residuals / noise).sum(axis=1)).argmin())
         self._chosen = index
         return index

@@ -14,8 +14,9 @@ from banditfleet.proto.v1.sync_pb2 import Verdict
 
 # An agent's name and incarnation.
 Source = tuple[str, int]
+# Sizes are binned by their logarithm, with this many bins for each doubling.
 _BINS_IN_AN_OCTAVE = 4
-# Of two sites that disagree, either may be the wrong one.
+# The sites that it takes to judge any of them. Of two that disagree, either may be the wrong one.
 _QUORUM = 3
 
 
@@ -46,6 +47,7 @@ class Screening:
         self._vote(agent, 1)
 
     def misfits(self) -> dict[Source, Verdict]:
+        """The sources that are out of scale, and why."""
         found: dict[Source, Verdict] = {}
         medians = {measure: _median(votes) for measure, votes in self._votes.items()}
         for (measure, number, certain), sources in sorted(self._bins.items()):
