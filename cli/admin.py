@@ -15,6 +15,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError, one_line
 from banditfleet.common.storage.backup import back_up
 from banditfleet.common.storage.results import claim, write_json
+from banditfleet.common.version import shown_version
 from banditfleet.proto.v1.admin_pb2 import AgentStatus
 from banditfleet.server.coordinator.client import AdminClient, exported, plain_status
 
@@ -71,7 +72,10 @@ def status(
         print(json.dumps(plain_status(state), indent=2))
         return
     kept = "in a state folder" if state.durable else "in memory only"
-    print(f"Up for {_age(state.started)}. Models, kept {kept}: {len(state.models)}")
+    print(
+        f"Up for {_age(state.started)}, version {shown_version(state.version)}. "
+        f"Models, kept {kept}: {len(state.models)}"
+    )
     for entry in state.models:
         dim, count = entry.settings.dim, entry.observations
         print(f"\nModel {entry.name!r}: dim {dim}, {count:,} observations")
@@ -120,13 +124,13 @@ def backup(
     Example: banditfleet backup state backups/monday
     """
     from banditfleet.agent.state import store as agent
-    from banditfleet.server.coordinator import store as coordinator
+    from banditfleet.server.coordinator import sqlite_store as coordinator
 
     back_up(
         state_dir,
         out,
         [
-            (coordinator.FORMAT, lambda database: coordinator.Store(database).load()),
+            (coordinator.FORMAT, coordinator.read_models),
             (agent.FORMAT, lambda database: agent.Store(database).load()),
         ],
     )
@@ -184,6 +188,7 @@ def _agent_row(agent: AgentStatus) -> dict[str, Any]:
         "exchanges": agent.exchanges,
         "bytes up": agent.wire_bytes_up,
         "bytes down": agent.wire_bytes_down,
+        "version": shown_version(agent.version) if agent.HasField("version") else "-",
     }
 
 

@@ -11,6 +11,7 @@ from banditfleet.cli import admin, evaluate, experiments, schema, serve, service
 from banditfleet.cli.output import show_logs
 from banditfleet.common.errors import BanditfleetError, InputError, one_line
 from banditfleet.common.runtime import stopping
+from banditfleet.common.version import VERSION
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 # The base of the parser's errors is Click's in older Typer and its own in newer, under no one name.
@@ -54,9 +55,7 @@ def _root(
     gc.freeze()
     gc.enable()
     if show_version:
-        from importlib.metadata import version
-
-        print(version("banditfleet"))
+        print(VERSION)
         raise typer.Exit
     if context.invoked_subcommand is None:
         print(context.get_help())

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import grpc
@@ -13,6 +13,8 @@ from banditfleet.common.limits import MAX_MESSAGE_BYTES
 from banditfleet.common.wire.transport import FIRST_MESSAGE_BYTES, OWN_REFUSAL, transfer_time
 
 _FIRST_MESSAGE_DEADLINE = 20.0
+# Handles one request. If it is a coroutine function, the next request is read when it is done.
+Receiver = Callable[[Any], Awaitable[None] | None]
 
 
 def refusal_reason(error: BanditfleetError) -> Reason:
@@ -61,7 +63,7 @@ class Stream:
             self._closed, self._error = True, error
             self._outbox.put_nowait(None)
 
-    async def serve(self, receive: Callable[[Any], None], ended: Callable[[], None]) -> None:
+    async def serve(self, receive: Receiver, ended: Callable[[], None]) -> None:
         reader = asyncio.create_task(self._read(receive))
         try:
             # gRPC raises its own internal error when the client has gone in mid-write.
@@ -78,12 +80,13 @@ class Stream:
         elif reader.done() and not reader.cancelled():
             reader.result()
 
-    async def _read(self, receive: Callable[[Any], None]) -> None:
+    async def _read(self, receive: Receiver) -> None:
         try:
             deadline = _first_message_deadline(self._context)
             request = await asyncio.wait_for(self._context.read(), deadline)
             while request is not grpc.aio.EOF and not self._closed:
-                receive(request)
+                if (handling := receive(request)) is not None:
+                    await handling
                 await self._outbox.join()
                 request = await self._context.read()
         except BanditfleetError as error:

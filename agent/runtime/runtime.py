@@ -33,6 +33,7 @@ from banditfleet.common.errors import (
     reason_of,
 )
 from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.version import VERSION
 from banditfleet.proto.v1.environment_pb2 import Traffic
 from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 
@@ -253,6 +254,7 @@ class Runtime:
             memory.membership,
             schedule,
             process=secrets.randbits(31) + 1,
+            version=VERSION,
             unlocked=self._unlocked,
         )
         shortest = min(staleness or math.inf, connection.flush_interval or math.inf)

@@ -86,6 +86,7 @@ class SyncClient:
         schedule: Schedule,
         *,
         process: int = 0,
+        version: str = "",
         encoding: Encoding | None = None,
         unlocked: Unlocked = nullcontext,
     ) -> None:
@@ -95,6 +96,7 @@ class SyncClient:
         self._membership = membership
         self._schedule = schedule
         self._process = process
+        self._version = version
         self._encoding = encoding or Encoding(learner.spec)
         self._unlocked = unlocked
         # By the learner's clock, when the last upload was made.
@@ -116,7 +118,11 @@ class SyncClient:
         kind = self._learner.spec.kind_message()
         settings = None if kind else model_settings(self._learner.settings)
         join = pb.Join(
-            **vars(self._membership), process=self._process, settings=settings, kind=kind
+            **vars(self._membership),
+            process=self._process,
+            settings=settings,
+            kind=kind,
+            version=self._version,
         )
         self._encoding = self._encoding.for_new_stream(join)
         return self._counted(pb.SyncRequest(join=join), join.lockstep.refill)

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 from banditfleet.proto.v1 import sync_pb2 as banditfleet_dot_proto_dot_v1_dot_sync__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n banditfleet/proto/v1/admin.proto\x12\x0e\x62\x61nditfleet.v1\x1a\x1f\x62\x61nditfleet/proto/v1/sync.proto\"K\n\x10GetStatusRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x61gent_limit\x18\x02 \x01(\r\x12\x13\n\x0b\x61\x66ter_agent\x18\x03 \x01(\t\"b\n\x11GetStatusResponse\x12\x0f\n\x07started\x18\x01 \x01(\x01\x12\x0f\n\x07\x64urable\x18\x02 \x01(\x08\x12+\n\x06models\x18\x03 \x03(\x0b\x32\x1b.banditfleet.v1.ModelStatus\"\xf8\x02\n\x0bModelStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12/\n\x08settings\x18\x02 \x01(\x0b\x32\x1d.banditfleet.v1.ModelSettings\x12\x14\n\x0cobservations\x18\x03 \x01(\x04\x12+\n\x06\x61gents\x18\x04 \x03(\x0b\x32\x1b.banditfleet.v1.AgentStatus\x12\x0f\n\x07\x61waited\x18\x05 \x03(\r\x12\x13\n\x0b\x61gent_count\x18\x06 \x01(\r\x12\x17\n\x0f\x63onnected_count\x18\x07 \x01(\r\x12\x13\n\x0bmore_agents\x18\x08 \x01(\x08\x12\'\n\x04kind\x18\t \x01(\x0b\x32\x19.banditfleet.v1.ModelKind\x12:\n\x08left_out\x18\n \x03(\x0b\x32(.banditfleet.v1.ModelStatus.LeftOutEntry\x1a.\n\x0cLeftOutEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xfc\x01\n\x0b\x41gentStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tconnected\x18\x02 \x01(\x08\x12\x11\n\tlast_seen\x18\x03 \x01(\x01\x12\x14\n\x0cobservations\x18\x04 \x01(\x04\x12\x11\n\texchanges\x18\x05 \x01(\x04\x12\x18\n\x10payload_bytes_up\x18\x06 \x01(\x04\x12\x1a\n\x12payload_bytes_down\x18\x07 \x01(\x04\x12\x15\n\rwire_bytes_up\x18\x08 \x01(\x04\x12\x17\n\x0fwire_bytes_down\x18\t \x01(\x04\x12\x18\n\x10open_connections\x18\n \x01(\r\x12\x10\n\x08left_out\x18\x0b \x01(\t\"#\n\x12\x45xportModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\"\x8e\x01\n\x13\x45xportModelResponse\x12/\n\x08settings\x18\x01 \x01(\x0b\x32\x1d.banditfleet.v1.ModelSettings\x12\r\n\x05\x63ount\x18\x02 \x01(\x04\x12\x0e\n\x06totals\x18\x03 \x01(\x0c\x12\'\n\x04kind\x18\x04 \x01(\x0b\x32\x19.banditfleet.v1.ModelKind\"#\n\x12\x44\x65leteModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\"\x15\n\x13\x44\x65leteModelResponse\"2\n\x12RemoveAgentRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05\x61gent\x18\x02 \x01(\t\"+\n\x13RemoveAgentResponse\x12\x14\n\x0cobservations\x18\x01 \x01(\x04\"1\n\x11\x41\x64mitAgentRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05\x61gent\x18\x02 \x01(\t\"\x14\n\x12\x41\x64mitAgentResponse\"5\n\x13\x45xcuseAgentsRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07indices\x18\x02 \x03(\r\"\x16\n\x14\x45xcuseAgentsResponse\"\r\n\x0bStopRequest\"\x0e\n\x0cStopResponse2\xdb\x04\n\x0c\x41\x64minService\x12P\n\tGetStatus\x12 .banditfleet.v1.GetStatusRequest\x1a!.banditfleet.v1.GetStatusResponse\x12V\n\x0b\x45xportModel\x12\".banditfleet.v1.ExportModelRequest\x1a#.banditfleet.v1.ExportModelResponse\x12V\n\x0b\x44\x65leteModel\x12\".banditfleet.v1.DeleteModelRequest\x1a#.banditfleet.v1.DeleteModelResponse\x12V\n\x0bRemoveAgent\x12\".banditfleet.v1.RemoveAgentRequest\x1a#.banditfleet.v1.RemoveAgentResponse\x12S\n\nAdmitAgent\x12!.banditfleet.v1.AdmitAgentRequest\x1a\".banditfleet.v1.AdmitAgentResponse\x12Y\n\x0c\x45xcuseAgents\x12#.banditfleet.v1.ExcuseAgentsRequest\x1a$.banditfleet.v1.ExcuseAgentsResponse\x12\x41\n\x04Stop\x12\x1b.banditfleet.v1.StopRequest\x1a\x1c.banditfleet.v1.StopResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n banditfleet/proto/v1/admin.proto\x12\x0e\x62\x61nditfleet.v1\x1a\x1f\x62\x61nditfleet/proto/v1/sync.proto\"K\n\x10GetStatusRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x61gent_limit\x18\x02 \x01(\r\x12\x13\n\x0b\x61\x66ter_agent\x18\x03 \x01(\t\"s\n\x11GetStatusResponse\x12\x0f\n\x07started\x18\x01 \x01(\x01\x12\x0f\n\x07\x64urable\x18\x02 \x01(\x08\x12+\n\x06models\x18\x03 \x03(\x0b\x32\x1b.banditfleet.v1.ModelStatus\x12\x0f\n\x07version\x18\x04 \x01(\t\"\xf8\x02\n\x0bModelStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12/\n\x08settings\x18\x02 \x01(\x0b\x32\x1d.banditfleet.v1.ModelSettings\x12\x14\n\x0cobservations\x18\x03 \x01(\x04\x12+\n\x06\x61gents\x18\x04 \x03(\x0b\x32\x1b.banditfleet.v1.AgentStatus\x12\x0f\n\x07\x61waited\x18\x05 \x03(\r\x12\x13\n\x0b\x61gent_count\x18\x06 \x01(\r\x12\x17\n\x0f\x63onnected_count\x18\x07 \x01(\r\x12\x13\n\x0bmore_agents\x18\x08 \x01(\x08\x12\'\n\x04kind\x18\t \x01(\x0b\x32\x19.banditfleet.v1.ModelKind\x12:\n\x08left_out\x18\n \x03(\x0b\x32(.banditfleet.v1.ModelStatus.LeftOutEntry\x1a.\n\x0cLeftOutEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x9e\x02\n\x0b\x41gentStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tconnected\x18\x02 \x01(\x08\x12\x11\n\tlast_seen\x18\x03 \x01(\x01\x12\x14\n\x0cobservations\x18\x04 \x01(\x04\x12\x11\n\texchanges\x18\x05 \x01(\x04\x12\x18\n\x10payload_bytes_up\x18\x06 \x01(\x04\x12\x1a\n\x12payload_bytes_down\x18\x07 \x01(\x04\x12\x15\n\rwire_bytes_up\x18\x08 \x01(\x04\x12\x17\n\x0fwire_bytes_down\x18\t \x01(\x04\x12\x18\n\x10open_connections\x18\n \x01(\r\x12\x10\n\x08left_out\x18\x0b \x01(\t\x12\x14\n\x07version\x18\x0c \x01(\tH\x00\x88\x01\x01\x42\n\n\x08_version\"#\n\x12\x45xportModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\"\x8e\x01\n\x13\x45xportModelResponse\x12/\n\x08settings\x18\x01 \x01(\x0b\x32\x1d.banditfleet.v1.ModelSettings\x12\r\n\x05\x63ount\x18\x02 \x01(\x04\x12\x0e\n\x06totals\x18\x03 \x01(\x0c\x12\'\n\x04kind\x18\x04 \x01(\x0b\x32\x19.banditfleet.v1.ModelKind\"#\n\x12\x44\x65leteModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\"\x15\n\x13\x44\x65leteModelResponse\"2\n\x12RemoveAgentRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05\x61gent\x18\x02 \x01(\t\"+\n\x13RemoveAgentResponse\x12\x14\n\x0cobservations\x18\x01 \x01(\x04\"1\n\x11\x41\x64mitAgentRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05\x61gent\x18\x02 \x01(\t\"\x14\n\x12\x41\x64mitAgentResponse\"5\n\x13\x45xcuseAgentsRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07indices\x18\x02 \x03(\r\"\x16\n\x14\x45xcuseAgentsResponse\"\r\n\x0bStopRequest\"\x0e\n\x0cStopResponse2\xdb\x04\n\x0c\x41\x64minService\x12P\n\tGetStatus\x12 .banditfleet.v1.GetStatusRequest\x1a!.banditfleet.v1.GetStatusResponse\x12V\n\x0b\x45xportModel\x12\".banditfleet.v1.ExportModelRequest\x1a#.banditfleet.v1.ExportModelResponse\x12V\n\x0b\x44\x65leteModel\x12\".banditfleet.v1.DeleteModelRequest\x1a#.banditfleet.v1.DeleteModelResponse\x12V\n\x0bRemoveAgent\x12\".banditfleet.v1.RemoveAgentRequest\x1a#.banditfleet.v1.RemoveAgentResponse\x12S\n\nAdmitAgent\x12!.banditfleet.v1.AdmitAgentRequest\x1a\".banditfleet.v1.AdmitAgentResponse\x12Y\n\x0c\x45xcuseAgents\x12#.banditfleet.v1.ExcuseAgentsRequest\x1a$.banditfleet.v1.ExcuseAgentsResponse\x12\x41\n\x04Stop\x12\x1b.banditfleet.v1.StopRequest\x1a\x1c.banditfleet.v1.StopResponseb\x06proto3')
 
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, globals())
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'banditfleet.proto.v1.admin_pb2', globals())
@@ -26,37 +26,37 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _GETSTATUSREQUEST._serialized_start=85
   _GETSTATUSREQUEST._serialized_end=160
   _GETSTATUSRESPONSE._serialized_start=162
-  _GETSTATUSRESPONSE._serialized_end=260
-  _MODELSTATUS._serialized_start=263
-  _MODELSTATUS._serialized_end=639
-  _MODELSTATUS_LEFTOUTENTRY._serialized_start=593
-  _MODELSTATUS_LEFTOUTENTRY._serialized_end=639
-  _AGENTSTATUS._serialized_start=642
-  _AGENTSTATUS._serialized_end=894
-  _EXPORTMODELREQUEST._serialized_start=896
-  _EXPORTMODELREQUEST._serialized_end=931
-  _EXPORTMODELRESPONSE._serialized_start=934
-  _EXPORTMODELRESPONSE._serialized_end=1076
-  _DELETEMODELREQUEST._serialized_start=1078
-  _DELETEMODELREQUEST._serialized_end=1113
-  _DELETEMODELRESPONSE._serialized_start=1115
-  _DELETEMODELRESPONSE._serialized_end=1136
-  _REMOVEAGENTREQUEST._serialized_start=1138
-  _REMOVEAGENTREQUEST._serialized_end=1188
-  _REMOVEAGENTRESPONSE._serialized_start=1190
-  _REMOVEAGENTRESPONSE._serialized_end=1233
-  _ADMITAGENTREQUEST._serialized_start=1235
-  _ADMITAGENTREQUEST._serialized_end=1284
-  _ADMITAGENTRESPONSE._serialized_start=1286
-  _ADMITAGENTRESPONSE._serialized_end=1306
-  _EXCUSEAGENTSREQUEST._serialized_start=1308
-  _EXCUSEAGENTSREQUEST._serialized_end=1361
-  _EXCUSEAGENTSRESPONSE._serialized_start=1363
-  _EXCUSEAGENTSRESPONSE._serialized_end=1385
-  _STOPREQUEST._serialized_start=1387
-  _STOPREQUEST._serialized_end=1400
-  _STOPRESPONSE._serialized_start=1402
-  _STOPRESPONSE._serialized_end=1416
-  _ADMINSERVICE._serialized_start=1419
-  _ADMINSERVICE._serialized_end=2022
+  _GETSTATUSRESPONSE._serialized_end=277
+  _MODELSTATUS._serialized_start=280
+  _MODELSTATUS._serialized_end=656
+  _MODELSTATUS_LEFTOUTENTRY._serialized_start=610
+  _MODELSTATUS_LEFTOUTENTRY._serialized_end=656
+  _AGENTSTATUS._serialized_start=659
+  _AGENTSTATUS._serialized_end=945
+  _EXPORTMODELREQUEST._serialized_start=947
+  _EXPORTMODELREQUEST._serialized_end=982
+  _EXPORTMODELRESPONSE._serialized_start=985
+  _EXPORTMODELRESPONSE._serialized_end=1127
+  _DELETEMODELREQUEST._serialized_start=1129
+  _DELETEMODELREQUEST._serialized_end=1164
+  _DELETEMODELRESPONSE._serialized_start=1166
+  _DELETEMODELRESPONSE._serialized_end=1187
+  _REMOVEAGENTREQUEST._serialized_start=1189
+  _REMOVEAGENTREQUEST._serialized_end=1239
+  _REMOVEAGENTRESPONSE._serialized_start=1241
+  _REMOVEAGENTRESPONSE._serialized_end=1284
+  _ADMITAGENTREQUEST._serialized_start=1286
+  _ADMITAGENTREQUEST._serialized_end=1335
+  _ADMITAGENTRESPONSE._serialized_start=1337
+  _ADMITAGENTRESPONSE._serialized_end=1357
+  _EXCUSEAGENTSREQUEST._serialized_start=1359
+  _EXCUSEAGENTSREQUEST._serialized_end=1412
+  _EXCUSEAGENTSRESPONSE._serialized_start=1414
+  _EXCUSEAGENTSRESPONSE._serialized_end=1436
+  _STOPREQUEST._serialized_start=1438
+  _STOPREQUEST._serialized_end=1451
+  _STOPRESPONSE._serialized_start=1453
+  _STOPRESPONSE._serialized_end=1467
+  _ADMINSERVICE._serialized_start=1470
+  _ADMINSERVICE._serialized_end=2073
 # @@protoc_insertion_point(module_scope)

@@ -58,10 +58,13 @@ class GetStatusResponse(_message.Message):
     STARTED_FIELD_NUMBER: _builtins.int
     DURABLE_FIELD_NUMBER: _builtins.int
     MODELS_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
     started: _builtins.float
     """Unix time at which this process started."""
     durable: _builtins.bool
     """Whether it has a state folder."""
+    version: _builtins.str
+    """The coordinator's version. Releases before 1.2 leave it empty."""
     @_builtins.property
     def models(self) -> _containers.RepeatedCompositeFieldContainer[Global___ModelStatus]:
         """Sorted by name."""
@@ -72,10 +75,11 @@ class GetStatusResponse(_message.Message):
         started: _builtins.float = ...,
         durable: _builtins.bool = ...,
         models: _abc.Iterable[Global___ModelStatus] | None = ...,
+        version: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["durable", b"durable", "models", b"models", "started", b"started"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["durable", b"durable", "models", b"models", "started", b"started", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -186,6 +190,7 @@ class AgentStatus(_message.Message):
     WIRE_BYTES_DOWN_FIELD_NUMBER: _builtins.int
     OPEN_CONNECTIONS_FIELD_NUMBER: _builtins.int
     LEFT_OUT_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name."""
     connected: _builtins.bool
@@ -208,6 +213,10 @@ class AgentStatus(_message.Message):
     """Its TCP connections that are still open. The wire counts are final at zero."""
     left_out: _builtins.str
     """Why the model does not use its data, or empty."""
+    version: _builtins.str
+    """The version in its latest Join, or "invalid". Empty if it sent none, as releases before 1.2 do.
+    Unset for a lockstep agent, and for one that has not joined since the coordinator started.
+    """
     def __init__(
         self,
         *,
@@ -222,12 +231,15 @@ class AgentStatus(_message.Message):
         wire_bytes_down: _builtins.int = ...,
         open_connections: _builtins.int = ...,
         left_out: _builtins.str = ...,
+        version: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_version", b"_version", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "exchanges", b"exchanges", "last_seen", b"last_seen", "left_out", b"left_out", "name", b"name", "observations", b"observations", "open_connections", b"open_connections", "payload_bytes_down", b"payload_bytes_down", "payload_bytes_up", b"payload_bytes_up", "wire_bytes_down", b"wire_bytes_down", "wire_bytes_up", b"wire_bytes_up"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_version", b"_version", "connected", b"connected", "exchanges", b"exchanges", "last_seen", b"last_seen", "left_out", b"left_out", "name", b"name", "observations", b"observations", "open_connections", b"open_connections", "payload_bytes_down", b"payload_bytes_down", "payload_bytes_up", b"payload_bytes_up", "version", b"version", "wire_bytes_down", b"wire_bytes_down", "wire_bytes_up", b"wire_bytes_up"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__version: _TypeAlias = _typing.Literal["version"]  # noqa: Y015
+    _WhichOneofArgType__version: _TypeAlias = _typing.Literal["_version", b"_version"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__version) -> _WhichOneofReturnType__version | None: ...
 
 Global___AgentStatus: _TypeAlias = AgentStatus  # noqa: Y015
 

@@ -232,6 +232,7 @@ class Join(_message.Message):
     SENT_COUNT_FIELD_NUMBER: _builtins.int
     LOCKSTEP_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """Name of the model. An unknown name creates it."""
     agent: _builtins.str
@@ -242,6 +243,10 @@ class Join(_message.Message):
     """Random label of the process, which tells a reconnect from a second live agent."""
     sent_count: _builtins.int
     """The highest count that this incarnation remembers sending."""
+    version: _builtins.str
+    """The agent's release, such as "1.2.0", for operators to see. Nothing else depends on it.
+    Lockstep agents and releases before 1.2 send none.
+    """
     @_builtins.property
     def settings(self) -> Global___ModelSettings:
         """The agent's idea of the model."""
@@ -265,10 +270,11 @@ class Join(_message.Message):
         sent_count: _builtins.int = ...,
         lockstep: Global___Lockstep | None = ...,
         kind: Global___ModelKind | None = ...,
+        version: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lockstep", b"lockstep", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "incarnation", b"incarnation", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "incarnation", b"incarnation", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -103,19 +103,24 @@ def exported(name: str, model: pb.ExportModelResponse) -> dict[str, Any]:
 
 def plain_status(status: pb.GetStatusResponse) -> dict[str, Any]:
     """Protobuf's own JSON would turn 64-bit counts into strings."""
-    names = list(pb.AgentStatus.DESCRIPTOR.fields_by_name)
     models = [
         {
             "name": model.name,
             "settings": ModelSpec.from_message(model).plain(),
             "observations": model.observations,
-            "agents": [{name: getattr(agent, name) for name in names} for agent in model.agents],
+            "agents": [_plain_agent(agent) for agent in model.agents],
         }
         for model in status.models
     ]
     return {
         "format_version": _FORMAT_VERSION,
+        "version": status.version,
         "started": status.started,
         "durable": status.durable,
         "models": models,
     }
+
+
+def _plain_agent(agent: pb.AgentStatus) -> dict[str, Any]:
+    fields = {name: getattr(agent, name) for name in pb.AgentStatus.DESCRIPTOR.fields_by_name}
+    return fields | {"version": agent.version if agent.HasField("version") else None}

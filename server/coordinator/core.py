@@ -3,8 +3,10 @@
 import heapq
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, TypeVar
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, Reason, RefusedError
@@ -13,14 +15,23 @@ from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.settings import model_settings
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
+from banditfleet.common.version import VERSION, checked_version
 from banditfleet.proto.v1 import admin_pb2
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator.barrier import Barrier
+from banditfleet.server.coordinator.memory_store import MemoryStore
+from banditfleet.server.coordinator.records import (
+    agent_record,
+    model_record,
+    restored_model,
+    totals_record,
+)
 from banditfleet.server.coordinator.session import Peer, Session
 from banditfleet.server.coordinator.state import Counters, Member, Model
 from banditfleet.server.coordinator.store import Store
 
 _log = logging.getLogger("banditfleet.coordinator")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -31,8 +42,30 @@ class Limits:
     incarnations: int = 10_000  # of one agent: each start without a state folder adds one
 
 
+@dataclass(frozen=True)
+class Change(Generic[Result]):
+    """A request that has passed its checks, in two steps.
+
+    write: one transaction of the store, or None if there is nothing to keep. It touches no live
+        object, so it may run on another thread.
+    apply: brings the live state up to date and answers. Call it if and only if the write succeeded.
+    """
+
+    write: Callable[[], None] | None
+    apply: Callable[[], Result]
+
+    def make(self) -> Result:
+        if self.write:
+            self.write()
+        return self.apply()
+
+
 class Coordinator:
-    """A method that raises has changed nothing. Totals are committed before they are answered."""
+    """A method that raises has changed nothing. Totals are committed before they are answered.
+
+    Whatever writes to the store is planned as a `Change`. The simulator makes each at once, through
+    `join` and `upload`. A server leaves them to a `Writer`, which writes off the event loop.
+    """
 
     def __init__(
         self,
@@ -41,19 +74,33 @@ class Coordinator:
         clock: Clock | None = None,
     ) -> None:
         """`clock` stands in for the time of day, and for the one by which models forget."""
-        self._store = store
+        self._store = store or MemoryStore()
+        self.durable = self._store.durable
         self._limits = limits or Limits()
         self._clock, self._model_clock = clock or time.time, clock
         self._started = self._clock()
         # Who is known to be left out of each model, so that the log says each change once.
         self._reported: dict[str, set[str]] = {}
-        self._models = store.load(clock) if store else {}
+        self._models = {
+            name: restored_model(stored, clock) for name, stored in self._store.load().items()
+        }
         self._sessions: dict[str, dict[str, Session]] = {name: {} for name in self._models}
         self._barriers: dict[str, Barrier[Session]] = {}
         # Deleted models stay here, so that their counts go on from where they were if they return.
         self._traffic = {name: model.traffic for name, model in self._models.items()}
 
     def join(self, peer: Peer, request: pb.SyncRequest, certified: str | None = None) -> Session:
+        return self.plan_join(peer, request, certified).make()
+
+    def upload(self, session: Session, request: pb.SyncRequest) -> None:
+        self.plan_upload(session, request).make()
+
+    def has_agent(self, name: str, agent: str) -> bool:
+        return name in self._models and agent in self._models[name].members
+
+    def plan_join(
+        self, peer: Peer, request: pb.SyncRequest, certified: str | None
+    ) -> Change[Session]:
         """`certified` is the name on the agent's certificate, if certificates are in use."""
         join = request.join
         if not request.HasField("join"):
@@ -62,61 +109,32 @@ class Coordinator:
         member = self._member_for(model, join)
         session = Session(peer, model, member, join)
         refill = session.decode(join.lockstep.refill) if join.lockstep.HasField("refill") else None
-        if self._store and member.name not in model.members:
-            self._store.add_member(model, member)
-        self._models[model.name] = model
-        self._traffic[model.name] = model.traffic
-        model.add(member)
-        if refill:
-            self._commit(session, refill)
+        agent = agent_record(model, member)
+        totals = totals_record(model, session.incarnation, refill) if refill else None
+        write = None
+        if member.name not in model.members:
+            write = partial(self._store.add_agent, model_record(model), agent, totals)
+        elif totals:
+            write = partial(self._store.put_totals, agent, totals)
+        return Change(write, partial(self._welcome, session, request, refill))
 
-        sessions = self._sessions.setdefault(model.name, {})
-        if previous := sessions.get(member.name):
-            self._expel(previous, RefusedError("the agent has reconnected", Reason.RETRY))
-        sessions[member.name] = session
-        self._heard(session, request)
-
-        welcome = pb.Welcome()
-        if session.held.count > join.sent_count:
-            welcome = pb.Welcome(
-                held_count=session.held.count,
-                held=model.spec.to_bytes(session.held.at(model.epoch())),
-            )
-        session.send(pb.SyncResponse(welcome=welcome))
-        if session.index is not None:
-            if model.name not in self._barriers:
-                self._barriers[model.name] = Barrier(join.lockstep.agents, join.lockstep.scheduled)
-            barrier = self._barriers[model.name]
-            barrier.reach(session.index, join.lockstep.refill.round)
-            if owed := barrier.owed_by(session.index):
-                session.collect(owed)
-            self._answer(model, barrier.release())
-        return session
-
-    def upload(self, session: Session, request: pb.SyncRequest) -> None:
-        """If this raises, the session must be ended."""
+    def plan_upload(self, session: Session, request: pb.SyncRequest) -> Change[None]:
+        """If this or its write raises, the session must be ended."""
         if not session.open:
-            return
+            return Change(None, lambda: None)
         self._heard(session, request)
         upload, model = request.upload, session.model
         if not request.HasField("upload"):
             raise InputError("every message after the first must be an Upload")
         if not session.begin(upload):
-            return
+            return Change(None, lambda: None)
         if session.index is None:
             session.charge(self._clock(), self._limits.rate)
+        write = None
         if totals := session.decode(upload):
-            self._commit(session, totals)
-        if session.index is None:
-            self._answer(model, [session])
-            return
-        barrier = self._barriers[model.name]
-        barrier.reach(session.index, upload.round)
-        if barrier.wait(session, upload.round):
-            # The signaller is told too, so that the bytes do not depend on who signalled first.
-            for other in self._sessions[model.name].values():
-                other.collect(upload.round)
-        self._answer(model, barrier.release())
+            record = totals_record(model, session.incarnation, totals)
+            write = partial(self._store.put_totals, agent_record(model, session.member), record)
+        return Change(write, partial(self._accept, session, upload, totals))
 
     def leave(self, session: Session) -> None:
         if session.open:
@@ -124,10 +142,13 @@ class Coordinator:
             del self._sessions[session.model.name][session.member.name]
             session.member.see(self._clock())
 
-    def save_counters(self) -> None:
-        if self._store:
-            models = self._models.values()
-            self._store.put_counters((m, member) for m in models for member in m.members.values())
+    def plan_save_counters(self) -> Change[None]:
+        agents = [
+            agent_record(model, member)
+            for model in self._models.values()
+            for member in model.members.values()
+        ]
+        return Change(partial(self._store.put_counters, agents), lambda: None)
 
     def traffic(self) -> dict[str, Counters]:
         """Each model's counts since this process started. None of them ever falls."""
@@ -137,7 +158,9 @@ class Coordinator:
         self, only: str = "", limit: int | None = None, after: str = ""
     ) -> admin_pb2.GetStatusResponse:
         """Of each model's agents, the first `limit` whose names come after `after`."""
-        status = admin_pb2.GetStatusResponse(started=self._started, durable=bool(self._store))
+        status = admin_pb2.GetStatusResponse(
+            started=self._started, durable=self.durable, version=VERSION
+        )
         for name in sorted(self._models.keys() & {only} if only else self._models):
             model, barrier = self._models[name], self._barriers.get(name)
             later = [] if limit == 0 else [agent for agent in model.members if agent > after]
@@ -162,6 +185,7 @@ class Coordinator:
                     observations=member.observations,
                     open_connections=member.open_connections,
                     left_out=left_out.get(agent, ""),
+                    version=member.version,
                     **vars(member.counters),
                 )
         return status
@@ -182,45 +206,101 @@ class Coordinator:
             settings=model_settings(spec.settings), kind=spec.kind_message()
         )
 
-    def admit_agent(self, name: str, agent: str) -> None:
+    def plan_admit_agent(self, name: str, agent: str) -> Change[None]:
         model = self._existing(name)
         _require_member(model, agent)
-        if self._store:
-            self._store.admit_agent(name, agent)
-        model.admit(agent)
-        self._report_left_out(model)
 
-    def delete_model(self, name: str) -> None:
+        def apply() -> None:
+            model.admit(agent)
+            self._report_left_out(model)
+
+        return Change(partial(self._store.admit_agent, name, agent), apply)
+
+    def plan_delete_model(self, name: str) -> Change[None]:
         self._existing(name)
-        if self._store:
-            self._store.delete_model(name)
-        for session in list(self._sessions.get(name, {}).values()):
-            self._expel(session, RefusedError(f"model {name!r} was deleted", Reason.NOT_FOUND))
-        for registry in (self._models, self._sessions, self._barriers, self._reported):
-            registry.pop(name, None)
-        _log.warning("model %r was deleted", name)
 
-    def remove_agent(self, name: str, agent: str) -> int:
+        def apply() -> None:
+            for session in list(self._sessions.get(name, {}).values()):
+                self._expel(session, RefusedError(f"model {name!r} was deleted", Reason.NOT_FOUND))
+            for registry in (self._models, self._sessions, self._barriers, self._reported):
+                registry.pop(name, None)
+            _log.warning("model %r was deleted", name)
+
+        return Change(partial(self._store.delete_model, name), apply)
+
+    def plan_remove_agent(self, name: str, agent: str) -> Change[int]:
+        """The result is the number of observations that were taken out."""
         model = self._existing(name)
         if agent in model.removed:
-            return 0
+            return Change(None, lambda: 0)
         _require_member(model, agent)
-        observations = model.members[agent].observations
-        if self._store:
-            self._store.remove_agent(name, agent)
-        model.remove(agent)
-        for session in list(self._sessions.get(name, {}).values()):
-            if session.member.name == agent:
-                self._expel(session, _removed(agent, name))
-            elif session.index is None:
-                session.collect(0)
-        _log.warning("agent %r was removed from model %r", agent, name)
-        return observations
+
+        def apply() -> int:
+            observations = model.members[agent].observations
+            model.remove(agent)
+            for session in list(self._sessions.get(name, {}).values()):
+                if session.member.name == agent:
+                    self._expel(session, _removed(agent, name))
+                elif session.index is None:
+                    session.collect(0)
+            _log.warning("agent %r was removed from model %r", agent, name)
+            return observations
+
+        return Change(partial(self._store.remove_agent, name, agent), apply)
 
     def excuse(self, name: str, indices: Iterable[int]) -> None:
         if barrier := self._barriers.get(name):
             barrier.excuse(indices)
             self._answer(self._models[name], barrier.release())
+
+    def _welcome(self, session: Session, request: pb.SyncRequest, refill: Totals | None) -> Session:
+        join, model, member = request.join, session.model, session.member
+        self._models[model.name] = model
+        self._traffic[model.name] = model.traffic
+        model.add(member)
+        if refill:
+            model.replace(member, session.incarnation, refill)
+        # An experiment's agents send no version, so as to add nothing to the bytes that it counts.
+        member.version = checked_version(join.version) if session.index is None else None
+
+        sessions = self._sessions.setdefault(model.name, {})
+        if previous := sessions.get(member.name):
+            self._expel(previous, RefusedError("the agent has reconnected", Reason.RETRY))
+        sessions[member.name] = session
+        self._heard(session, request)
+
+        welcome = pb.Welcome()
+        if session.held.count > join.sent_count:
+            welcome = pb.Welcome(
+                held_count=session.held.count,
+                held=model.spec.to_bytes(session.held.at(model.epoch())),
+            )
+        session.send(pb.SyncResponse(welcome=welcome))
+        if session.index is not None:
+            if model.name not in self._barriers:
+                self._barriers[model.name] = Barrier(join.lockstep.agents, join.lockstep.scheduled)
+            barrier = self._barriers[model.name]
+            barrier.reach(session.index, join.lockstep.refill.round)
+            if owed := barrier.owed_by(session.index):
+                session.collect(owed)
+            self._answer(model, barrier.release())
+        return session
+
+    def _accept(self, session: Session, upload: pb.Upload, totals: Totals | None) -> None:
+        """The session may have ended during the write. Its totals count all the same."""
+        model = session.model
+        if totals:
+            model.replace(session.member, session.incarnation, totals)
+        if session.index is None:
+            self._answer(model, [session])
+            return
+        barrier = self._barriers[model.name]
+        barrier.reach(session.index, upload.round)
+        if barrier.wait(session, upload.round):
+            # The signaller is told too, so that the bytes do not depend on who signalled first.
+            for other in self._sessions[model.name].values():
+                other.collect(upload.round)
+        self._answer(model, barrier.release())
 
     def _existing(self, name: str) -> Model:
         if name not in self._models:
@@ -269,11 +349,6 @@ class Coordinator:
     def _heard(self, session: Session, request: pb.SyncRequest) -> None:
         session.member.see(self._clock())
         session.member.count_payload(request.ByteSize(), 0)
-
-    def _commit(self, session: Session, totals: Totals) -> None:
-        if self._store:
-            self._store.put_totals(session.model, session.member, session.incarnation, totals)
-        session.model.replace(session.member, session.incarnation, totals)
 
     def _answer(self, model: Model, sessions: list[Session]) -> None:
         for session in sessions:

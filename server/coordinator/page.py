@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from banditfleet.common.pages.page import render
+from banditfleet.common.version import shown_version
 from banditfleet.proto.v1.admin_pb2 import AgentStatus, GetStatusResponse
 from banditfleet.server.coordinator.state import Counters
 
@@ -13,7 +14,9 @@ LISTED = 200
 
 def fleet_page(status: GetStatusResponse, traffic: Mapping[str, Counters]) -> str:
     models = [(m, traffic[m.name], list(map(_row, m.agents))) for m in status.models]
-    return render(__package__, "fleet.html", models=models, durable=status.durable)
+    return render(
+        __package__, "fleet.html", models=models, durable=status.durable, version=status.version
+    )
 
 
 def _row(agent: AgentStatus) -> dict[str, Any]:
@@ -28,4 +31,5 @@ def _row(agent: AgentStatus) -> dict[str, Any]:
         "exchanges": agent.exchanges,
         "bytes up": agent.wire_bytes_up,
         "bytes down": agent.wire_bytes_down,
+        "version": shown_version(agent.version) if agent.HasField("version") else None,
     }

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
@@ -18,8 +19,10 @@ from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.transport import server_options
 from banditfleet.proto.v1 import admin_pb2, admin_pb2_grpc, sync_pb2_grpc
 from banditfleet.server.coordinator.core import Coordinator, Limits
+from banditfleet.server.coordinator.memory_store import MemoryStore
 from banditfleet.server.coordinator.services import AdminService, SyncService
-from banditfleet.server.coordinator.store import Store
+from banditfleet.server.coordinator.sqlite_store import SqliteStore
+from banditfleet.server.coordinator.writer import Writer
 from banditfleet.server.descriptors import connections_within, raise_file_limit
 from banditfleet.server.guard import Guard
 from banditfleet.server.relay import Relay
@@ -53,18 +56,15 @@ class Config:
 
 def serve(config: Config, ready: Callable[[Address, Address], None] | None = None) -> None:
     """Run until SIGINT, SIGTERM or a Stop call. `ready` gets the agent and admin addresses."""
-    store = Store.open(config.state_dir) if config.state_dir else None
-    try:
+    store = SqliteStore.open(config.state_dir) if config.state_dir else MemoryStore()
+    with closing(store):
         asyncio.run(_serve(config, Coordinator(store, config.limits), ready))
-    finally:
-        if store:
-            store.close()
 
 
 async def _serve(
     config: Config, coordinator: Coordinator, ready: Callable[[Address, Address], None] | None
 ) -> None:
-    dismissed = asyncio.Event()
+    dismissed, writer = asyncio.Event(), Writer(coordinator)
     files = raise_file_limit()
     capacity = connections_within(files)
     listeners = config.agent_guard.bind(config.listen, "--token-file or --client-ca")
@@ -72,11 +72,11 @@ async def _serve(
 
     agents = grpc.aio.server(options=server_options())
     relay = Relay(config.agent_guard.add_port(agents, Address("127.0.0.1", 0)), capacity)
-    sync = SyncService(coordinator, config.agent_guard, relay)
+    sync = SyncService(coordinator, writer, config.agent_guard, relay)
     sync_pb2_grpc.add_SyncServiceServicer_to_server(cast(Any, sync), agents)
 
     admins = grpc.aio.server(options=server_options())
-    service = AdminService(coordinator, config.admin_guard, dismissed.set)
+    service = AdminService(coordinator, writer, config.admin_guard, dismissed.set)
     admin_pb2_grpc.add_AdminServiceServicer_to_server(cast(Any, service), admins)
     checker = cast(Any, health).aio.HealthServicer()
     await checker.set(_ADMIN_SERVICE, health_pb2.HealthCheckResponse.SERVING)
@@ -108,7 +108,7 @@ async def _serve(
     sync.dismiss_all()
     await asyncio.gather(agents.stop(_GRACE), admins.stop(_GRACE))
     try:
-        coordinator.save_counters()
+        await writer.close()
     except StateError as error:
         _log.warning("the latest byte counts were not saved: %s", error)
     _log.info("stopped")

@@ -9,6 +9,7 @@ from banditfleet.common.errors import BanditfleetError, Reason, RefusedError, on
 from banditfleet.proto.v1 import admin_pb2, sync_pb2
 from banditfleet.server.coordinator.core import Coordinator
 from banditfleet.server.coordinator.session import Session
+from banditfleet.server.coordinator.writer import Writer
 from banditfleet.server.guard import Guard
 from banditfleet.server.relay import Relay
 from banditfleet.server.streams import Stream, abort, refusal_reason
@@ -19,9 +20,12 @@ _BACKLOG = 64
 
 
 class SyncService:
-    def __init__(self, coordinator: Coordinator, guard: Guard, relay: Relay) -> None:
+    def __init__(
+        self, coordinator: Coordinator, writer: Writer, guard: Guard, relay: Relay
+    ) -> None:
         self._relay = relay
         self._coordinator = coordinator
+        self._writer = writer
         self._guard = guard
         self._streams: set[Stream] = set()
         self.refusals: Counter[str] = Counter()
@@ -30,13 +34,13 @@ class SyncService:
         stream = Stream(context, _BACKLOG)
         session: Session | None = None
 
-        def receive(request: sync_pb2.SyncRequest) -> None:
+        async def receive(request: sync_pb2.SyncRequest) -> None:
             nonlocal session
             try:
                 if session:
-                    self._coordinator.upload(session, request)
+                    await self._writer.upload(session, request)
                 else:
-                    session = self._coordinator.join(stream, request, certified)
+                    session = await self._writer.join(stream, request, certified)
                     largest = session.model.spec.usual_bytes
                     self._relay.attribute(context.peer(), session.member, largest)
                     _log.info("agent %r joined model %r", session.member.name, session.model.name)
@@ -76,33 +80,38 @@ class SyncService:
 
 
 class AdminService:
-    def __init__(self, coordinator: Coordinator, guard: Guard, stop: Callable[[], None]) -> None:
-        def status(request: admin_pb2.GetStatusRequest) -> admin_pb2.GetStatusResponse:
+    def __init__(
+        self, coordinator: Coordinator, writer: Writer, guard: Guard, stop: Callable[[], None]
+    ) -> None:
+        async def status(request: admin_pb2.GetStatusRequest) -> admin_pb2.GetStatusResponse:
             limit = request.agent_limit or None
             return coordinator.status(request.model, limit, request.after_agent)
 
-        def delete(request: admin_pb2.DeleteModelRequest) -> admin_pb2.DeleteModelResponse:
-            coordinator.delete_model(request.model)
+        async def export(request: admin_pb2.ExportModelRequest) -> admin_pb2.ExportModelResponse:
+            return coordinator.export(request.model)
+
+        async def delete(request: admin_pb2.DeleteModelRequest) -> admin_pb2.DeleteModelResponse:
+            await writer.delete_model(request.model)
             return admin_pb2.DeleteModelResponse()
 
-        def remove(request: admin_pb2.RemoveAgentRequest) -> admin_pb2.RemoveAgentResponse:
-            count = coordinator.remove_agent(request.model, request.agent)
+        async def remove(request: admin_pb2.RemoveAgentRequest) -> admin_pb2.RemoveAgentResponse:
+            count = await writer.remove_agent(request.model, request.agent)
             return admin_pb2.RemoveAgentResponse(observations=count)
 
-        def admit(request: admin_pb2.AdmitAgentRequest) -> admin_pb2.AdmitAgentResponse:
-            coordinator.admit_agent(request.model, request.agent)
+        async def admit(request: admin_pb2.AdmitAgentRequest) -> admin_pb2.AdmitAgentResponse:
+            await writer.admit_agent(request.model, request.agent)
             return admin_pb2.AdmitAgentResponse()
 
-        def excuse(request: admin_pb2.ExcuseAgentsRequest) -> admin_pb2.ExcuseAgentsResponse:
+        async def excuse(request: admin_pb2.ExcuseAgentsRequest) -> admin_pb2.ExcuseAgentsResponse:
             coordinator.excuse(request.model, request.indices)
             return admin_pb2.ExcuseAgentsResponse()
 
-        def end(_request: admin_pb2.StopRequest) -> admin_pb2.StopResponse:
+        async def end(_request: admin_pb2.StopRequest) -> admin_pb2.StopResponse:
             stop()
             return admin_pb2.StopResponse()
 
         self.GetStatus = _guarded(guard, status)
-        self.ExportModel = _guarded(guard, lambda request: coordinator.export(request.model))
+        self.ExportModel = _guarded(guard, export)
         self.DeleteModel = _guarded(guard, delete)
         self.RemoveAgent = _guarded(guard, remove)
         self.AdmitAgent = _guarded(guard, admit)
@@ -110,11 +119,13 @@ class AdminService:
         self.Stop = _guarded(guard, end)
 
 
-def _guarded(guard: Guard, handle: Callable[[Any], Any]) -> Callable[[Any, Any], Awaitable[Any]]:
+def _guarded(
+    guard: Guard, handle: Callable[[Any], Awaitable[Any]]
+) -> Callable[[Any, Any], Awaitable[Any]]:
     async def method(request: Any, context: Any) -> Any:
         try:
             guard.admit(context)
-            return handle(request)
+            return await handle(request)
         except BanditfleetError as error:
             _log.warning("refused an admin call: %s", one_line(error))
             await abort(context, error)

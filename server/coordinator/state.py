@@ -44,6 +44,8 @@ class Member:
         # The newest totals of each incarnation.
         self.contributions: dict[int, Totals] = {}
         self.open_connections = 0
+        # From its latest Join: empty if it sent none, and None if unknown. It is not stored.
+        self.version: str | None = None
 
     def see(self, now: float) -> None:
         self.counters.see(now)

@@ -1,120 +1,112 @@
-"""The coordinator's state folder."""
+"""What a coordinator keeps across restarts, and the contract that every back end must meet.
 
-import json
-import sqlite3
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Self
+tests/server/test_store_contract.py checks the contract. Add a new back end to its `BACK_ENDS`.
+"""
 
-from banditfleet.common.model.clock import Clock
-from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.model.totals import Totals
-from banditfleet.common.storage.database import Database, Statement, checksummed, verified
-from banditfleet.common.storage.formats import Format, redefine
-from banditfleet.server.coordinator.state import Counters, Member, Model
-
-_TABLES_2 = {
-    "models": "(model TEXT NOT NULL PRIMARY KEY, settings BLOB NOT NULL)",
-    "agents": """(
-        model TEXT NOT NULL, agent TEXT NOT NULL, counters BLOB NOT NULL, PRIMARY KEY (model, agent)
-    )""",
-    "contributions": """(
-        model TEXT NOT NULL, agent TEXT NOT NULL, incarnation TEXT NOT NULL,
-        count INTEGER NOT NULL, totals BLOB NOT NULL, epoch REAL NOT NULL,
-        PRIMARY KEY (model, agent, incarnation)
-    )""",
-    "removed": "(model TEXT NOT NULL, agent TEXT NOT NULL, PRIMARY KEY (model, agent))",
-    "admitted": "(model TEXT NOT NULL, agent TEXT NOT NULL, PRIMARY KEY (model, agent))",
-}
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 
-def _to_version_2(connection: sqlite3.Connection) -> None:
-    """The tables are no longer STRICT, which SQLite before 3.37 cannot read."""
-    for table in ("models", "agents", "contributions", "removed"):
-        redefine(connection, table, _TABLES_2[table], "*, 0" if table == "contributions" else "*")
-    connection.execute(f"CREATE TABLE admitted {_TABLES_2['admitted']}")
+@dataclass(frozen=True)
+class ModelRecord:
+    name: str
+    # As `ModelSpec.plain` gives them: JSON's types only.
+    settings: Mapping[str, Any]
 
 
-FORMAT = Format("coordinator.sqlite", 0x4246434F, _TABLES_2, [_to_version_2])
+@dataclass(frozen=True)
+class AgentRecord:
+    model: str
+    name: str
+    # The fields of `Counters`, by name. Earlier releases take any other key for damage.
+    counters: Mapping[str, Any]
 
 
-class Store:
-    """Each method is one transaction. All but those of mere counters are flushed to the disk."""
+@dataclass(frozen=True)
+class TotalsRecord:
+    """The sufficient statistics of one incarnation, which is one history of an agent's data."""
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    # Any unsigned 64-bit number.
+    incarnation: int
+    # How many observations they cover.
+    count: int
+    # As `ModelSpec.to_bytes` gives them.
+    data: bytes
+    # The time, in half-lives, up to which they are discounted. 0 if the model does not forget.
+    epoch: float = 0.0
 
-    @classmethod
-    def open(cls, folder: Path) -> Self:
-        return cls(Database.open(folder, FORMAT, lambda database: cls(database).load()))
 
-    def load(self, clock: Clock | None = None) -> dict[str, Model]:
-        read = self._database.rows
-        models = {
-            name: Model(name, ModelSpec.from_plain(json.loads(verified(data, name))), clock)
-            for name, data in read("SELECT * FROM models")
-        }
-        for name, agent, data in read("SELECT * FROM agents"):
-            counters = Counters(**json.loads(verified(data, name, agent)))
-            models[name].add(Member(agent, models[name].traffic, counters))
-        for name, agent, incarnation, count, data, epoch in read("SELECT * FROM contributions"):
-            model, values = (
-                models[name],
-                verified(data, name, agent, incarnation, count, *_if_set(epoch)),
-            )
-            totals = model.spec.from_bytes(count, values).stamped(epoch)
-            model.replace(model.members[agent], int(incarnation, 16), totals)
-        for name, agent in read("SELECT * FROM removed"):
-            models[name].bar(agent)
-        for name, agent in read("SELECT * FROM admitted"):
-            models[name].admit(agent)
-        return models
+@dataclass
+class StoredModel:
+    """All that a store holds of one model."""
 
-    def add_member(self, model: Model, member: Member) -> None:
-        settings = checksummed(json.dumps(model.spec.plain()).encode(), model.name)
-        create = "INSERT OR IGNORE INTO models VALUES (?, ?)", (model.name, settings)
-        self._database.write([create, _counters(model, member)], durable=not model.members)
+    record: ModelRecord
+    # By name.
+    agents: dict[str, AgentRecord] = field(default_factory=dict)
+    # By the agent's name and incarnation, in the order in which they were last written.
+    totals: dict[tuple[str, int], TotalsRecord] = field(default_factory=dict)
+    # Names that may not join again.
+    removed: set[str] = field(default_factory=set)
+    # Agents whose data is used whatever its scale.
+    admitted: set[str] = field(default_factory=set)
 
-    def put_totals(self, model: Model, member: Member, incarnation: int, totals: Totals) -> None:
-        key = model.name, member.name, f"{incarnation:x}", totals.count
-        row = (
-            *key,
-            checksummed(model.spec.to_bytes(totals), *key, *_if_set(totals.epoch)),
-            totals.epoch,
-        )
-        put = "REPLACE INTO contributions VALUES (?, ?, ?, ?, ?, ?)", row
-        self._database.write([put, _counters(model, member)], durable=True)
 
-    def put_counters(self, members: Iterable[tuple[Model, Member]]) -> None:
-        self._database.write(_counters(model, member) for model, member in members)
+class Store(ABC):
+    """Keeps plain records. It does not interpret settings, counters or totals.
 
-    def remove_agent(self, model: str, agent: str) -> None:
-        queries = (
-            "DELETE FROM agents WHERE model = ? AND agent = ?",
-            "DELETE FROM contributions WHERE model = ? AND agent = ?",
-            "INSERT INTO removed VALUES (?, ?)",
-        )
-        self._database.write([(query, (model, agent)) for query in queries], durable=True)
+    Atomicity: each method is one transaction. If it cannot be done, the method raises StateError
+    and has changed nothing, and the store can be used again once the cause is gone.
 
+    Durability: in a `durable` store, a write that has returned survives a killed process. It
+    survives a power cut too, unless its method says otherwise.
+
+    Threads: methods may block, so a server calls them off its event loop. Calls may come from any
+    thread, but only one at a time. A store has one coordinator, which makes each agent's writes
+    in order, and names only models and agents that it has added and not removed.
+
+    Values: a caller changes no record that it has given or got. Names are any printable text, and
+    are compared exactly. Numbers and bytes come back exactly as they were given.
+    """
+
+    # Whether the records outlive this process.
+    durable: bool
+
+    @abstractmethod
+    def load(self) -> dict[str, StoredModel]:
+        """Every model, by name. Later writes do not alter what was returned."""
+
+    @abstractmethod
+    def add_agent(
+        self, model: ModelRecord, agent: AgentRecord, totals: TotalsRecord | None = None
+    ) -> None:
+        """Add an agent, with any totals that it brings, and its model if that is new.
+
+        A model that exists keeps its settings. If the model exists and there are no totals, a
+        power cut may undo this write: the agent is then added again when it next joins.
+        """
+
+    @abstractmethod
+    def put_totals(self, agent: AgentRecord, totals: TotalsRecord) -> None:
+        """Replace one incarnation's totals and the agent's counters. A repeat changes nothing."""
+
+    @abstractmethod
+    def put_counters(self, agents: Sequence[AgentRecord]) -> None:
+        """Replace these agents' counters. A power cut may undo this write."""
+
+    @abstractmethod
     def admit_agent(self, model: str, agent: str) -> None:
-        self._database.write(
-            [("REPLACE INTO admitted VALUES (?, ?)", (model, agent))], durable=True
-        )
+        """Add the name to the model's `admitted`. A repeat changes nothing."""
 
+    @abstractmethod
+    def remove_agent(self, model: str, agent: str) -> None:
+        """Delete an agent with the totals of all its incarnations, and add it to `removed`."""
+
+    @abstractmethod
     def delete_model(self, model: str) -> None:
-        tables = FORMAT.tables
-        statements = [(f"DELETE FROM {table} WHERE model = ?", (model,)) for table in tables]
-        self._database.write(statements, durable=True)
+        """Delete all that is held of a model, so that its name can start afresh."""
 
+    @abstractmethod
     def close(self) -> None:
-        self._database.close()
-
-
-def _if_set(epoch: float) -> tuple[float, ...]:
-    """Format 1 had no epoch in a row's checksum."""
-    return (epoch,) if epoch else ()
-
-
-def _counters(model: Model, member: Member) -> Statement:
-    data = checksummed(json.dumps(vars(member.counters)).encode(), model.name, member.name)
-    return "REPLACE INTO agents VALUES (?, ?, ?)", (model.name, member.name, data)
+        """Let go of files and connections. Only `close` may be called after this."""

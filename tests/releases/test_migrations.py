@@ -13,10 +13,11 @@ from support.processes import FORMATS, succeed
 from banditfleet.agent import StateError
 from banditfleet.agent.state import store as agent_store
 from banditfleet.common.storage.database import Database, checksummed
-from banditfleet.server.coordinator import store as coordinator_store
+from banditfleet.server.coordinator import sqlite_store as coordinator_store
 
 V1 = FORMATS / "v1"
 STORES = {"agent": agent_store, "coordinator": coordinator_store}
+CLASSES = {"agent": agent_store.Store, "coordinator": coordinator_store.SqliteStore}
 each_kind = pytest.mark.parametrize("kind", STORES)
 
 # Migrates one copy after another, each in a child that is killed one statement later than the last.
@@ -38,7 +39,7 @@ module.FORMAT = dataclasses.replace(module.FORMAT, migrations=[doomed, *others])
 for last in itertools.count():
     folder = shutil.copytree(sample, out / str(last))
     if not (child := os.fork()):
-        module.Store.open(folder)
+        getattr(module, sys.argv[4]).open(folder)
         os._exit(0)
     if (status := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])) != -signal.SIGKILL:
         sys.exit(status)
@@ -74,7 +75,7 @@ def contents(folder, columns):
 
 
 def migrate(kind, folder):
-    STORES[kind].Store.open(folder).close()
+    CLASSES[kind].open(folder).close()
 
 
 @pytest.fixture
@@ -99,7 +100,8 @@ def test_a_migrated_file_has_every_row_and_the_schema_of_a_new_one(kind, old, tm
 def test_a_kill_at_any_statement_leaves_a_file_that_opens_whole(kind, old, tmp_path):
     columns, tables = columns_of(old), schema(old)
     before = contents(old, columns)
-    succeed("-c", KILLER, STORES[kind].__name__, old, tmp_path / "cut", program=[sys.executable])
+    arguments = STORES[kind].__name__, old, tmp_path / "cut", CLASSES[kind].__name__
+    succeed("-c", KILLER, *arguments, program=[sys.executable])
     *killed, survivor = sorted((tmp_path / "cut").iterdir(), key=lambda path: int(path.name))
     assert len(killed) > 10
     for folder in killed:

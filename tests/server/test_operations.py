@@ -31,7 +31,7 @@ from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.transport import Endpoint
 from banditfleet.proto.v1 import admin_pb2, admin_pb2_grpc
 from banditfleet.server import descriptors
-from banditfleet.server.coordinator import client, core, store
+from banditfleet.server.coordinator import client, core, sqlite_store
 
 V1 = ROOT / "tests" / "formats" / "v1"
 
@@ -93,7 +93,7 @@ def test_a_backup_replaces_nothing_and_copies_no_damage(tmp_path):
 def test_a_released_file_on_an_old_sqlite_names_the_version(monkeypatch, tmp_path):
     monkeypatch.setattr(sqlite3, "sqlite_version_info", min(sqlite3.sqlite_version_info, (3, 26)))
     old = shutil.copytree(V1 / "coordinator", tmp_path / "old")
-    for use in (store.Store.open, lambda folder: backup(folder, tmp_path / "copy")):
+    for use in (sqlite_store.SqliteStore.open, lambda folder: backup(folder, tmp_path / "copy")):
         with pytest.raises(StateError, match=r"needs SQLite 3\.37"):
             use(old)
     with Agent(SETTINGS, state_dir=tmp_path / "new") as agent:
@@ -104,7 +104,7 @@ def test_a_released_file_on_an_old_sqlite_names_the_version(monkeypatch, tmp_pat
 
 
 def test_flushes_reach_the_disk_on_macos(tmp_path):
-    with contextlib.closing(Database.open(tmp_path, store.FORMAT, print)) as database:
+    with contextlib.closing(Database.open(tmp_path, sqlite_store.FORMAT, print)) as database:
         assert list(database.rows("PRAGMA fullfsync")) == [(1,)]
 
 
@@ -249,7 +249,7 @@ def test_agents_are_listed_in_pages(monkeypatch, released):
 
 @pytest.mark.slow
 def test_status_summarises_filters_and_lists_a_large_fleet(spawn, tmp_path):
-    with contextlib.closing(store.Store.open(tmp_path / "state")) as disk:
+    with contextlib.closing(sqlite_store.SqliteStore.open(tmp_path / "state")) as disk:
         fleet = core.Coordinator(disk)
         names, _ = fill(fleet, "large", 300), fill(fleet, "small", 1)
     coordinator = Coordinator(spawn, "--state-dir", tmp_path / "state").start()

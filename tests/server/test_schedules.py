@@ -22,7 +22,7 @@ from banditfleet.common.storage.database import Database
 from banditfleet.experiments import Experiment, simulate
 from banditfleet.experiments.runners.simulator import Simulation
 from banditfleet.proto.v1.sync_pb2 import SyncResponse
-from banditfleet.server.coordinator import store
+from banditfleet.server.coordinator import sqlite_store
 from banditfleet.server.coordinator.core import Coordinator, Limits
 from banditfleet.worlds.resolved import ResolvedExperiment
 
@@ -125,15 +125,15 @@ class Schedule:
         self.nodes = [
             Node(f"site-{i}", self.spec, lambda i=i: self.now + 1e4 * i) for i in range(3)
         ]
-        self.disk = new_disk(store.FORMAT)
-        self.backups = [new_disk(store.FORMAT)]
+        self.disk = new_disk(sqlite_store.FORMAT)
+        self.backups = [new_disk(sqlite_store.FORMAT)]
         self.accepted, self.wires = [], []
         self.restart_coordinator()
 
     def restart_coordinator(self, _node=None):
         for wire in self.wires:
             wire.dead, wire.session = True, None
-        folder = store.Store(Database(self.disk, "coordinator"))
+        folder = sqlite_store.SqliteStore(Database(self.disk, "coordinator"))
         self.coordinator = Coordinator(folder, Limits(rate=1e9), lambda: self.now + 777)
 
     def back_up(self, _node):
@@ -142,7 +142,7 @@ class Schedule:
 
     def restore(self, _node):
         """The first backup is empty, so this also covers a lost disk."""
-        self.disk = new_disk(store.FORMAT)
+        self.disk = new_disk(sqlite_store.FORMAT)
         self.random.choice(self.backups).backup(self.disk)
         self.restart_coordinator()
 
@@ -238,7 +238,7 @@ class Schedule:
         self.heal()
         self.now += 7
         for node in self.nodes:  # Random numbers may look like a wrong unit.
-            self.coordinator.admit_agent("m", node.name)
+            self.coordinator.plan_admit_agent("m", node.name).make()
         expected = {}
         for block, x, y, time in self.accepted:
             weight = 0.5 ** ((self.now - time) / (self.spec.settings.half_life or np.inf))

@@ -1,0 +1,56 @@
+"""The store of a coordinator that has no state folder, and of the simulator."""
+
+import copy
+from collections.abc import Sequence
+
+from banditfleet.server.coordinator.store import (
+    AgentRecord,
+    ModelRecord,
+    Store,
+    StoredModel,
+    TotalsRecord,
+)
+
+
+class MemoryStore(Store):
+    """It never blocks or fails, and its records end with the process."""
+
+    durable = False
+
+    def __init__(self) -> None:
+        self._models: dict[str, StoredModel] = {}
+
+    def load(self) -> dict[str, StoredModel]:
+        return copy.deepcopy(self._models)
+
+    def add_agent(
+        self, model: ModelRecord, agent: AgentRecord, totals: TotalsRecord | None = None
+    ) -> None:
+        self._models.setdefault(model.name, StoredModel(model)).agents[agent.name] = agent
+        if totals:
+            self.put_totals(agent, totals)
+
+    def put_totals(self, agent: AgentRecord, totals: TotalsRecord) -> None:
+        stored, key = self._models[agent.model], (agent.name, totals.incarnation)
+        stored.agents[agent.name] = agent
+        stored.totals.pop(key, None)  # So that the new ones come last.
+        stored.totals[key] = totals
+
+    def put_counters(self, agents: Sequence[AgentRecord]) -> None:
+        for agent in agents:
+            self._models[agent.model].agents[agent.name] = agent
+
+    def admit_agent(self, model: str, agent: str) -> None:
+        self._models[model].admitted.add(agent)
+
+    def remove_agent(self, model: str, agent: str) -> None:
+        stored = self._models[model]
+        del stored.agents[agent]
+        stored.totals = {key: totals for key, totals in stored.totals.items() if key[0] != agent}
+        stored.removed.add(agent)
+
+    def delete_model(self, model: str) -> None:
+        del self._models[model]
+
+    def close(self) -> None:
+        """There is nothing to let go of."""
