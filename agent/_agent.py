@@ -1,14 +1,14 @@
 """The public Agent, which decides on arrays of features."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NoReturn, Self
+from typing import NoReturn, Self, Unpack
 
 from numpy.typing import ArrayLike
 
-from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
+from banditfleet.agent._options import AgentOptions, ConnectedAgentOptions, checked, shows_options
 from banditfleet.agent.inputs.arrays import Inputs
+from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
 from banditfleet.agent.runtime.status import Status
 from banditfleet.agent.state.model_file import read_model
@@ -21,8 +21,7 @@ from banditfleet.common.model.settings import Settings
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY
-from banditfleet.common.wire.credentials import Credentials, PathLike
-from banditfleet.common.wire.transport import KEEPALIVE
+from banditfleet.common.wire.credentials import PathLike
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,41 +52,15 @@ class Agent:
     folder_timeout: seconds to wait for a state folder that another agent holds.
     """
 
-    def __init__(
-        self,
-        settings: Settings,
-        *,
-        state_dir: PathLike | None = None,
-        max_pending: int = MAX_PENDING,
-        max_age: float = MAX_AGE,
-        seed: int | None = None,
-        default_reward: float | None = None,
-        folder_timeout: float = 0.0,
-    ) -> None:
-        keeping = Keeping(state_dir, max_pending, max_age, seed, default_reward, folder_timeout)
-        self._open(_spec(settings), keeping)
+    @shows_options
+    def __init__(self, settings: Settings, **options: Unpack[AgentOptions]) -> None:
+        options = checked(AgentOptions, options, "Agent")
+        self._open(_spec(settings), options)
 
     @classmethod
+    @shows_options
     def connect(
-        cls,
-        address: str,
-        settings: Settings,
-        *,
-        agent_id: str | None = None,
-        model: str = "default",
-        state_dir: PathLike | None = None,
-        credentials: Credentials | None = None,
-        max_staleness: float | None = None,
-        timeout: float = 3.0,
-        keepalive: float = KEEPALIVE,
-        use_proxy: bool = False,
-        flush_interval: float | None = None,
-        carry_over: bool | None = None,
-        max_pending: int = MAX_PENDING,
-        max_age: float = MAX_AGE,
-        seed: int | None = None,
-        default_reward: float | None = None,
-        folder_timeout: float = 0.0,
+        cls, address: str, settings: Settings, **options: Unpack[ConnectedAgentOptions]
     ) -> Self:
         """Join `model` at the coordinator, and wait up to `timeout` seconds for the fleet's model.
 
@@ -101,43 +74,25 @@ class Agent:
         flush_interval: send any observation within this many seconds. By default that is 10 with
             no state folder, and left to the sync rule with one.
         carry_over: whether the folder's data from another model comes along to this one.
+        min_upload: the fewest new observations in any upload, the last included. Fewer stay at the
+            site, which still receives the fleet's model.
         """
-        connection = Connection(
-            address,
-            agent_id,
-            model,
-            credentials,
-            max_staleness,
-            timeout,
-            keepalive,
-            use_proxy,
-            flush_interval,
-            carry_over,
-        )
+        options = checked(ConnectedAgentOptions, options, "Agent.connect")
+        connection = Connection(address, options)
         self = cls.__new__(cls)
-        keeping = Keeping(state_dir, max_pending, max_age, seed, default_reward, folder_timeout)
-        self._open(_spec(settings), keeping, connection)
+        self._open(_spec(settings), options, connection)
         return self
 
     @classmethod
-    def load(
-        cls,
-        path: PathLike,
-        *,
-        state_dir: PathLike | None = None,
-        max_pending: int = MAX_PENDING,
-        max_age: float = MAX_AGE,
-        seed: int | None = None,
-        default_reward: float | None = None,
-        folder_timeout: float = 0.0,
-    ) -> Self:
+    @shows_options
+    def load(cls, path: PathLike, **options: Unpack[AgentOptions]) -> Self:
         """An Agent on its own, from the file that `save` wrote. `state_dir` must hold no data."""
-        keeping = Keeping(state_dir, max_pending, max_age, seed, default_reward, folder_timeout)
+        options = checked(AgentOptions, options, "Agent.load")
         saved = read_model(checks.path("path", path))
         if saved.spec.schema:
             raise InputError(f"{path} holds a Bandit's model: use Bandit.load")
         self = cls.__new__(cls)
-        self._open(saved.spec, keeping, loaded=saved)
+        self._open(saved.spec, options, loaded=saved)
         return self
 
     def choose(self, scenarios: ArrayLike, weights: ArrayLike | None = None) -> Decision:
@@ -147,14 +102,16 @@ class Agent:
         are `weights` (equal if omitted); or (K, d) if the features are known.
         """
         self._runtime.check_usable()
-        candidates, known = self._inputs.candidates(scenarios, weights)
+        candidates, known, labels = self._inputs.candidates(scenarios, weights)
         memory = self._memory
         with self._runtime.lock:
             now = time.time()
-            action, predicted, width = memory.learner.choose(candidates, memory.prepare(now))
-            key = memory.remember(
-                Pending(now, candidates[action].copy(), ONLY, None if known else {})
-            )
+            seed = memory.prepare(now)
+            key = memory.decision_id(seed[1])
+            action, predicted, width = memory.learner.choose(candidates, seed)
+            decision = Pending(now, candidates[action].copy(), ONLY, None if known else {})
+            memory.remember({key: decision}, labels)
+            self._inputs.adopt(labels)
         if memory.notices:
             self._runtime.announce()
         return Decision(key, action, predicted, width)
@@ -168,11 +125,12 @@ class Agent:
         self._runtime.check_usable()
         if not (isinstance(reward, float) and -MAX_VALUE <= reward <= MAX_VALUE):
             reward = checks.number("reward", reward)
-        realised = None if features is None else self._inputs.features(features)
+        realised, labels = (None, ()) if features is None else self._inputs.features(features)
         with self._runtime.lock:
             self._runtime.check_open()
-            decision = self._memory.recall(decision_id, time.time())
-            self._memory.observe(decision_id, decision, reward, realised)
+            decision = self._memory.decisions.recall(decision_id, time.time())
+            self._memory.observe(decision_id, decision, reward, realised, feature_names=labels)
+            self._inputs.adopt(labels)
             self._runtime.learned()
         if self._memory.notices:
             self._runtime.announce()
@@ -182,10 +140,11 @@ class Agent:
     def warm_start(self, features: ArrayLike, rewards: ArrayLike) -> None:
         """Learn from logged (N, d) features and (N,) rewards. They count as this agent's own."""
         self._runtime.check_usable()
-        batch = self._inputs.log(features, rewards)
+        rows, values, labels = self._inputs.log(features, rewards)
         with self._runtime.lock:
             self._runtime.check_open()
-            self._memory.warm_start((), *batch)
+            self._memory.warm_start((), rows, values, labels)
+            self._inputs.adopt(labels)
             self._runtime.learned()
         self._runtime.announce()
 
@@ -196,7 +155,7 @@ class Agent:
             return self._memory.calibrator().correct(forecast, site)
 
     def record_outcome(self, forecast: Forecast, outcome: float, site: str = "") -> None:
-        """Teach `calibrate` what came of a raw forecast. Neither of them leaves this agent."""
+        """Teach `calibrate` the outcome of a raw forecast. Neither of them leaves this agent."""
         self._runtime.check_usable()
         with self._runtime.lock:
             self._memory.record_outcomes({"": (forecast, outcome)}, site)
@@ -222,7 +181,7 @@ class Agent:
 
     @property
     def settings(self) -> Settings:
-        """Those that it was made with."""
+        """The settings that it was made with."""
         return self._memory.learner.settings
 
     def status(self) -> Status:
@@ -249,19 +208,13 @@ class Agent:
     def _open(
         self,
         spec: ModelSpec,
-        keeping: Keeping,
+        options: AgentOptions,
         connection: Connection | None = None,
         loaded: Saved | None = None,
     ) -> None:
-        self._runtime = runtime = Runtime(self, spec, keeping, connection, loaded)
-        self._memory = memory = runtime.memory
-
-        def remember(names: Sequence[str]) -> None:
-            with runtime.lock:
-                runtime.check_open()
-                memory.name_features(names)
-
-        self._inputs = Inputs(spec, memory.feature_names, remember)
+        self._runtime = Runtime(self, spec, options, connection, loaded)
+        self._memory = self._runtime.memory
+        self._inputs = Inputs(spec, self._memory.feature_names)
 
 
 def _spec(settings: Settings) -> ModelSpec:

@@ -2,15 +2,18 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import repeat
-from typing import Any, NoReturn, Self, cast
+from pathlib import Path
+from typing import Any, NoReturn, Self, Unpack, cast
 
-from banditfleet.agent._options import MAX_AGE, MAX_PENDING, Connection, Keeping
+from banditfleet.agent._options import BanditOptions, ConnectedBanditOptions, checked, shows_options
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.decider import Batch, Decider
-from banditfleet.agent.decisions.log import LOG_BYTES, DecisionLog
+from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.decisions.rollout import Rollout
 from banditfleet.agent.inputs.rows import Rows
+from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.fetching import known_spec
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
 from banditfleet.agent.runtime.status import Status
@@ -24,11 +27,11 @@ from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.schema.values import as_columns, as_row
-from banditfleet.common.wire.credentials import Credentials, PathLike
-from banditfleet.common.wire.transport import KEEPALIVE
+from banditfleet.common.wire.credentials import PathLike
 
 Row = Mapping[str, Any]
-Chance = float | Mapping[str, float]
+# The probability of the caller's own action, or that of every action by name.
+Probability = float | Mapping[str, float]
 
 
 class Bandit:
@@ -44,56 +47,22 @@ class Bandit:
         lift; and that action, unless it is the caller's `own` choice.
     """
 
+    @shows_options
     def __init__(
-        self,
-        schema: Schema,
-        *,
-        half_life: float | None = None,
-        state_dir: PathLike | None = None,
-        max_pending: int = MAX_PENDING,
-        max_age: float = MAX_AGE,
-        seed: int | None = None,
-        default_reward: float | None = None,
-        folder_timeout: float = 0.0,
-        decision_log: PathLike | None = None,
-        log_bytes: int = LOG_BYTES,
-        shadow: bool = False,
-        holdout: float = 0.0,
-        baseline: str | None = None,
+        self, schema: Schema, *, half_life: float | None = None, **options: Unpack[BanditOptions]
     ) -> None:
-        rollout = Rollout(decision_log, log_bytes, shadow, holdout, baseline)
-        keeping = Keeping(
-            state_dir, max_pending, max_age, seed, default_reward, folder_timeout, rollout.trial
-        )
-        self._open(_spec(schema, half_life), keeping, rollout)
+        options = checked(BanditOptions, options, "Bandit")
+        self._open(_spec(schema, half_life), options)
 
     @classmethod
+    @shows_options
     def connect(
         cls,
         address: str,
         schema: Schema | None = None,
         *,
         half_life: float | None = None,
-        agent_id: str | None = None,
-        model: str = "default",
-        state_dir: PathLike | None = None,
-        credentials: Credentials | None = None,
-        max_staleness: float | None = None,
-        timeout: float = 3.0,
-        keepalive: float = KEEPALIVE,
-        use_proxy: bool = False,
-        flush_interval: float | None = None,
-        carry_over: bool | None = None,
-        max_pending: int = MAX_PENDING,
-        max_age: float = MAX_AGE,
-        seed: int | None = None,
-        default_reward: float | None = None,
-        folder_timeout: float = 0.0,
-        decision_log: PathLike | None = None,
-        log_bytes: int = LOG_BYTES,
-        shadow: bool = False,
-        holdout: float = 0.0,
-        baseline: str | None = None,
+        **options: Unpack[ConnectedBanditOptions],
     ) -> Self:
         """Join `model` at the coordinator, as `Agent.connect` does.
 
@@ -101,56 +70,25 @@ class Bandit:
         no schema, both come from the state folder, or else from the coordinator. The schema is
         sent whole, with the names of its categories.
         """
-        connection = Connection(
-            address,
-            agent_id,
-            model,
-            credentials,
-            max_staleness,
-            timeout,
-            keepalive,
-            use_proxy,
-            flush_interval,
-            carry_over,
-        )
-        rollout = Rollout(decision_log, log_bytes, shadow, holdout, baseline)
-        keeping = Keeping(
-            state_dir, max_pending, max_age, seed, default_reward, folder_timeout, rollout.trial
-        )
+        options = checked(ConnectedBanditOptions, options, "Bandit.connect")
+        connection = Connection(address, options)
         if schema is None:
-            known = known_spec(keeping, connection)
+            known = known_spec(options, connection)
             schema, half_life = known.schema, half_life or known.settings.half_life
         self = cls.__new__(cls)
-        self._open(_spec(schema, half_life), keeping, rollout, connection)
+        self._open(_spec(schema, half_life), options, connection)
         return self
 
     @classmethod
-    def load(
-        cls,
-        path: PathLike,
-        *,
-        state_dir: PathLike | None = None,
-        max_pending: int = MAX_PENDING,
-        max_age: float = MAX_AGE,
-        seed: int | None = None,
-        default_reward: float | None = None,
-        folder_timeout: float = 0.0,
-        decision_log: PathLike | None = None,
-        log_bytes: int = LOG_BYTES,
-        shadow: bool = False,
-        holdout: float = 0.0,
-        baseline: str | None = None,
-    ) -> Self:
+    @shows_options
+    def load(cls, path: PathLike, **options: Unpack[BanditOptions]) -> Self:
         """A Bandit on its own, from the file that `save` wrote. `state_dir` must hold no data."""
-        rollout = Rollout(decision_log, log_bytes, shadow, holdout, baseline)
-        keeping = Keeping(
-            state_dir, max_pending, max_age, seed, default_reward, folder_timeout, rollout.trial
-        )
+        options = checked(BanditOptions, options, "Bandit.load")
         saved = read_model(checks.path("path", path))
         if not saved.spec.schema:
             raise InputError(f"{path} holds an Agent's model: use Agent.load")
         self = cls.__new__(cls)
-        self._open(saved.spec, keeping, rollout, loaded=saved)
+        self._open(saved.spec, options, loaded=saved)
         return self
 
     def choose(
@@ -161,7 +99,9 @@ class Bandit:
         top: int = 1,
         event_id: str | None = None,
         own: str | None = None,
-        own_probability: Chance = 1.0,
+        own_probability:
+        # The probability of the caller's own action, or that of every action by name.
+        Probability = 1.0,
     ) -> Choice:
         """Pick an action for a row. It never waits for the network.
 
@@ -171,7 +111,7 @@ class Bandit:
         event_id: your own name for the decision. It becomes the id, and a repeat of it returns the
             same Choice.
         own, own_probability: what you would play without the bandit; it is played in shadow mode
-            and in a holdout. If you drew it, give its chance, or a dict of every action's.
+            and in a holdout. If you drew it, give its probability, or a dict of all.
         """
         runtime, memory = self._runtime, self._memory
         runtime.check_usable()
@@ -179,9 +119,9 @@ class Bandit:
         offer = self._rows.offer(actions)
         row = row if type(row) is dict else as_row("the row", row)
         features, issued = self._rows.one(row, offer)
-        callers = self._rollout.own(offer.names, own, own_probability)
+        caller_choice = self._rollout.caller_choice(offer.names, own, own_probability)
         with runtime.lock:
-            choice = self._decider.one(row, features, issued, offer, top, event_id, callers)
+            choice = self._decider.one(row, features, issued, offer, top, event_id, caller_choice)
         if memory.notices:
             runtime.announce()
         return choice
@@ -194,7 +134,7 @@ class Bandit:
         top: int = 1,
         event_ids: Iterable[str] | None = None,
         own: Iterable[str] | None = None,
-        own_probabilities: Iterable[Chance] | None = None,
+        own_probabilities: Iterable[Probability] | None = None,
     ) -> list[Choice]:
         """A decision for each row of a DataFrame, or for each of some dicts.
 
@@ -206,12 +146,15 @@ class Bandit:
         top, offer = checks.integer("top", top, 1), self._rows.offer(actions)
         columns, count = as_columns("rows", rows)
         features, issued = self._rows.many(columns, count, offer, MAX_BATCH)
-        keys, given = _each(rows, count, "event_ids", event_ids), _each(rows, count, "own", own)
-        chances = _each(rows, count, "own_probabilities", own_probabilities) or repeat(1.0)
-        callers = list(map(self._rollout.own, repeat(offer.names), given or [None], chances))
-        batch = Batch(
-            columns, range(count), features, issued, keys, callers * (1 if given else count)
-        )
+        keys = _per_row(rows, count, "event_ids", event_ids)
+        actions_given = _per_row(rows, count, "own", own)
+        probabilities = _per_row(rows, count, "own_probabilities", own_probabilities) or repeat(1.0)
+        read_choice = partial(self._rollout.caller_choice, offer.names)
+        if actions_given:
+            caller_choices = list(map(read_choice, actions_given, probabilities))
+        else:
+            caller_choices = [read_choice(None, 1.0)] * count
+        batch = Batch(columns, range(count), features, issued, keys, caller_choices)
         with runtime.lock:
             choices = self._decider.many(batch, offer, top)
         runtime.announce()
@@ -220,35 +163,35 @@ class Bandit:
     def observe(self, decision_id: str, reward: float, context: Row | None = None) -> None:
         """Learn from a decision's reward, in any unit. It never waits for the network.
 
-        context: what the row's forecasts came to. It may correct other fields too.
+        context: the outcomes of the row's forecasts. It may correct other fields too.
         """
         runtime, memory = self._runtime, self._memory
         runtime.check_usable()
         if not (isinstance(reward, float) and -MAX_VALUE <= reward <= MAX_VALUE):
             reward = checks.number("reward", reward)
-        came = None if context is None else as_row("context", context)
+        context = None if context is None else as_row("context", context)
         with runtime.lock:
             runtime.check_open()
-            decision = memory.recall(decision_id, time.time())
-            features = decision.features
-            if came and features is not None:
-                features, outcomes = self._rows.realised(features, decision.details, came)
-                if outcomes:
-                    memory.record_outcomes(outcomes)
-            memory.observe(decision_id, decision, reward, features, came)
+            decision = memory.decisions.recall(decision_id, time.time())
+            features, outcomes = decision.features, None
+            if context and features is not None:
+                features, outcomes = self._rows.realised(features, decision.details, context)
+            memory.observe(decision_id, decision, reward, features, context, outcomes)
             runtime.learned()
         if memory.notices:
             runtime.announce()
 
     def predict(self, row: Row, actions: Iterable[Any] | None = None) -> dict[str, float]:
         """Each action's expected reward. Nothing changes."""
-        names, assessment = self._look(row, actions)
+        names, assessment = self._assess(row, actions)
         return dict(zip(names, assessment.predicted, strict=True))
 
     def probabilities(self, row: Row, actions: Iterable[Any] | None = None) -> dict[str, float]:
-        """Each action's chance, were `choose` called now with no `own`. Nothing changes."""
-        names, assessment = self._look(row, actions)
-        return dict(zip(names, self._rollout.chances(names, assessment.probabilities), strict=True))
+        """Each action's probability, were `choose` called now with no `own`. Nothing changes."""
+        names, assessment = self._assess(row, actions)
+        return dict(
+            zip(names, self._rollout.probabilities(names, assessment.probabilities), strict=True)
+        )
 
     def warm_start(self, rows: Any, actions: Iterable[Any], rewards: Any) -> None:
         """Learn from a log: rows, the action played for each, and its reward.
@@ -286,7 +229,7 @@ class Bandit:
 
     @property
     def schema(self) -> Schema:
-        """The one that it was given, or has fetched."""
+        """The schema that it was given, or has fetched."""
         return cast(Schema, self._memory.learner.spec.schema)
 
     def status(self) -> Status:
@@ -311,20 +254,18 @@ class Bandit:
     def _open(
         self,
         spec: ModelSpec,
-        keeping: Keeping,
-        rollout: Rollout,
+        options: BanditOptions,
         connection: Connection | None = None,
         loaded: Saved | None = None,
     ) -> None:
+        self._rollout = rollout = Rollout(options)
         rollout.check(cast(Schema, spec.schema))
-        self._rollout = rollout
-        self._log = (
-            DecisionLog(rollout.log_folder, rollout.log_bytes, rollout.shadow)
-            if rollout.log_folder
-            else None
-        )
+        self._log = None
+        if folder := options["decision_log"]:
+            self._log = DecisionLog(Path(folder), options["log_bytes"], rollout.shadow)
         on_close = self._log.outcome if self._log else None
-        self._runtime = runtime = Runtime(self, spec, keeping, connection, loaded, on_close)
+        runtime = Runtime(self, spec, options, connection, loaded, on_close, rollout.trial)
+        self._runtime = runtime
         self._memory = memory = runtime.memory
         self._decider = Decider(memory, rollout, self._log)
 
@@ -334,7 +275,7 @@ class Bandit:
 
         self._rows = Rows(self.schema, correct)
 
-    def _look(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
+    def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
         self._runtime.check_readable()
         offer = self._rows.offer(actions)
         features, _ = self._rows.one(as_row("the row", row), offer)
@@ -343,7 +284,8 @@ class Bandit:
             return offer.names, self._decider.assess(features, offer)
 
 
-def _each(rows: Any, count: int, name: str, given: Any) -> list[Any]:
+def _per_row(rows: Any, count: int, name: str, given: Any) -> list[Any]:
+    """The argument `name` as a list in the order of `rows`; empty if it was not given."""
     if given is None:
         return []
     given = checks.in_order_of(rows, given, name, checks.warn_by_position)

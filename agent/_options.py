@@ -1,73 +1,133 @@
-"""The options with which an agent is opened, checked before anything is touched."""
+"""The options of Agent and Bandit. Each is declared once, with its type, default and check.
 
-from banditfleet.agent.state.resuming import Joining
+A constructor takes `**options: Unpack[SomeOptions]`, which type checkers read. `shows_options` puts
+the same names into its signature for `help` and the API pages, and `checked` fills in defaults.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast, get_args, get_type_hints
+
 from banditfleet.common import checks
-from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.credentials import Credentials, PathLike, certified_name
-from banditfleet.common.wire.transport import MIN_KEEPALIVE, Endpoint
+from banditfleet.common.schema.values import as_text
+from banditfleet.common.wire.credentials import Credentials, PathLike
+from banditfleet.common.wire.transport import KEEPALIVE, MIN_KEEPALIVE
 
-MAX_PENDING = 100_000
-MAX_AGE = 30 * 86_400.0
+# The longest timeout, in seconds. The operating system's timers overflow not far above it.
 MAX_WAIT = 1e9
+_DAY = 86_400.0
+# The bandit must keep some of the decisions, or there is nothing to compare the holdout with.
+_MAX_HOLDOUT = 0.99
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Options = TypeVar("Options", bound=Mapping[str, Any])
 
 
-class Keeping:
-    """How an agent keeps its decisions and its model."""
+class Option(NamedTuple):
+    """`check` gets the option's name and value, and returns the value to use or raises InputError.
 
-    def __init__(
-        self,
-        state_dir: PathLike | None = None,
-        max_pending: int = MAX_PENDING,
-        max_age: float = MAX_AGE,
-        seed: int | None = None,
-        default_reward: float | None = None,
-        folder_timeout: float = 0.0,
-        trial: str = "",
-    ) -> None:
-        """`trial` names the holdout's terms, if there is one."""
-        self.trial = trial
-        self.max_pending = checks.integer("max_pending", max_pending, 1)
-        self.max_age = checks.positive("max_age", max_age)
-        self.seed = None if seed is None else checks.integer("seed", seed, 0)
-        self.folder = None if state_dir is None else checks.path("state_dir", state_dir)
-        self.default_reward = (
-            None if default_reward is None else checks.number("default_reward", default_reward)
-        )
-        self.folder_timeout = checks.number("folder_timeout", folder_timeout, 0, MAX_WAIT)
+    An option whose default is None may be given as None, which is not checked.
+    """
+
+    default: Any
+    check: Callable[[str, Any], Any]
 
 
-class Connection:
-    """How an agent reaches its coordinator, and who it is there."""
-
-    def __init__(
-        self,
-        address: str,
-        agent_id: str | None,
-        model: str,
-        credentials: Credentials | None,
-        max_staleness: float | None,
-        timeout: float,
-        keepalive: float,
-        use_proxy: bool,
-        flush_interval: float | None,
-        carry_over: bool | None,
-    ) -> None:
-        credentials = checks.instance("credentials", credentials or Credentials(), Credentials)
-        keepalive = checks.number("keepalive", keepalive, MIN_KEEPALIVE, 86_400)
-        self.timeout = checks.number("timeout", timeout, 0, MAX_WAIT)
-        self.endpoint = Endpoint(
-            "coordinator", Address.parse(address), credentials, use_proxy, keepalive
-        )
-        self.max_staleness = _unless_none("max_staleness", max_staleness)
-        self.flush_interval = _unless_none("flush_interval", flush_interval)
-        if carry_over is not None:
-            checks.instance("carry_over", carry_over, bool)
-        if credentials.cert:
-            name = certified_name(credentials.cert)
-            agent_id = name if agent_id is None else agent_id
-        agent = "" if agent_id is None else checks.label("agent_id", agent_id)
-        self.joining = Joining(checks.label("model", model), agent, carry_over)
+def _action_name(name: str, value: Any) -> str:
+    return checks.label(name, as_text(value))
 
 
-def _unless_none(name: str, seconds: float | None) -> float | None:
-    return None if seconds is None else checks.positive(name, seconds)
+_count = partial(checks.integer, low=1)
+_flag = partial(checks.instance, kind=bool)
+_wait = partial(checks.number, low=0, high=MAX_WAIT)
+
+
+class AgentOptions(TypedDict, total=False):
+    """What every constructor takes. `Agent` describes them."""
+
+    state_dir: Annotated[PathLike | None, Option(None, checks.path)]
+    max_pending: Annotated[int, Option(100_000, _count)]
+    max_age: Annotated[float, Option(30 * _DAY, checks.positive)]
+    seed: Annotated[int | None, Option(None, partial(checks.integer, low=0))]
+    default_reward: Annotated[float | None, Option(None, checks.number)]
+    folder_timeout: Annotated[float, Option(0.0, _wait)]
+
+
+class BanditOptions(AgentOptions, total=False):
+    """What every constructor of a Bandit takes. `Bandit` describes them."""
+
+    decision_log: Annotated[PathLike | None, Option(None, checks.path)]
+    log_bytes: Annotated[int, Option(64 * 2**20, _count)]
+    shadow: Annotated[bool, Option(False, _flag)]
+    holdout: Annotated[float, Option(0.0, partial(checks.number, low=0, high=_MAX_HOLDOUT))]
+    baseline: Annotated[str | None, Option(None, _action_name)]
+
+
+class FleetOptions(TypedDict, total=False):
+    """What `connect` takes in addition. `Agent.connect` describes them."""
+
+    agent_id: Annotated[str | None, Option(None, checks.label)]
+    model: Annotated[str, Option("default", checks.label)]
+    credentials: Annotated[
+        Credentials | None, Option(None, partial(checks.instance, kind=Credentials))
+    ]
+    max_staleness: Annotated[float | None, Option(None, checks.positive)]
+    timeout: Annotated[float, Option(3.0, _wait)]
+    keepalive: Annotated[
+        float, Option(KEEPALIVE, partial(checks.number, low=MIN_KEEPALIVE, high=_DAY))
+    ]
+    use_proxy: Annotated[bool, Option(False, lambda _name, value: bool(value))]
+    flush_interval: Annotated[float | None, Option(None, checks.positive)]
+    carry_over: Annotated[bool | None, Option(None, _flag)]
+    min_upload: Annotated[int, Option(1, _count)]
+
+
+class ConnectedAgentOptions(AgentOptions, FleetOptions, total=False):
+    """The options of `Agent.connect`."""
+
+
+class ConnectedBanditOptions(BanditOptions, FleetOptions, total=False):
+    """The options of `Bandit.connect`."""
+
+
+def checked(kind: type[Options], given: Mapping[str, Any], caller: str = "") -> Options:
+    """Every option of `kind`: the checked value if it is given, or else its default.
+
+    An unknown name raises TypeError, as it would if `caller` had listed its parameters.
+    """
+    declared = _declared(kind)
+    for name in given:
+        if name not in declared:
+            hint = checks.suggestion(name, declared)
+            raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}{hint}")
+    values = {}
+    for name, (_, option) in declared.items():
+        value = given.get(name, option.default)
+        values[name] = value if value is option.default else option.check(name, value)
+    return cast(Options, values)
+
+
+def shows_options(function: Function) -> Function:
+    """Replace `**options` in the function's visible signature by the options themselves."""
+    signature = inspect.signature(function)
+    *named, options = signature.parameters.values()
+    (kind,) = get_args(options.annotation)
+    named += (
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=o.default, annotation=hint)
+        for name, (hint, o) in _declared(kind).items()
+    )
+    vars(function)["__signature__"] = signature.replace(parameters=named)
+    return function
+
+
+def state_folder(options: AgentOptions) -> Path | None:
+    return None if options["state_dir"] is None else Path(options["state_dir"])
+
+
+@cache
+def _declared(kind: type) -> dict[str, tuple[Any, Option]]:
+    """Each option's type and its Option, by name."""
+    hints = get_type_hints(kind, include_extras=True)
+    return {name: cast(tuple[Any, Option], get_args(hint)) for name, hint in hints.items()}

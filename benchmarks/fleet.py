@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 from banditfleet.agent import Settings
-from banditfleet.agent._options import Keeping
+from banditfleet.agent._options import AgentOptions, checked
 from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import Membership, State, SyncClient
@@ -34,7 +34,7 @@ OPTIONS = [
 
 async def connect(address, number):
     channel = grpc.aio.insecure_channel(address, OPTIONS)
-    memory = Memory(ModelSpec(Settings(DIM, sync="always")), Keeping(), None)
+    memory = Memory(ModelSpec(Settings(DIM, sync="always")), checked(AgentOptions, {}), None)
     learner, schedule = memory.learner, BackgroundSchedule(memory, time.monotonic)
     client = SyncClient(learner, Membership("default", f"site-{number}", 1), schedule)
     call = SyncServiceStub(channel).Sync()

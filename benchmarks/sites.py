@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import tables
 
-from banditfleet.agent._options import Keeping
+from banditfleet.agent._options import AgentOptions, checked
 from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.resuming import Joining
 from banditfleet.agent.sync.background import BackgroundSchedule
@@ -114,7 +114,7 @@ class Site:
     """An agent's own protocol objects, wired straight to a coordinator whose time is counted."""
 
     def __init__(self, coordinator, spec, name):
-        self.memory = Memory(spec, Keeping(), None, Joining("m", name))
+        self.memory = Memory(spec, checked(AgentOptions, {}), None, Joining("m", name))
         self.schedule = BackgroundSchedule(self.memory, time.monotonic)
         self.client = SyncClient(self.memory.learner, self.memory.membership, self.schedule)
         self.coordinator = coordinator

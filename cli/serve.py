@@ -40,6 +40,9 @@ def serve(
     max_staleness: Annotated[
         float | None, option("max-staleness", "Most seconds between two syncs", "X", _FLEET)
     ] = None,
+    min_upload: Annotated[
+        int, option("min-upload", "Fewest new observations in an upload", "N", _FLEET)
+    ] = 1,
     carry_over: Annotated[
         bool | None,
         typer.Option(
@@ -146,6 +149,7 @@ def serve(
             model=model,
             agent_id=agent_id,
             max_staleness=max_staleness,
+            min_upload=min_upload,
             carry_over=carry_over,
             credentials=Credentials(
                 ca=coordinator_ca, cert=coordinator_cert, key=coordinator_key, token=token
@@ -153,7 +157,9 @@ def serve(
             folder_timeout=_FOLDER_TIMEOUT,
             **keeping,
         )
-    elif agent_id or max_staleness or coordinator_ca or coordinator_cert or coordinator_token_file:
+    elif min_upload != 1 or any(
+        (agent_id, max_staleness, coordinator_ca, coordinator_cert, coordinator_token_file)
+    ):
         raise InputError("the options of a fleet go with --coordinator")
     elif known:
         bandit = Bandit(known, folder_timeout=_FOLDER_TIMEOUT, **keeping)

@@ -9,10 +9,10 @@ class Choice:
 
     id: pass it to `observe`. With a state folder it outlives a restart.
     action: the name of the action to play.
-    probability: the chance that this action had of being chosen.
+    probability: the probability with which this action was chosen.
     predicted_reward: the model's estimate for it.
     ranking: that action, then the next best by predicted reward, up to `top` in all.
-    suggested: the bandit's own pick. It is `action`, except in shadow mode and in the holdout.
+    suggested: the bandit's pick. It is `action`, except in shadow mode and in the holdout.
     held_out: this decision is in the holdout.
     """
 

@@ -2,15 +2,15 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import compress
+from functools import partial
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.log import DecisionLog
-from banditfleet.agent.decisions.rollout import Own, Rollout
+from banditfleet.agent.decisions.rollout import CallerChoice, Rollout
 from banditfleet.agent.inputs.rows import Issued, Offer
 from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.store import Pending
@@ -21,23 +21,31 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY
 from banditfleet.common.schema.values import rows_at
 
+# A uniform draw in [0, 1) times this is a whole number with all of a float's 53 random bits.
+_FLOAT_STEPS = 2**53
+
 
 class Batch(NamedTuple):
+    """The input of `choose_many`."""
+
     columns: Mapping[str, Sequence[Any]]
-    # The rest have an entry for each of these rows. There may be no event ids.
+    # Positions in `columns`. Each field below has an entry for each of them.
     rows: Sequence[int]
     features: Floats
     issued: Sequence[Issued]
+    # Empty if the caller gave none.
     event_ids: Sequence[str]
-    own: Sequence[Own | None]
+    caller_choices: Sequence[CallerChoice | None]
 
 
 class Decider:
+    """`one` and `many` differ only in how they score and draw. `_play` and `_open` do the rest."""
+
     def __init__(self, memory: Memory, rollout: Rollout, log: DecisionLog | None) -> None:
         self._memory, self._rollout, self._log = memory, rollout, log
         self._learner = checks.instance("the learner", memory.learner, SelfTuningLearner)
-        # Names that have a block, or may soon have one.
-        self._reserved = {decision.block for decision in memory.pending.values()}
+        # Actions that have a block of the model, or get one as soon as a reward comes.
+        self._reserved = {decision.block for decision in memory.decisions.pending.values()}
         self._reserved.update(self._learner.spec.usual_keys)
 
     def one(
@@ -48,26 +56,18 @@ class Decider:
         offer: Offer,
         top: int,
         event_id: str | None,
-        own: Own | None,
+        caller_choice: CallerChoice | None,
     ) -> Choice:
         if event_id is not None and (known := self._earlier(event_id)):
             return known
-        memory, names, now = self._memory, offer.names, time.time()
-        self.check_room(names)
-        seed = memory.prepare(now)
-        predicted, _, chances = self.assess(features, offer)
-        index = draw(chances, seed)
-        played, chance, side = self._rollout.play(names, index, chances, own, seed)
-        name = names[played]
-        ranking = (name,) if top == 1 else _ranking(offer, played, predicted, top)
-        answer = name, chance, predicted[played], ranking, names[index], bool(side)
-        receipt = self._rollout.receipt(side, answer if event_id else None)
-        if offer.attributes is not None:
-            features, name = features[played].copy(), ONLY
-        key = memory.remember(Pending(now, features, name, issued, receipt), event_id)
-        choice = Choice(key, *answer)
-        if self._log:
-            self._log.decision(now, memory.membership.agent, row, offer, choice)
+        now, has_new_actions = time.time(), self.check_room(offer.names)
+        seed = self._memory.prepare(now)
+        predicted, _, probabilities = self.assess(features, offer)
+        choice, decision = self._play(
+            now, offer, top, seed[1], event_id, features, issued, caller_choice,
+            predicted, probabilities, draw(probabilities, seed), seed,
+        )  # fmt: skip
+        self._open(now, offer, has_new_actions, {choice.id: decision}, (row,), (choice,))
         return choice
 
     def many(self, batch: Batch, offer: Offer, top: int) -> list[Choice]:
@@ -75,7 +75,7 @@ class Decider:
         if len({*batch.event_ids}) < len(known):
             raise InputError("event_ids has an id twice")
         if not any(known):
-            return self._decide(batch, offer, top)
+            return self._many_new(batch, offer, top)
         new = [choice is None for choice in known]
         rest = Batch(
             batch.columns,
@@ -83,9 +83,9 @@ class Decider:
             batch.features[..., new, :],
             [*compress(batch.issued, new)],
             [*compress(batch.event_ids, new)],
-            [*compress(batch.own, new)],
+            [*compress(batch.caller_choices, new)],
         )
-        made = iter(self._decide(rest, offer, top))
+        made = iter(self._many_new(rest, offer, top))
         return [choice or next(made) for choice in known]
 
     def assess(self, features: Floats, offer: Offer) -> Assessment:
@@ -93,67 +93,117 @@ class Decider:
             return self._learner.assess_named(features, offer.names)
         return self._learner.assess_candidates(features)
 
-    def check_room(self, names: Sequence[str]) -> None:
-        if not self._reserved.issuperset(names) and self._learner.spec.named:
-            known = self._reserved.union(self._learner.keys)
-            if not known.issuperset(names):
-                self._learner.spec.check_room(len(known.union(names)))
-            self._reserved = known.union(names)
+    def check_room(self, names: Sequence[str]) -> bool:
+        """Refuse actions that the model has no room for. Says whether any is not yet reserved."""
+        if self._reserved.issuperset(names) or not self._learner.spec.named:
+            return False
+        known = self._reserved.union(self._learner.keys)
+        if not known.issuperset(names):
+            self._learner.spec.check_room(len(known.union(names)))
+        return True
 
     def _earlier(self, event_id: str) -> Choice | None:
-        receipt = self._memory.receipt_of(key := checks.label("event_id", event_id))
+        """The answer that this event id has had already, if any."""
+        decisions, key = self._memory.decisions, checks.label("event_id", event_id)
+        receipt = decisions.receipt_of(key)
         if not receipt or "choice" not in receipt:
-            if key in self._memory.pending:
+            if key in decisions.pending:
                 raise InputError(f"event_id {key!r} is the id of another decision")
             return None
-        action, chance, predicted, ranking, *rest = receipt["choice"]
-        return Choice(key, action, chance, predicted, tuple(ranking), *rest)
+        action, probability, predicted, ranking, *rest = receipt["choice"]
+        return Choice(key, action, probability, predicted, tuple(ranking), *rest)
 
-    def _decide(self, batch: Batch, offer: Offer, top: int) -> list[Choice]:
+    def _many_new(self, batch: Batch, offer: Offer, top: int) -> list[Choice]:
         if not (count := len(batch.rows)):
             return []
-        memory, rollout, features = self._memory, self._rollout, batch.features
-        self.check_room(offer.names)
-        now, everyone, nothing = time.time(), np.arange(count), [None] * count
-        seed = memory.prepare(now, count)
-        predicted, chances = self._learner.assess_batch(features, offer.names)
-        luck = np.random.default_rng(int(uniform(seed) * 2**53)).random(count)
-        played = (chances[:-1].cumsum(axis=0) <= luck).sum(axis=0)
-        names = suggested = [offer.names[index] for index in played.tolist()]
-        odds, sides = chances[played, everyone].tolist(), nothing
-        if rollout.overrides:
-            drawn = zip(played.tolist(), chances.T.tolist(), batch.own, strict=True)
-            plays = (rollout.play(offer.names, *each, (*seed, n)) for n, each in enumerate(drawn))
-            chosen, odds, sides = map(list, zip(*plays, strict=True))
-            played, names = np.array(chosen), [offer.names[index] for index in chosen]
-        rankings: Iterable[tuple[str, ...]] = zip(names)
-        if top > 1:
-            rankings = (_ranking(offer, *two, top) for two in zip(played, predicted.T, strict=True))
-        estimates = predicted[played, everyone].tolist()
-        answers = names, odds, estimates, list(rankings), suggested, list(map(bool, sides))
-        receipts: Iterable[dict[str, Any] | None] = nothing
-        if batch.event_ids or rollout.overrides:
-            named = zip(*answers, strict=True) if batch.event_ids else nothing
-            receipts = map(rollout.receipt, sides, named)
-        if offer.attributes is not None:
-            features, names = features[played, everyone], [ONLY] * count
-        # Copies, so that one late reward does not keep the whole batch in memory.
-        kept = zip(
-            [now] * count,
-            map(np.ndarray.copy, features),
-            names,
+        now, has_new_actions = time.time(), self.check_room(offer.names)
+        seed = self._memory.prepare(now, count)
+        predicted, probabilities = self._learner.assess_batch(batch.features, offer.names)
+        uniforms = np.random.default_rng(int(uniform(seed) * _FLOAT_STEPS)).random(count)
+        drawn = (probabilities[:-1].cumsum(axis=0) <= uniforms).sum(axis=0)
+        features: Iterable[Floats] = batch.features.swapaxes(0, 1)
+        if offer.attributes is None:
+            # Copies, so that one late reward does not keep the whole batch in memory.
+            features = map(np.ndarray.copy, batch.features)
+        plays = map(
+            partial(self._play, now, offer, top),
+            range(seed[1], seed[1] + count),
+            batch.event_ids or repeat(None),
+            features,
             batch.issued,
-            receipts,
-            strict=True,
+            batch.caller_choices,
+            predicted.T.tolist(),
+            probabilities.T.tolist(),
+            drawn.tolist(),
+            zip(repeat(seed[0]), repeat(seed[1]), range(count)),
         )
-        keys = memory.remember_all(list(map(Pending._make, kept)), batch.event_ids)
-        choices = list(map(Choice, keys, *answers))
-        if self._log:
-            for row, choice in zip(rows_at(batch.columns, batch.rows), choices, strict=True):
-                self._log.decision(now, memory.membership.agent, row, offer, choice)
+        choices, decisions = [], {}
+        for choice, decision in plays:
+            choices.append(choice)
+            decisions[choice.id] = decision
+        rows = rows_at(batch.columns, batch.rows) if self._log else ()
+        self._open(now, offer, has_new_actions, decisions, rows, choices)
         return choices
 
+    def _play(
+        self,
+        now: float,
+        offer: Offer,
+        top: int,
+        number: int,
+        event_id: str | None,
+        features: Floats,
+        issued: Issued,
+        caller_choice: CallerChoice | None,
+        predicted: list[float],
+        probabilities: list[float],
+        drawn: int,
+        seed: Sequence[int],
+    ) -> tuple[Choice, Pending]:
+        """For one row: the answer, and what to keep until its reward comes. Nothing changes.
 
-def _ranking(offer: Offer, first: int, predicted: ArrayLike, top: int) -> tuple[str, ...]:
+        number: the decision's place among all of this site's. drawn: the index of the bandit's
+        pick. seed: of the draw that decides whether the decision is held out.
+        """
+        rollout, names = self._rollout, offer.names
+        played, probability, held_out = drawn, probabilities[drawn], None
+        if rollout.overrides:
+            played, probability, held_out = rollout.play(
+                names, drawn, probabilities, caller_choice, seed
+            )
+        action = names[played]
+        ranking = (action,) if top == 1 else _ranking(names, played, predicted, top)
+        answer = action, probability, predicted[played], ranking, names[drawn], bool(held_out)
+        receipt = None
+        if event_id or held_out is not None:
+            receipt = rollout.receipt(held_out, answer if event_id else None)
+        block = action
+        if offer.attributes is not None:
+            features, block = features[played].copy(), ONLY
+        key = event_id or self._memory.decision_id(number)
+        return Choice(key, *answer), Pending(now, features, block, issued, receipt)
+
+    def _open(
+        self,
+        now: float,
+        offer: Offer,
+        has_new_actions: bool,
+        decisions: Mapping[str, Pending],
+        rows: Iterable[Mapping[str, Any]],
+        choices: Sequence[Choice],
+    ) -> None:
+        """Remember the decisions in one transaction, then log them. Only the log reads `rows`."""
+        self._memory.remember(decisions)
+        if has_new_actions:
+            self._reserved.update(offer.names)
+        if self._log:
+            for row, choice in zip(rows, choices, strict=True):
+                self._log.decision(now, self._memory.membership.agent, row, offer, choice)
+
+
+def _ranking(
+    names: Sequence[str], played: int, predicted: list[float], top: int
+) -> tuple[str, ...]:
+    """The action played, then the others by predicted reward, up to `top` in all."""
     best = np.argsort(np.negative(predicted), kind="stable")[:top].tolist()
-    return tuple(offer.names[index] for index in dict.fromkeys([first, *best]))[:top]
+    return tuple(names[index] for index in dict.fromkeys([played, *best]))[:top]

@@ -23,14 +23,14 @@ from banditfleet.common.schema.values import as_time, is_missing, is_number
 
 _log = logging.getLogger("banditfleet")
 FORMAT_VERSION = 1
-LOG_BYTES = 64 * 2**20
 _FILES = "decisions-*.jsonl"
+# Bytes that are read at a time, going back from a file's end to its last whole line.
 _TAIL = 2**16
 _OPTIONS = orjson.OPT_APPEND_NEWLINE | orjson.OPT_PASSTHROUGH_DATACLASS
 
 
 def _plain(value: Any) -> Any:
-    """Of a field's value that JSON cannot hold as it is. An ignored field may have any."""
+    """A stand-in for a value that JSON cannot hold. An ignored field may have any value."""
     if isinstance(value, Forecast):
         return to_plain(value)
     if is_missing(value):
@@ -102,12 +102,10 @@ class DecisionLog:
         self,
         site: str,
         key: str,
-        reward: float | None,
+        reward: float,
         expired: bool,
-        came: Mapping[str, Any] | None,
+        context: Mapping[str, Any] | None,
     ) -> None:
-        if reward is None:
-            return
         record = {
             "format_version": FORMAT_VERSION,
             "type": "reward",
@@ -118,8 +116,8 @@ class DecisionLog:
         }
         if expired:
             record["default"] = True
-        if came:
-            record["context"] = dict(came)
+        if context:
+            record["context"] = dict(context)
         self._write(_line(record))
 
     def close(self) -> None:

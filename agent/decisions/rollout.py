@@ -3,44 +3,36 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from banditfleet.agent._options import BanditOptions
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.learning.self_tuning import uniform
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.schema.values import as_text
-from banditfleet.common.wire.credentials import PathLike
 
 
-class Own(NamedTuple):
-    """The caller's choice."""
+class CallerChoice(NamedTuple):
+    """The action that the caller would play without the bandit: the argument `own`."""
 
     position: int
     probability: float
-    # The caller's chance of each action on offer, if those are known.
-    chances: Sequence[float] | None
+    # The caller's probability of each action on offer, if those are known.
+    probabilities: Sequence[float] | None
 
 
 class Rollout:
-    def __init__(
-        self,
-        decision_log: PathLike | None,
-        log_bytes: int,
-        shadow: bool,
-        holdout: float,
-        baseline: str | None,
-    ) -> None:
-        self.log_folder = (
-            None if decision_log is None else checks.path("decision_log", decision_log)
-        )
-        self.log_bytes = checks.integer("log_bytes", log_bytes, 1)
-        self.shadow = checks.instance("shadow", shadow, bool)
-        self._share = checks.number("holdout", holdout, 0, 0.99)
-        self._baseline = None if baseline is None else checks.label("baseline", as_text(baseline))
+    """Decides whose action is played: the bandit's, the caller's or the baseline."""
+
+    def __init__(self, options: BanditOptions) -> None:
+        self.shadow = options["shadow"]
+        self._share, self._baseline = options["holdout"], options["baseline"]
         if self.shadow and self._share:
             raise InputError("shadow mode plays none of the bandit's choices, so it has no holdout")
         if self._baseline and not self._share:
             raise InputError("baseline goes with holdout, the share of decisions that play it")
+        # Whether an action other than the bandit's may be played.
         self.overrides = bool(self.shadow or self._share)
+        # Names the holdout's terms, so that a change of them begins a new comparison.
         self.trial = f"{self._share!r} {self._baseline or ''}" if self._share else ""
 
     def check(self, schema: Schema) -> None:
@@ -50,7 +42,9 @@ class Rollout:
                 f"baseline {self._baseline!r} is not one of the schema's actions{hint}"
             )
 
-    def own(self, offered: Sequence[str], name: Any, probability: Any) -> Own | None:
+    def caller_choice(
+        self, offered: Sequence[str], name: Any, probability: Any
+    ) -> CallerChoice | None:
         if name is None:
             if self.overrides and not self._baseline:
                 mode = "shadow mode" if self.shadow else "a holdout with no baseline"
@@ -59,47 +53,59 @@ class Rollout:
         if (text := as_text(name)) not in offered:
             hint = checks.suggestion(str(name), offered)
             raise InputError(f"own is {name!r:.60}, which is not on offer{hint}")
-        position, chances = offered.index(text), None
+        position, probabilities = offered.index(text), None
         if isinstance(probability, Mapping):
-            chances = _chances_of(offered, probability)
-            probability = chances[position]
-        chance = checks.number(
+            probabilities = _probabilities_of(offered, probability)
+            probability = probabilities[position]
+        probability = checks.number(
             "own_probability", checks.positive("own_probability", probability), 0, 1
         )
         if len(offered) == 2:
-            chances = [1 - chance, chance] if position else [chance, 1 - chance]
-        return Own(position, chance, chances)
+            probabilities = (
+                [1 - probability, probability] if position else [probability, 1 - probability]
+            )
+        return CallerChoice(position, probability, probabilities)
 
     def play(
         self,
         offered: Sequence[str],
         drawn: int,
-        chances: Sequence[float],
-        own: Own | None,
+        probabilities: Sequence[float],
+        caller: CallerChoice | None,
         seed: Sequence[int],
     ) -> tuple[int, float, bool | None]:
-        """The action, its true chance, and whether it is held out; None if it could not be."""
-        if not self.overrides:
-            return drawn, chances[drawn], None
-        if own and self.shadow:
-            return own.position, own.probability, None
-        usual_chances = None
-        if own and not self._baseline:
-            usual, usual_chances = own.position, own.chances
-        elif self._baseline in offered:
-            usual = offered.index(self._baseline)
-        else:
-            return drawn, chances[drawn], None
-        held_out = uniform((*seed, 0)) < self._share
-        played = usual if held_out else drawn
-        # Without the caller's chances, this is the chance given what the caller drew.
-        if_held = usual_chances[played] if usual_chances else played == usual
-        return played, (1 - self._share) * chances[played] + self._share * if_held, held_out
+        """The index of the action to play, its true probability, and whether it is held out.
 
-    def chances(self, offered: Sequence[str], chances: Sequence[float]) -> Sequence[float]:
+        The last is None if the decision takes no part in the holdout's comparison.
+        """
+        if caller and self.shadow:
+            return caller.position, caller.probability, None
+        baseline_probabilities = None
+        if caller and not self._baseline:
+            baseline, baseline_probabilities = caller.position, caller.probabilities
+        elif self._baseline in offered:
+            baseline = offered.index(self._baseline)
+        else:
+            return drawn, probabilities[drawn], None
+        held_out = uniform((*seed, 0)) < self._share
+        played = baseline if held_out else drawn
+        # Without the caller's probabilities, this is the probability given what the caller drew.
+        if_held_out = (
+            baseline_probabilities[played] if baseline_probabilities else played == baseline
+        )
+        return (
+            played,
+            (1 - self._share) * probabilities[played] + self._share * if_held_out,
+            held_out,
+        )
+
+    def probabilities(
+        self, offered: Sequence[str], probabilities: Sequence[float]
+    ) -> Sequence[float]:
+        """The bandit's probabilities, mixed with the holdout's."""
         if self._baseline not in offered:
-            return chances
-        pairs = zip(offered, chances, strict=True)
+            return probabilities
+        pairs = zip(offered, probabilities, strict=True)
         return [(1 - self._share) * c + self._share * (name == self._baseline) for name, c in pairs]
 
     def receipt(self, held_out: bool | None, answer: Any) -> dict[str, Any] | None:
@@ -109,14 +115,14 @@ class Rollout:
         return {"holdout": (self.trial, held_out)} | ({"choice": answer} if answer else {})
 
 
-def _chances_of(offered: Sequence[str], given: Mapping[Any, Any]) -> list[float]:
+def _probabilities_of(offered: Sequence[str], given: Mapping[Any, Any]) -> list[float]:
     named = {
         as_text(k): checks.number(f"own_probability of {k!r:.60}", v, 0, 1)
         for k, v in given.items()
     }
-    chances = [named.get(name, 0.0) for name in offered]
-    if abs(sum(chances) - 1) > 1e-6:
+    probabilities = [named.get(name, 0.0) for name in offered]
+    if abs(sum(probabilities) - 1) > 1e-6:
         raise InputError(
-            f"own_probability adds up to {sum(chances):g} over the actions on offer, not 1"
+            f"own_probability adds up to {sum(probabilities):g} over the actions on offer, not 1"
         )
-    return chances
+    return probabilities

@@ -1,7 +1,7 @@
 """Checks on what callers pass to an agent. They run before anything changes."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,15 +24,15 @@ class ScaleWarning(UserWarning):
 
 
 class Inputs:
-    """`remember` is told the features' names, when they are first seen."""
+    """Each check also returns the features' labels if they are new, and () if they are not.
 
-    def __init__(
-        self, spec: ModelSpec, names: Sequence[str], remember: Callable[[Names], None]
-    ) -> None:
+    The caller passes new labels to `adopt` once its call has succeeded.
+    """
+
+    def __init__(self, spec: ModelSpec, names: Sequence[str]) -> None:
         self._dim = dim = spec.settings.dim
         self._encoder = spec.encoder
         self._names = FeatureNames(dim, names, self._labels_differ)
-        self._remember = remember
         self._settings = spec.settings
         self._warned_of_labels = self._warned_of_rewards = False
         self._warned = False
@@ -40,9 +40,11 @@ class Inputs:
         self._squares = np.zeros(dim)
         self._rows_seen = 0
 
-    def candidates(self, scenarios: ArrayLike, weights: ArrayLike | None) -> tuple[Floats, bool]:
+    def candidates(
+        self, scenarios: ArrayLike, weights: ArrayLike | None
+    ) -> tuple[Floats, bool, Names]:
         """The (K, d) expected features ψ, and whether they were given as certain."""
-        names = None
+        names = self._names.known
         if type(scenarios) is not np.ndarray:
             scenarios, names = self._names.aligned("scenarios", scenarios)
         array = checks.floats("scenarios", scenarios)
@@ -63,20 +65,17 @@ class Inputs:
             raise InputError(f"weights need scenarios of shape (S, K, {self._dim}), not {shape}")
         if self._rows_seen < _ROWS_TO_COMPARE or not _SMALLEST < size < _LARGEST:
             self._inspect(array, size)
-        if names:
-            self._adopt(names)
-        return self._encoder.encode(array), known
+        return self._encoder.encode(array), known, self._if_new(names)
 
-    def features(self, features: ArrayLike) -> Floats:
+    def features(self, features: ArrayLike) -> tuple[Floats, Names]:
         features, names = self._names.aligned("features", features)
         array = checks.floats("features", features)
         if array.shape != (self._dim,):
             raise InputError(f"features must have shape ({self._dim},), not {array.shape}")
         checks.squared_size("features", array)
-        self._adopt(names)
-        return self._encoder.encode(array)
+        return self._encoder.encode(array), self._if_new(names)
 
-    def log(self, features: ArrayLike, rewards: ArrayLike) -> tuple[Floats, Floats]:
+    def log(self, features: ArrayLike, rewards: ArrayLike) -> tuple[Floats, Floats, Names]:
         rewards = checks.in_order_of(features, rewards, "rewards", self._labels_differ)
         features, names = self._names.aligned("features", features)
         rows, values = checks.floats("features", features), checks.floats("rewards", rewards)
@@ -88,8 +87,7 @@ class Inputs:
         checks.squared_size("rewards", values)
         if len(rows):
             self._inspect(rows, size / len(rows))
-        self._adopt(names)
-        return self._encoder.encode(rows), values
+        return self._encoder.encode(rows), values, self._if_new(names)
 
     def warn_of_rewards(self) -> None:
         """They void the guarantee. If the features were to blame, that has been said."""
@@ -103,10 +101,12 @@ class Inputs:
                 stacklevel=3,
             )
 
-    def _adopt(self, names: Names) -> None:
-        if names != self._names.known:
-            self._remember(names)
+    def adopt(self, names: Names) -> None:
+        if names:
             self._names.adopt(names)
+
+    def _if_new(self, names: Names) -> Names:
+        return () if names == self._names.known else names
 
     def _labels_differ(self, problem: str) -> None:
         if not self._warned_of_labels:

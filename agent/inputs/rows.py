@@ -13,17 +13,19 @@ from banditfleet.common.schema.features import Spread, features_of
 from banditfleet.common.schema.schema import Contents, Schema
 from banditfleet.common.schema.values import as_columns, is_missing
 
-# A field's raw forecast, calibrated.
+# Calibrates the raw forecast of the named field.
 Correct = Callable[[str, Forecast], Forecast]
 # Raw forecasts by field, as plain data for an open decision to keep; or None if there were none.
 Issued = dict[str, Any] | None
 
 
 class Offer(NamedTuple):
+    """The actions among which one decision is made."""
+
     names: tuple[str, ...]
     # A row of numbers for each action, if attributes describe them.
     attributes: Floats | None
-    # The same as they were given.
+    # Each action's attributes as they were given, for the decision log.
     described: Sequence[Mapping[str, Any]] = ()
 
 
@@ -88,7 +90,7 @@ class Rows:
     def realised(
         self, expected: Floats, issued: Issued, context: Mapping[str, Any]
     ) -> tuple[Floats, dict[str, tuple[Forecast, float]]]:
-        """The features as things turned out, and each raw forecast with what came of it.
+        """The features as things turned out, and each raw forecast with its outcome.
 
         A forecast whose outcome is not given still counts by its expected features.
         """
@@ -100,10 +102,10 @@ class Rows:
             raise InputError(f"context must say what came of {name!r}, not give a Forecast")
         numbers = self._features.numbers_behind(expected)
         self._features.row.overwrite(numbers, context)
-        came = {name: context[name] for name in forecasts if not is_missing(context.get(name))}
-        still_open = {name: raw for name, raw in forecasts.items() if name not in came}
+        outcomes = {name: context[name] for name in forecasts if not is_missing(context.get(name))}
+        still_open = {name: raw for name, raw in forecasts.items() if name not in outcomes}
         features = self._features.of(numbers, self._put_forecasts(numbers, still_open))
-        return features, {name: (forecasts[name], outcome) for name, outcome in came.items()}
+        return features, {name: (forecasts[name], outcome) for name, outcome in outcomes.items()}
 
     def _numbers(self, columns: Mapping[str, Sequence[Any]], count: int) -> Floats:
         return np.hstack([np.ones((count, 1)), *self._features.row.write_columns(columns, count)])

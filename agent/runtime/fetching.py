@@ -4,8 +4,9 @@ from contextlib import closing
 
 import grpc
 
-from banditfleet.agent._options import Connection, Keeping
+from banditfleet.agent._options import AgentOptions, state_folder
 from banditfleet.agent.runtime import hosts
+from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.runtime import when_free
 from banditfleet.agent.state.store import FORMAT, Store
 from banditfleet.agent.sync.client import TOO_OLD
@@ -15,11 +16,11 @@ from banditfleet.proto.v1.sync_pb2 import GetModelKindRequest
 from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 
 
-def known_spec(keeping: Keeping, connection: Connection) -> ModelSpec:
-    """The folder's first, so that a site can restart while the coordinator is down."""
-    model, folder = connection.joining.model, keeping.folder
+def known_spec(options: AgentOptions, connection: Connection) -> ModelSpec:
+    """The folder's model comes first, so that a site can restart while the coordinator is down."""
+    model, folder = connection.joining.model, state_folder(options)
     if folder and (folder / FORMAT.file_name).exists():
-        with closing(when_free(lambda: Store.open(folder), keeping.folder_timeout)) as store:
+        with closing(when_free(lambda: Store.open(folder), options["folder_timeout"])) as store:
             saved = store.load()
         if saved and saved.spec.schema and saved.membership.model == model:
             return saved.spec
@@ -35,7 +36,7 @@ def _fetch(connection: Connection) -> ModelSpec:
     try:
         with endpoint.channel() as channel:
             reply = SyncServiceStub(channel).GetModelKind(
-                request, timeout=max(connection.timeout, 1), metadata=endpoint.metadata()
+                request, timeout=max(connection.options["timeout"], 1), metadata=endpoint.metadata()
             )
     except grpc.RpcError as error:
         if error.code() is grpc.StatusCode.UNIMPLEMENTED:

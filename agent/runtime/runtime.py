@@ -14,8 +14,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
-from banditfleet.agent._options import MAX_WAIT, Connection, Keeping
+from banditfleet.agent._options import MAX_WAIT, AgentOptions
 from banditfleet.agent.runtime import hosts
+from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.status import Status
 from banditfleet.agent.state.memory import Memory, OnClose
 from banditfleet.agent.state.model_file import write_model
@@ -40,8 +41,9 @@ from banditfleet.proto.v1.sync_pb2_grpc import SyncServiceStub
 _log = logging.getLogger("banditfleet")
 T = TypeVar("T")
 CLOSE_TIMEOUT = 5.0
+# Seconds between two attempts to lock a state folder that is in use.
 _FOLDER_POLL = 0.05
-# Those with an open connection. They are closed at exit, so that their last data is sent.
+# The runtimes with an open connection. They are closed at exit, so that their last data is sent.
 _connected: "set[Runtime]" = set()
 
 
@@ -59,15 +61,17 @@ class Runtime:
         self,
         owner: object,
         spec: ModelSpec,
-        keeping: Keeping,
+        options: AgentOptions,
         connection: Connection | None,
         loaded: Saved | None,
         on_close: OnClose | None = None,
+        trial: str = "",
     ) -> None:
-        """It is closed if `owner` is dropped."""
+        """The runtime closes itself if `owner`, the public Agent or Bandit, is dropped."""
         joining = connection.joining if connection else None
         self.memory = when_free(
-            lambda: Memory.open(spec, keeping, joining, loaded, on_close), keeping.folder_timeout
+            lambda: Memory.open(spec, options, joining, loaded, on_close, trial),
+            options["folder_timeout"],
         )
         self.lock = threading.RLock()
         self._changed = threading.Condition(self.lock)
@@ -147,8 +151,8 @@ class Runtime:
                 observations=memory.observations,
                 model_observations=learner.model_count(),
                 unsent=unsent,
-                pending=len(memory.pending),
-                expired=memory.expired,
+                pending=len(memory.decisions.pending),
+                expired=memory.decisions.expired,
                 connected=bool(link and link.connected),
                 exchanges=traffic.exchanges,
                 payload_bytes=traffic.payload_bytes_up + traffic.payload_bytes_down,
@@ -157,7 +161,7 @@ class Runtime:
                 refused=bool(link and link.ended and link.error and not self._unusable),
                 reliance=learner.reliance,
                 left_out=memory.verdict.reason if memory.verdict else None,
-                lift=memory.comparison.lift(),
+                lift=memory.decisions.comparison.lift(),
             )
 
     def close(self, timeout: float) -> None:
@@ -240,12 +244,12 @@ class Runtime:
             )
         hosts.cooperate_with_gevent()
         hosts.call_at_exit(_close_all)
-        memory, staleness = self.memory, connection.max_staleness
+        memory, staleness = self.memory, connection.options["max_staleness"]
         schedule = BackgroundSchedule(
             memory,
             time.monotonic,
             max_staleness=staleness,
-            flush_interval=connection.flush_interval,
+            flush_interval=connection.options["flush_interval"],
             upkeep=lambda: memory.expire(time.time()),
             unlocked=self._unlocked,
         )
@@ -257,7 +261,7 @@ class Runtime:
             version=VERSION,
             unlocked=self._unlocked,
         )
-        shortest = min(staleness or math.inf, connection.flush_interval or math.inf)
+        shortest = min(staleness or math.inf, connection.options["flush_interval"] or math.inf)
         tick = min(max(0.01, shortest / 4), 1.0)
         link = Link(
             connection.endpoint,
@@ -276,9 +280,10 @@ class Runtime:
             self._changed.wait_for(
                 lambda: (
                     client.traffic.exchanges
+                    or (link.connected and schedule.must_wait)
                     or (link.error and reason_of(link.error) is not Reason.DUPLICATE)
                 ),
-                connection.timeout,
+                connection.options["timeout"],
             )
             if link.error and reason_of(link.error) not in (None, Reason.RETRY):
                 raise link.error
@@ -291,12 +296,16 @@ class Runtime:
         with self._changed:
             ticket = schedule.request_exact()
             last_try = math.inf if patient else link.failures + 2
+
+            def done() -> bool:
+                return schedule.completed >= ticket or (link.connected and schedule.must_wait)
+
             link.hurry()
             self._changed.wait_for(
-                lambda: schedule.completed >= ticket or link.ended or link.failures >= last_try,
+                lambda: done() or link.ended or link.failures >= last_try,
                 timeout,
             )
-            if schedule.completed >= ticket:
+            if done():
                 return
             error = link.error or UnreachableError(
                 f"{link.endpoint} gave no answer in {timeout:g} s"
@@ -305,12 +314,17 @@ class Runtime:
         raise (UnreachableError if reason_of(error) is Reason.RETRY else type(error))(str(error))
 
     def _finish(self, timeout: float) -> None:
+        """Make the last exchange, say what it leaves unsent, and release everything."""
         try:
-            self._exchange(timeout, patient=False)
-        except BanditfleetError as error:
-            if unsent := self.status().unsent:
+            try:
+                self._exchange(timeout, patient=False)
+                least = self.memory.min_upload
+                cause = f"min_upload is {least}" if least > 1 else ""
+            except BanditfleetError as error:
+                cause = str(error)
+            if cause and (unsent := self.status().unsent):
                 fate = "stay in the state folder" if self.memory.durable else "are lost"
-                _log.warning("%s; %d unsent observations %s", error, unsent, fate)
+                _log.warning("%s; %d unsent observations %s", cause, unsent, fate)
         finally:
             self._release()
 

@@ -11,7 +11,7 @@ class Status:
 
     observations: made by this agent, warm start included.
     model_observations: behind `theta`: the fleet's and this agent's.
-    unsent: not yet acknowledged by the coordinator.
+    unsent: not yet acknowledged by the coordinator, with those that `min_upload` holds back.
     pending: decisions that await a reward.
     expired: decisions that were closed without one, `default_reward` or not.
     exchanges: by this process.

@@ -1,77 +1,74 @@
 """A library agent's memory: its model, open decisions and calibration. No threads, no network."""
 
-import math
 import secrets
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any, Self
 
-from banditfleet.agent._options import Keeping
-from banditfleet.agent.decisions.lift import Comparison
+from banditfleet.agent._options import AgentOptions, state_folder
+from banditfleet.agent.state.open_decisions import OpenDecisions
 from banditfleet.agent.state.probation import Probation
-from banditfleet.agent.state.resuming import Joining, resumed
-from banditfleet.agent.state.store import Closed, Closing, Observation, Pending, Saved, Store
-from banditfleet.common.errors import (
-    AlreadyObservedError,
-    InputError,
-    StateError,
-    UnknownDecisionError,
-)
+from banditfleet.agent.state.resuming import Joining, resumed, unmarked, without
+from banditfleet.agent.state.store import Change, Observation, Pending, Saved, Store
+from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.kinds import kind_of
+from banditfleet.common.learning.learner import Learner
 from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import Totals
 from banditfleet.proto.v1.sync_pb2 import Verdict
 
-# Logged observations between snapshots. It bounds the file's size and the time to restart.
-_MAX_LOG, _MAX_LOG_WORK = 4096, 2**27
-_EXPIRIES_TO_JUDGE = 20
-Notes = tuple[Mapping[str, Closed], Mapping[str, Any]]
-_NO_NOTES: Notes = {}, {}
-# Told of each decision that is closed: the site, its id, its reward, whether it expired, and what
-# its forecasts came to.
-OnClose = Callable[[str, str, float | None, bool, Mapping[str, Any] | None], None]
+# The most observations that the store logs between two snapshots. It bounds the file's size.
+_MAX_LOG = 4096
+# A restart replays each logged observation, at a cost of width². This bounds their sum.
+_MAX_REPLAY_WORK = 2**27
+# Told of each decision that closes with a reward: the site, the decision's id, the reward, whether
+# that is the default one, and the context that was given to `observe`.
+OnClose = Callable[[str, str, float, bool, Mapping[str, Any] | None], None]
+# By field: a raw forecast, and the value that the field turned out to have.
+Outcomes = Mapping[str, tuple[Forecast, float]]
 
 
 class Memory:
-    """Every change is written to the store, if there is one, before it is made in memory.
+    """A method commits its whole change to the store, if any, before it makes it in memory.
 
-    Opening writes nothing, so that a refused agent leaves its folder as it was. `save` comes next.
+    So one that raises StateError has changed nothing, and may be called again. Opening writes
+    nothing, so that a refused agent leaves its folder as it was: call `save` once it is accepted.
+
+    Where a method takes `feature_names`, they are column labels that its caller has seen for the
+    first time, and that are to be kept if the call succeeds.
     """
 
     def __init__(
         self,
         spec: ModelSpec,
-        keeping: Keeping,
+        options: AgentOptions,
         store: Store | None,
         joining: Joining | None = None,
         loaded: Saved | None = None,
         clock: Clock | None = None,
         on_close: OnClose | None = None,
+        trial: str = "",
     ) -> None:
-        """`loaded` is a model to start from, if the store is empty."""
+        """`loaded` is a model to start from, if the store is empty. `trial` is the Rollout's."""
         self._store = store
-        self._keeping = keeping
-        self._max_log = min(_MAX_LOG, _MAX_LOG_WORK // spec.width**2)
+        self._options = options
+        self._max_pending = options["max_pending"]
+        self._max_log = min(_MAX_LOG, _MAX_REPLAY_WORK // spec.width**2)
         self._draw_identity()
-        # No pending decision expires before this time.
+        # No open decision reaches `max_age` before this time.
         self._first_expiry = 0.0
-        # Decisions that this process closed with a reward, and without. Once the user has been
-        # told that most have none, the first is infinite.
-        self._answered: float = 0
-        self._unanswered = 0
-        # For the owner to log once it has released its lock.
+        # Warnings for the owner to log once it has released its lock.
         self.notices: list[str] = []
         # Why the coordinator leaves this agent's data out, if it does.
         self.verdict: Verdict | None = None
         self._probation = Probation(spec)
-        # Without a store, the decisions that their callers named and that are closed.
-        self._closed: OrderedDict[str, Closed] = OrderedDict()
         self._on_close = on_close
+        self.min_upload = joining.min_upload if joining else 1
 
         stored = store.load() if store else None
         if loaded and stored and (stored.observations or stored.pending):
@@ -80,32 +77,40 @@ class Memory:
         self.membership, self.feature_names = saved.membership, saved.feature_names
         self._calibrators = saved.calibrators
         self._unsaved_calibrators = saved.calibrators if loaded else {}
-        self.pending: OrderedDict[str, Pending] = OrderedDict(saved.pending)
-        self.expired = saved.expired
-        self.comparison = Comparison.from_plain(saved.lift).under(keeping.trial)
+        self.decisions = OpenDecisions(saved, options, trial, store)
         epochs = [totals.epoch for totals in vars(saved.sums).values()] + [o[3] for o in saved.log]
         clock = clock or steady_clock(max(epochs) * (spec.settings.half_life or 0))
-        self.learner = kind_of(spec).learner(spec, saved.sums, saved.record, clock)
+        holds_back = self.min_upload > 1
+        sums = unmarked(saved.sums, self.membership.sent_count) if holds_back else saved.sums
+        self.learner = kind_of(spec).learner(spec, sums, saved.record, clock)
         for observation in saved.log:
             self.learner.update(*observation)
-        # Keeps what came from the folder apart from what this process observes, in case the
-        # coordinator shows the folder to be an old backup.
-        self.learner.mark_for_upload()
-        # Numbers seed the draws, so a restart must not begin them again.
-        self._decisions = self.observations + len(self.pending) + self.expired
+        # If the coordinator shows the folder to be an old backup, what came from the folder is
+        # replaced and what this process has observed is kept. So the two must stay apart. Marking
+        # the first for upload does that, but would send it however little it is.
+        self._unmarked_from_folder = self.learner.sums().fresh if holds_back else Totals()
+        self._sent_at_opening = self.membership.sent_count
+        if not holds_back:
+            self.learner.mark_for_upload()
+        # A decision's number seeds its draws, so a restart must not count from zero again.
+        self._decisions_made = (
+            self.observations + len(self.decisions.pending) + self.decisions.expired
+        )
 
     @classmethod
     def open(
         cls,
         spec: ModelSpec,
-        keeping: Keeping,
+        options: AgentOptions,
         joining: Joining | None,
         loaded: Saved | None,
         on_close: OnClose | None,
+        trial: str,
     ) -> Self:
-        store = None if keeping.folder is None else Store.open(keeping.folder)
+        folder = state_folder(options)
+        store = None if folder is None else Store.open(folder)
         try:
-            return cls(spec, keeping, store, joining, loaded, on_close=on_close)
+            return cls(spec, options, store, joining, loaded, on_close=on_close, trial=trial)
         except BaseException:
             if store:
                 store.close()
@@ -120,54 +125,39 @@ class Memory:
         return self.learner.own.count + self.learner.unsent
 
     def prepare(self, now: float, count: int = 1) -> tuple[int, int]:
-        """Before `count` decisions: make room for them, and give the seed of their draws."""
-        if count > (most := self._keeping.max_pending):
+        """Bring the model up to date for `count` decisions, and give the seed of their draws.
+
+        The seed's second part is the number of the first decision.
+        """
+        if count > (most := self._max_pending):
             raise InputError(f"{count:,} decisions cannot be open at once: max_pending is {most:,}")
-        if now > self._first_expiry or len(self.pending) + count > most:
-            self.expire(now, room=count)
+        if now > self._first_expiry:
+            self.expire(now)
         self.learner.age()
-        return self._seed, self._decisions + 1
+        return self._seed, self._decisions_made + 1
 
-    def remember(self, decision: Pending, key: str | None = None) -> str:
-        """Open a decision, and return its id."""
-        self._decisions += 1
-        key = key or f"{self._id_prefix}-{self._decisions}"
-        if self._store:
-            self._store.add_decisions([(key, decision)])
-        self.pending[key] = decision
-        return key
+    def decision_id(self, number: int) -> str:
+        """An id that no other process, and no other number, will give."""
+        return f"{self._id_prefix}-{number}"
 
-    def remember_all(self, decisions: Sequence[Pending], keys: Sequence[str] = ()) -> Sequence[str]:
-        first, self._decisions = self._decisions + 1, self._decisions + len(decisions)
-        keys = keys or [
-            f"{self._id_prefix}-{number}" for number in range(first, self._decisions + 1)
-        ]
-        if self._store:
-            self._store.add_decisions(zip(keys, decisions, strict=True))
-        self.pending.update(zip(keys, decisions, strict=True))
-        return keys
-
-    def closed(self, key: str) -> Closed | None:
-        return self._store.closed(key) if self._store else self._closed.get(key)
-
-    def receipt_of(self, key: str) -> dict[str, Any] | None:
-        known = self.pending.get(key) or self.closed(key)
-        return known.receipt if known else None
-
-    def recall(self, key: str, now: float) -> Pending:
-        if not isinstance(key, str):
-            raise UnknownDecisionError(f"pass a decision's id, which is a string, not {key!r:.60}")
-        decision = self.pending.get(key)
-        if decision is None and key.isprintable():
-            closed = self.closed(key)
-            if closed and closed.reward is not None:
-                raise AlreadyObservedError(key, closed.reward)
-        if decision is None or now - decision.made > self._keeping.max_age:
-            raise UnknownDecisionError(
-                f"decision {key!r:.60} is not pending: it was already observed, has expired, "
-                "or is not this agent's"
-            )
-        return decision
+    def remember(self, opened: Mapping[str, Pending], feature_names: Sequence[str] = ()) -> None:
+        """Open these decisions, by id. The oldest open ones expire to make room for them."""
+        pending, count = self.decisions.pending, len(opened)
+        surplus = len(pending) + count - self._max_pending
+        if self._store or surplus > 0 or feature_names:
+            change = Change()
+            change.opened = opened
+            if feature_names:
+                change.facts = {"feature_names": feature_names}
+            if surplus > 0:
+                change.dropped = list(islice(pending, surplus))
+                self.decisions.add_closing(change, dict.fromkeys(change.dropped), expired=True)
+            self._commit(change)
+        else:
+            # Nothing can fail here, and this is the path whose microseconds count.
+            for key in opened:
+                pending[key] = opened[key]
+        self._decisions_made += count
 
     def observe(
         self,
@@ -175,56 +165,74 @@ class Memory:
         decision: Pending,
         reward: float,
         features: Floats | None,
-        came: Mapping[str, Any] | None = None,
+        context: Mapping[str, Any] | None = None,
+        outcomes: Outcomes | None = None,
+        feature_names: Sequence[str] = (),
     ) -> None:
-        """`decision` is what `recall` has just given."""
+        """Close `decision`, which `recall` has just given, and learn from it and its forecasts."""
         if features is None and decision.details is None:
             features = decision.features
         if features is None:
             raise InputError("this decision was made on scenarios: pass the realised features")
-        if self.verdict and self._probation.fits(self.verdict, decision.block, features, reward):
-            self._start_over(self.verdict)
-        if (counted := self.learner.capped(reward)) != reward:
-            self._note_capped(reward, counted)
-        learned = {key: (features, reward, decision.block, self.learner.epoch)}
-        self._settle(learned, (), *self._notes({key: reward}, 0) if decision.receipt else _NO_NOTES)
+        learner = self.learner
+        change = Change()
+        change.learned = {key: (features, reward, decision.block, learner.epoch)}
+        if feature_names:
+            change.facts = {"feature_names": feature_names}
+        if outcomes:
+            change.lessons = self._lessons(outcomes, "")
+        if decision.receipt:
+            self.decisions.add_closing(change, {key: reward}, expired=False)
+        probation, verdict, fits = self._probation, self.verdict, False
+        if verdict:
+            probation, fits = probation.after(verdict, decision.block, features, reward)
+        if verdict and fits:
+            self._start_over(verdict, change)
+        else:
+            counted = learner.capped(reward)
+            self._commit(change)
+            if counted != reward:
+                self._note_capped(reward, counted)
+        self._probation = probation
         if self._on_close:
-            self._on_close(self.membership.agent, key, reward, False, came)
+            self._on_close(self.membership.agent, key, reward, False, context)
 
-    def warm_start(self, keys: Sequence[str], rows: Floats, rewards: Floats) -> None:
-        counted = self.learner.take_logged(rewards)
+    def warm_start(
+        self, keys: Sequence[str], rows: Floats, rewards: Floats, feature_names: Sequence[str] = ()
+    ) -> None:
+        """Learn from logged rows. `keys` names the block of each."""
+        # Taking the rewards widens the learner's range of them, which must wait for the write.
+        taker = self._copy_of_learner() if self._store else self.learner
+        counted = taker.take_logged(rewards)
+        batch = taker.spec.totals_of(keys, rows, counted, taker.epoch)
+        if self._store:
+            saved = self._unsaved(taker)
+            saved.sums = replace(saved.sums, fresh=saved.sums.fresh + batch)
+            saved.feature_names = feature_names or self.feature_names
+            self._store.snapshot(saved, durable=True)
+            self.learner.take_logged(rewards)
+        self.learner.add(batch)
+        self.feature_names = feature_names or self.feature_names
         for index in (counted != rewards).nonzero()[0][:1]:
             self._note_capped(rewards[index], counted[index])
-        batch = self.learner.spec.totals_of(keys, rows, counted, self.learner.epoch)
-        self.save(durable=True, extra=batch)
-        self.learner.add(batch)
 
     def calibrator(self, field: str = "") -> Calibrator:
         return self._calibrators.get(field) or Calibrator()
 
-    def record_outcomes(
-        self, outcomes: Mapping[str, tuple[Forecast, float]], site: str = ""
-    ) -> None:
-        """What came of each field's raw forecast."""
-        lessons = {
-            name: self.calibrator(name).lesson(*pair, site) for name, pair in outcomes.items()
-        }
-        if self._store:
-            self._store.add_lessons(
-                {name: Calibrator(pooled, {site: bias}) for name, (pooled, bias) in lessons.items()}
-            )
-        for name, lesson in lessons.items():
-            self._calibrators.setdefault(name, Calibrator()).learn(*lesson, site)
+    def record_outcomes(self, outcomes: Outcomes, site: str = "") -> None:
+        change = Change()
+        change.lessons = self._lessons(outcomes, site)
+        self._commit(change)
 
-    def name_features(self, names: Sequence[str]) -> None:
-        before, self.feature_names = self.feature_names, names
-        try:
-            self.save(durable=False)
-        except StateError:
-            self.feature_names = before
-            raise
+    def welcomed(self) -> None:
+        """The coordinator has admitted this agent, and has replaced an old backup's totals."""
+        from_folder, self._unmarked_from_folder = self._unmarked_from_folder, Totals()
+        if from_folder.count and self.membership.sent_count > self._sent_at_opening:
+            # These were uploaded after the backup was made, so the replacement holds them.
+            self.learner.add(without(Totals(), from_folder))
 
     def judged(self, verdict: Verdict | None) -> None:
+        """The coordinator has answered an upload. A verdict means that it leaves the data out."""
         if verdict and not self.verdict:
             self._probation = Probation(self.learner.spec)
             self.notices.append(
@@ -234,49 +242,38 @@ class Memory:
             self.learner.note_passed()
         self.verdict = verdict
 
-    def expire(self, now: float, room: int = 0) -> None:
-        """Close the decisions that are too old, and the oldest until `room` more would fit."""
-        max_age, default = self._keeping.max_age, self._keeping.default_reward
-        excess = len(self.pending) + room - self._keeping.max_pending
-        learned: dict[str, Observation] = {}
-        dropped: list[str] = []
-        oldest = now
-        for key, (made, features, block, *_) in self.pending.items():
-            aged = now - made > max_age
-            if not aged and len(learned) + len(dropped) >= excess:
-                oldest = made
-                break
-            if aged and default is not None and features is not None:
-                learned[key] = features, default, block, self.learner.epoch
-            else:
-                dropped.append(key)
-        if learned or dropped:
-            rewards = dict.fromkeys(dropped) | dict.fromkeys(learned, default)
-            self._settle(learned, dropped, *self._notes(rewards, self.expired + len(rewards)))
-            for key, reward in rewards.items():
-                if self._on_close:
+    def expire(self, now: float) -> None:
+        """Close the decisions that are past `max_age`, and the oldest beyond `max_pending`.
+
+        This is upkeep that time makes due, whichever call comes next, so it commits by itself.
+        """
+        default, pending = self._options["default_reward"], self.decisions.pending
+        too_old, next_expiry = self.decisions.too_old(now)
+        learned: dict[str, Observation] = {
+            key: (decision.features, default, decision.block, self.learner.epoch)
+            for key, decision in too_old.items()
+            if default is not None and decision.features is not None
+        }
+        closing = islice(pending, max(len(too_old), len(pending) - self._max_pending))
+        rewards = {key: default if key in learned else None for key in closing}
+        if rewards:
+            change = Change()
+            change.learned = learned
+            change.dropped = [key for key in rewards if key not in learned]
+            self.decisions.add_closing(change, rewards, expired=True)
+            self._commit(change)
+            if self._on_close:
+                for key, (_, reward, *_) in learned.items():
                     self._on_close(self.membership.agent, key, reward, True, None)
-            self._note_unanswered(len(dropped))
-        self._first_expiry = oldest + max_age
+        self._first_expiry = next_expiry
 
     def snapshot(self) -> Saved:
-        """All but the open decisions."""
-        learner = self.learner
-        return Saved(
-            learner.spec,
-            replace(self.membership),
-            learner.sums(),
-            learner.record(),
-            feature_names=self.feature_names,
-            calibrators=self._calibrators,
-        )
+        """All that it holds but the open decisions."""
+        return replace(self._unsaved(self.learner), calibrators=self._calibrators)
 
-    def save(self, *, durable: bool, extra: Totals | None = None) -> None:
+    def save(self, *, durable: bool) -> None:
         if self._store:
-            saved = self.snapshot()
-            sums = replace(saved.sums, fresh=saved.sums.fresh + extra) if extra else saved.sums
-            changed = replace(saved, sums=sums, calibrators=self._unsaved_calibrators)
-            self._store.snapshot(changed, durable=durable)
+            self._store.snapshot(self._unsaved(self.learner), durable=durable)
             self._unsaved_calibrators = {}
 
     def flush(self) -> None:
@@ -293,88 +290,89 @@ class Memory:
             self._store.close()
 
     def _draw_identity(self) -> None:
-        self._seed = secrets.randbits(63) if self._keeping.seed is None else self._keeping.seed
+        seed = self._options["seed"]
+        self._seed = secrets.randbits(63) if seed is None else seed
         self._id_prefix = secrets.token_hex(6)
 
-    def _start_over(self, verdict: Verdict) -> None:
+    def _unsaved(self, learner: Learner[Any]) -> Saved:
+        """The snapshot to write for `learner`, without the calibration that the store has."""
+        return Saved(
+            learner.spec,
+            replace(self.membership),
+            learner.sums(),
+            learner.record(),
+            feature_names=self.feature_names,
+            calibrators=self._unsaved_calibrators,
+        )
+
+    def _copy_of_learner(self) -> Learner[Any]:
+        """A learner on which to try a change, and so find out what to write. It costs a refit."""
+        learner, spec = self.learner, self.learner.spec
+        return kind_of(spec).learner(spec, learner.sums(), learner.record(), learner.clock)
+
+    def _lessons(self, outcomes: Outcomes, site: str) -> dict[str, Calibrator]:
+        """For each field, the calibration records that its outcome leads to. Nothing changes."""
+        lessons = {}
+        for field, (forecast, outcome) in outcomes.items():
+            pooled, bias = self.calibrator(field).lesson(forecast, outcome, site)
+            lessons[field] = Calibrator(pooled, {site: bias})
+        return lessons
+
+    def _start_over(self, verdict: Verdict, change: Change) -> None:
+        """Drop the data for which the site was left out, then make `change`, in one transaction."""
         kept = self._probation.worth_keeping(verdict, self.learner.passed)
-        self.notices.append(
+        notice = (
             f"this site's {verdict.measure} fit the fleet's again, so it drops its last "
             f"{self.observations - kept.count} observations and rejoins the shared model"
         )
-        self.learner.forget_own(kept)
-        self.verdict = None
-        self.save(durable=False)
+        if self._store:
+            restarted = self._copy_of_learner()
+            restarted.forget_own(kept)
+            for observation in change.learned.values():
+                restarted.update(*observation)
+            change.snapshot = self._unsaved(restarted)
+        self._commit(change, kept)
+        self.notices.append(notice)
 
-    def _notes(self, rewards: Mapping[str, float | None], expired: int) -> Notes:
-        """What else changes when these decisions close. `expired` is the new count, if they do."""
-        named, comparison = {}, self.comparison
-        facts: dict[str, Any] = {"expired": expired} if expired else {}
-        for key, reward in rewards.items():
-            receipt = self.pending[key].receipt or {}
-            if "choice" in receipt:
-                named[key] = Closed(receipt, None if expired else reward)
-            if "holdout" in receipt and reward is not None:
-                trial, held_out = receipt["holdout"]
-                facts["lift"] = comparison = comparison.after(trial, held_out, reward)
-        return named, facts
+    def _commit(self, change: Change, restart_from: Totals | None = None) -> None:
+        """Write `change`, then make it in memory. Its observations count exactly once.
 
-    def _settle(
-        self,
-        learned: dict[str, Observation],
-        dropped: Sequence[str],
-        named: Mapping[str, Closed],
-        facts: Mapping[str, Any],
-    ) -> None:
-        """Close decisions, and learn from the first kind exactly once."""
-        if self._store and self._store.logged >= self._max_log:
-            self.save(durable=False)
-        closing, unsent = (learned, dropped, named, facts), self.learner.unsent
+        restart_from: totals that replace this site's own before the observations are learned.
+        """
+        if change.learned and self._store and self._store.logged >= self._max_log:
+            self.save(durable=False)  # It only folds the log into the totals.
+        before = self.observations
         try:
-            self._apply(closing, 0)
+            self._apply(change, restart_from, 0)
         except StateError:
             raise
         except BaseException:
             # Ctrl-C or a signal handler struck part-way. Finish, so that disk and memory agree.
             self.learner.refresh()
-            self._apply(closing, self.learner.unsent - unsent)
+            self._apply(change, restart_from, self.observations - before)
             raise
-        self._answered += len(learned)
+        if warning := self.decisions.tally(change):
+            self.notices.append(warning)
 
-    def _apply(self, closing: Closing, done: int) -> None:
-        """It may be repeated, if `done` says how many observations the learner already has."""
-        learned, dropped, named, facts = closing
+    def _apply(self, change: Change, restart_from: Totals | None, already_learned: int) -> None:
+        """It may be repeated, if it is told how many of the observations the learner has."""
         if self._store:
-            self._store.settle(closing, self._keeping.max_pending)
-        elif named:
-            self._closed.update(named)
-            while len(self._closed) > self._keeping.max_pending:
-                self._closed.popitem(last=False)
-        for key, observation in learned.items():
-            if (done := done - 1) < 0:
-                self.learner.update(*observation)
-            self.pending.pop(key, None)
-        for key in dropped:
-            self.pending.pop(key, None)
-        if facts:
-            self.expired = facts.get("expired", self.expired)
-            self.comparison = facts.get("lift", self.comparison)
+            self._store.commit(change, self._max_pending)
+        if restart_from is not None and not already_learned:
+            self.learner.forget_own(restart_from)
+            self.verdict = None
+        for observation in islice(change.learned.values(), already_learned, None):
+            self.learner.update(*observation)
+        self.decisions.apply(change)
+        if change.facts:
+            self.feature_names = change.facts.get("feature_names", self.feature_names)
+        for field in change.lessons:
+            lesson, calibrator = change.lessons[field], self.calibrator(field)
+            for site, bias in lesson.sites.items():
+                calibrator.learn(lesson.pooled, bias, site)
+            self._calibrators[field] = calibrator
 
     def _note_capped(self, reward: float, counted: float) -> None:
         self.notices.append(
             f"a reward of {reward:g} lies far outside all before it, so it counts as {counted:g}"
         )
-
-    def _note_unanswered(self, count: int) -> None:
-        self._unanswered += count
-        if self._unanswered > max(self._answered, _EXPIRIES_TO_JUDGE):
-            advice = (
-                "if no answer means a reward of 0, as with clicks, set default_reward=0 and a "
-                "max_age just above the time that an answer takes"
-                if self._keeping.default_reward is None
-                else "default_reward is learned only at max_age, so lower that or raise max_pending"
-            )
-            self.notices.append(
-                f"most decisions expire with no reward, and teach nothing: {advice}"
-            )
-            self._answered = math.inf

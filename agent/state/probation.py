@@ -8,25 +8,30 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import Totals
 from banditfleet.proto.v1.sync_pb2 import Verdict
 
+# The fewest new observations on which a site is judged to fit again.
 _WINDOW = 20
+# It must be this factor inside the tolerated range, so that a site near a limit does not flap.
+_MARGIN = 2
 
 
 class Probation:
-    """Its totals stay out of scale long after a mistake is mended, so only new data counts."""
+    """A site's totals stay out of scale long after a mistake is mended, so only new data counts."""
 
-    def __init__(self, spec: ModelSpec) -> None:
+    def __init__(self, spec: ModelSpec, recent: Totals | None = None) -> None:
         self._spec = spec
-        self._recent = Totals()
+        self._recent = recent or Totals()
 
-    def fits(self, verdict: Verdict, key: str, features: Floats, reward: float) -> bool:
-        self._recent += self._spec.totals_of([key], features[None], np.array([reward]))
-        size = sizes_of(self._spec, self._recent).get(verdict.measure)
-        if self._recent.count < _WINDOW or not size or size.evidence < ENOUGH:
-            return False
-        self._recent = Totals()
-        low, high = tolerated(self._spec, verdict.measure, verdict.typical)
-        # Well inside, so that a site near a limit does not go in and out.
-        return 2 * low < size.value < high / 2
+    def after(
+        self, verdict: Verdict, key: str, features: Floats, reward: float
+    ) -> tuple["Probation", bool]:
+        """The probation after one more observation, and whether the site then fits the fleet."""
+        spec = self._spec
+        recent = self._recent + spec.totals_of([key], features[None], np.array([reward]))
+        size = sizes_of(spec, recent).get(verdict.measure)
+        if recent.count < _WINDOW or not size or size.evidence < ENOUGH:
+            return Probation(spec, recent), False
+        low, high = tolerated(spec, verdict.measure, verdict.typical)
+        return Probation(spec), _MARGIN * low < size.value < high / _MARGIN
 
     def worth_keeping(self, verdict: Verdict, passed: Totals) -> Totals:
         """Totals that once passed, unless that was only for want of sites to compare with."""

@@ -17,10 +17,14 @@ _AFRESH = "carry_over=False (--no-carry-over)"
 
 
 class Joining(NamedTuple):
+    """The terms on which an agent joins a fleet's model."""
+
     model: str
     agent: str = ""
     # Whether data gathered under another model comes along. None: it does, with a warning.
     carry_over: bool | None = None
+    # The fewest new observations that an upload may hold.
+    min_upload: int = 1
 
 
 def resumed(
@@ -28,7 +32,7 @@ def resumed(
 ) -> Saved:
     blank = Saved(spec, Membership("", "", secrets.randbits(62) + 1))
     saved = saved or blank
-    model, agent, carry_over = joining or Joining("")
+    model, agent, carry_over, _ = joining or Joining("")
     was = saved.membership
     if agent and was.sent_count and agent != was.agent:
         # Under a second name, the coordinator would count the same data twice.
@@ -59,6 +63,29 @@ def resumed(
     default = f"agent-{saved.membership.incarnation % 2**48:012x}" if joining else ""
     named = replace(saved.membership, model=model or was.model, agent=agent or was.agent or default)
     return replace(saved, membership=named)
+
+
+def unmarked(sums: Sums, sent_count: int) -> Sums:
+    """`sums`, with the observations that were marked for upload but never sent made fresh again.
+
+    Opening a folder without `min_upload` marks all that it holds. If those observations are mixed
+    with an upload that was sent but not answered, they cannot be told apart, and stay marked.
+    """
+    if not sent_count:
+        return replace(sums, own=Totals(), unconfirmed=Totals(), fresh=sums.own + sums.fresh)
+    marked = sums.unconfirmed
+    # Observations that a site dropped on starting over still count, but their sums are zero.
+    dropped = not any(block.values.any() for block in marked.blocks.values())
+    if dropped or sums.own.count - marked.count != sent_count:
+        return sums
+    own = without(sums.own, marked)
+    return replace(sums, own=own, unconfirmed=Totals(), fresh=marked + sums.fresh)
+
+
+def without(totals: Totals, part: Totals) -> Totals:
+    """`totals` less `part`, in both sums and counts."""
+    negated = {key: replace(b.scaled(-1), count=-b.count) for key, b in part.blocks.items()}
+    return totals + Totals(negated, part.epoch)
 
 
 def _redated(saved: Saved, spec: ModelSpec) -> Saved:

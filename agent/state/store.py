@@ -4,7 +4,9 @@ import json
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import starmap
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -54,12 +56,12 @@ class Pending(NamedTuple):
     """A decision that awaits its reward."""
 
     made: float
-    # Those of the chosen candidate. Format 1 kept none for a decision on scenarios.
+    # The chosen candidate's features. Format 1 kept none for a decision on scenarios.
     features: Floats | None
     block: str = ONLY
-    # None if the features are the true ones. Otherwise they were expected, and this is plain data.
+    # None if `features` are the true ones. If they are expectations, the raw forecasts by field.
     details: Any = None
-    # What was answered, if the caller named the decision; and its side, if there is a holdout.
+    # "choice": the answer given, if there is an event id. "holdout": the trial, and if held out.
     receipt: dict[str, Any] | None = None
 
 
@@ -73,13 +75,12 @@ class Closed(NamedTuple):
 
 # The arguments of `Learner.update`: features, reward, block and epoch.
 Observation = tuple[Floats, float, str, float]
-# Decisions that are closed in one step: with an observation, and without; those of them that their
-# callers named; and the facts that change with them.
-Closing = tuple[Mapping[str, Observation], Sequence[str], Mapping[str, Closed], Mapping[str, Any]]
 
 
 @dataclass
 class Saved:
+    """What a state folder or a model file holds."""
+
     spec: ModelSpec
     membership: Membership
     sums: Sums = field(default_factory=Sums)
@@ -90,12 +91,35 @@ class Saved:
     pending: dict[str, Pending] = field(default_factory=dict)
     expired: int = 0
     lift: Any = None
-    # By field. An Agent's has no name.
+    # By field. An Agent has one calibrator, under the empty name.
     calibrators: dict[str, Calibrator] = field(default_factory=dict)
 
     @property
     def observations(self) -> int:
         return self.sums.own.count + self.sums.fresh.count + len(self.log)
+
+
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
+
+
+class Change:
+    """All that one call changes, which is committed as one transaction. Keys are decisions' ids.
+
+    Make an empty one and set the parts that apply: every reward makes one, so it must be cheap.
+    """
+
+    # Decisions that close with an observation, and those that close without one.
+    learned: Mapping[str, Observation] = _NOTHING
+    dropped: Sequence[str] = ()
+    # Those of the closing decisions that had an event id.
+    named: Mapping[str, Closed] = _NOTHING
+    opened: Mapping[str, Pending] = _NOTHING
+    # New values for rows of the table `facts`, such as the count of expired decisions.
+    facts: Mapping[str, Any] = _NOTHING
+    # By field: its new pooled calibration record, and those of its sites that have changed.
+    lessons: Mapping[str, Calibrator] = _NOTHING
+    # Totals that replace the stored ones. They include the observations in `learned`.
+    snapshot: Saved | None = None
 
 
 class Store:
@@ -129,11 +153,13 @@ class Store:
                 sums[name] = spec.from_bytes(count, values).stamped(epoch)
         log = []
         for _, data, block, epoch in read("SELECT * FROM log ORDER BY position"):
-            row = np.frombuffer(verified(data, *_set(block, epoch)), "<f8").reshape(spec.width + 1)
+            row = np.frombuffer(verified(data, *_nonempty(block, epoch)), "<f8").reshape(
+                spec.width + 1
+            )
             log.append((row[:-1], row.item(-1), block, epoch))
         pending = {}
         for key, made, data, block, *texts in read("SELECT * FROM pending ORDER BY made"):
-            features = np.frombuffer(verified(data, key, made, *_set(block, *texts)), "<f8")
+            features = np.frombuffer(verified(data, key, made, *_nonempty(block, *texts)), "<f8")
             pending[key] = (
                 Pending(made, features, block, *(text and json.loads(text) for text in texts))
                 if features.size
@@ -153,38 +179,12 @@ class Store:
         )
 
     def snapshot(self, saved: Saved, *, durable: bool) -> None:
-        """Decisions and calibration are written as they change. It adds `saved.calibrators`."""
-        sums: dict[str, Totals] = vars(saved.sums)
-        facts = {
-            "identity": {"dim": saved.spec.settings.dim, **vars(saved.membership)},
-            "epochs": {name: totals.epoch for name, totals in sums.items()},
-            "record": saved.record,
-            "feature_names": saved.feature_names,
-            **({} if self._written else {"model": saved.spec.plain()}),
-            **calibration_facts(saved.calibrators),
-        }
-        statements = [*(_fact(*fact) for fact in facts.items()), ("DELETE FROM log", ())]
-        for name, totals in sums.items():
-            if totals is not self._written.get(name):
-                values = saved.spec.to_bytes(totals) if totals.count else b""
-                row = name, totals.count, checksummed(values, name, totals.count)
-                statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
-        self._database.write(statements, durable=durable)
-        self.logged, self._written = 0, sums
+        """Replace the totals and empty the log. It adds `saved.calibrators` to those stored."""
+        self._database.write(self._snapshot_statements(saved), durable=durable)
+        self.logged, self._written = 0, vars(saved.sums)
 
     def flush(self) -> None:
         self._database.flush()
-
-    def add_decisions(self, decisions: Iterable[tuple[str, Pending]]) -> None:
-        statements: list[Statement] = []
-        for key, (made, features, block, *plain) in decisions:
-            texts = [None if each is None else json.dumps(each) for each in plain]
-            data = checksummed(
-                np.asarray(features, "<f8").tobytes(), key, made, *_set(block, *texts)
-            )
-            row = key, made, data, block, *texts
-            statements.append(("INSERT INTO pending VALUES (?, ?, ?, ?, ?, ?)", row))
-        self._database.write(statements)
 
     def closed(self, key: str) -> Closed | None:
         if found := self._database.one("SELECT json FROM closed WHERE id = ?", key):
@@ -194,35 +194,56 @@ class Store:
                 raise StateError(f"the record of decision {key!r} is damaged ({error})") from None
         return None
 
-    def settle(self, closing: Closing, most_closed: int) -> None:
-        """A repeat does nothing."""
-        learned, dropped, named, facts = closing
-        once = "INSERT INTO log SELECT NULL, ?, ?, ? FROM pending WHERE id = ?"
+    def commit(self, change: Change, most_closed: int) -> None:
+        """Repeating it changes nothing. About `most_closed` closed decisions are kept."""
         statements: list[Statement] = []
-        for key, (features, reward, block, epoch) in learned.items():
-            row = np.append(features, reward).astype("<f8", copy=False).tobytes()
-            data = checksummed(row, *_set(block, epoch))
-            statements += (once, (data, block, epoch, key)), _close(key)
-        statements += map(_close, dropped)
-        statements += (_fact(*fact) for fact in facts.items())
-        for key, closed in named.items():
+        if change.snapshot:
+            statements += self._snapshot_statements(change.snapshot)
+        for key, observation in change.learned.items():
+            if not change.snapshot:
+                statements.append(_log_once(key, observation))
+            statements.append(_close(key))
+        statements += map(_close, change.dropped)
+        statements += starmap(_open, change.opened.items())
+        statements += starmap(_fact, change.facts.items())
+        if change.lessons:
+            statements += starmap(_fact, calibration_facts(change.lessons).items())
+        for key, closed in change.named.items():
             data = checksummed(json.dumps(closed).encode(), key)
             statements.append(("REPLACE INTO closed VALUES (NULL, ?, ?)", (key, data)))
-        # Now and then is enough, and saves a page for each write.
-        self._unpruned += len(named)
-        if self._unpruned > most_closed // 100:
-            self._unpruned = 0
+        # Pruning only once the table is 1% too long saves a page for each write.
+        unpruned = self._unpruned + len(change.named)
+        if unpruned > most_closed // 100:
+            unpruned = 0
             old = "DELETE FROM closed WHERE position <= (SELECT max(position) FROM closed) - ?"
             statements.append((old, (most_closed,)))
         self._database.write(statements)
-        self.logged += len(learned)
-
-    def add_lessons(self, lessons: Mapping[str, Calibrator]) -> None:
-        """Each holds its new pooled record, and those of its sites that have changed."""
-        self._database.write(_fact(*fact) for fact in calibration_facts(lessons).items())
+        self._unpruned = unpruned
+        if change.snapshot:
+            self.logged, self._written = 0, vars(change.snapshot.sums)
+        else:
+            self.logged += len(change.learned)
 
     def close(self) -> None:
         self._database.close()
+
+    def _snapshot_statements(self, saved: Saved) -> list[Statement]:
+        sums: dict[str, Totals] = vars(saved.sums)
+        facts = {
+            "identity": {"dim": saved.spec.settings.dim, **vars(saved.membership)},
+            "epochs": {name: totals.epoch for name, totals in sums.items()},
+            "record": saved.record,
+            "feature_names": saved.feature_names,
+            **({} if self._written else {"model": saved.spec.plain()}),
+            **calibration_facts(saved.calibrators),
+        }
+        statements = [*starmap(_fact, facts.items()), ("DELETE FROM log", ())]
+        for name, totals in sums.items():
+            if totals is not self._written.get(name):
+                values = saved.spec.to_bytes(totals) if totals.count else b""
+                row = name, totals.count, checksummed(values, name, totals.count)
+                statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
+        return statements
 
 
 def calibration_facts(calibrators: Mapping[str, Calibrator]) -> dict[str, Any]:
@@ -251,8 +272,29 @@ def calibrators_from(facts: Mapping[str, Any]) -> dict[str, Calibrator]:
     }
 
 
-def _set(*columns: object) -> Iterable[object]:
+def _nonempty(*columns: object) -> Iterable[object]:
+    """The columns that format 2 added count in a checksum only if they have a value."""
     return filter(None, columns)
+
+
+def _open(key: str, decision: Pending) -> Statement:
+    made, features, block, *plain = decision
+    texts = [None if each is None else json.dumps(each) for each in plain]
+    data = checksummed(np.asarray(features, "<f8").tobytes(), key, made, *_nonempty(block, *texts))
+    return "REPLACE INTO pending VALUES (?, ?, ?, ?, ?, ?)", (key, made, data, block, *texts)
+
+
+def _log_once(key: str, observation: Observation) -> Statement:
+    """It logs the observation only while its decision is still open."""
+    features, reward, block, epoch = observation
+    row = np.append(features, reward).astype("<f8", copy=False).tobytes()
+    data = checksummed(row, *_nonempty(block, epoch))
+    return "INSERT INTO log SELECT NULL, ?, ?, ? FROM pending WHERE id = ?", (
+        data,
+        block,
+        epoch,
+        key,
+    )
 
 
 def _close(key: str) -> Statement:

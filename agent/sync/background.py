@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Protocol
 
+from banditfleet.agent.sync.client import Membership
 from banditfleet.agent.sync.encoding import Exchange
 from banditfleet.common.learning.learner import Learner, Unlocked
 from banditfleet.common.rules import RULES, Progress
@@ -18,16 +19,20 @@ _MAX_RECHECK = 64.0
 _FLUSH_INTERVAL, _FLUSH_SHARE = 10.0, 0.1
 
 
-class Keeper(Protocol):
-    """What holds the learner."""
+class AgentMemory(Protocol):
+    """What the schedule needs of the Memory that holds the learner."""
 
     learner: Learner[Any]
+    membership: Membership
     verdict: Verdict | None
+    min_upload: int
 
     @property
     def durable(self) -> bool: ...
 
     def save(self, *, durable: bool) -> None: ...
+
+    def welcomed(self) -> None: ...
 
     def judged(self, verdict: Verdict | None, /) -> None: ...
 
@@ -40,7 +45,7 @@ class BackgroundSchedule:
 
     def __init__(
         self,
-        keeper: Keeper,
+        memory: AgentMemory,
         clock: Callable[[], float],
         *,
         max_staleness: float | None = None,
@@ -48,9 +53,9 @@ class BackgroundSchedule:
         upkeep: Callable[[], None] = lambda: None,
         unlocked: Unlocked = nullcontext,
     ) -> None:
-        settings = keeper.learner.settings
-        self._keeper = keeper
-        self._learner = keeper.learner
+        settings = memory.learner.settings
+        self._memory = memory
+        self._learner = memory.learner
         self._upkeep = upkeep
         self._unlocked = unlocked
         self._clock = clock
@@ -60,7 +65,7 @@ class BackgroundSchedule:
         self._compact = settings.messages == "compact"
         self._max_staleness = max_staleness or math.inf
         self._flush_interval = flush_interval
-        if not flush_interval and (keeper.durable or self._rule.silent):
+        if not flush_interval and (memory.durable or self._rule.silent):
             self._flush_interval = math.inf
         # When the last exchange began, how long it took, and when nothing was last unsent.
         self._began = self._took = 0.0
@@ -79,10 +84,24 @@ class BackgroundSchedule:
         self._requested += 1
         return self._requested
 
+    @property
+    def holds_back(self) -> bool:
+        """There are new observations, but fewer than `min_upload`, so they may not leave."""
+        return 0 < self._learner.unsent < self._memory.min_upload
+
+    @property
+    def must_wait(self) -> bool:
+        """No exchange is possible yet: even the totals marked for upload have too little news."""
+        least, learner = self._memory.min_upload, self._learner
+        never_sent = learner.own.count - self._memory.membership.sent_count
+        return 0 < never_sent < least and learner.unsent < least
+
     def rule_is_due(self) -> bool:
+        if self.holds_back:
+            return False
         learner = self._learner
         sent, unsent = learner.own.count, learner.unsent
-        if self._was_left_out and not self._keeper.verdict and unsent:
+        if self._was_left_out and not self._memory.verdict and unsent:
             return True  # It has started over, and is to be judged again at once.
         return self._rule.is_due(
             Progress(sent + unsent, sent, learner.gain, unsent, self._threshold)
@@ -97,34 +116,40 @@ class BackgroundSchedule:
         self._recheck = 1.0
 
     def welcomed(self) -> None:
-        """The first exchange is due already."""
+        self._memory.welcomed()
 
     def collected(self, _round: int) -> None:
         self._nudged = True
 
     def due(self) -> Exchange | None:
         self._upkeep()
+        if self.must_wait:
+            return None
         exact, now = self._requested > self.completed, self._clock()
         if not self._learner.unsent:
             self._all_sent_at = now
         wait = self._flush_interval or max(_FLUSH_INTERVAL, self._took / _FLUSH_SHARE)
-        timed = now >= min(self._refresh_at, self._all_sent_at + wait)
+        hold_back = self.holds_back
+        timed = now >= self._refresh_at or (now >= self._all_sent_at + wait and not hold_back)
         if not (exact or timed or self._nudged or self.rule_is_due()):
             return None
         self._uploading, self._nudged = self._requested, False
-        self._began = self._all_sent_at = now
-        return Exchange(compact=self._compact and not exact and not self._learner.out_of_scale)
+        self._began = now
+        if not hold_back:
+            self._all_sent_at = now
+        compact = self._compact and not exact and not self._learner.out_of_scale
+        return Exchange(compact, hold_back=hold_back)
 
     def sending(self) -> None:
         # Were totals sent and then lost here, later ones would replace them with less.
-        self._keeper.save(durable=False)
+        self._memory.save(durable=False)
         with self._unlocked():
-            self._keeper.flush()
+            self._memory.flush()
 
     def answered(self, verdict: Verdict | None) -> None:
-        self._keeper.judged(verdict)
+        self._memory.judged(verdict)
         self._was_left_out = verdict is not None
-        self._keeper.save(durable=False)
+        self._memory.save(durable=False)
         self.completed = self._uploading
         self.last_exchange = now = self._clock()
         self._took = now - self._began

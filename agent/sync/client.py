@@ -136,7 +136,8 @@ class SyncClient:
         if self.state is not State.READY or not (exchange := self._schedule.due()):
             return None
         self._advance("due")
-        self._learner.mark_for_upload()
+        if not exchange.hold_back:
+            self._learner.mark_for_upload()
         own, encoding, stream = self._learner.own, self._encoding, self._streams_ended
         self._membership.record_sent(own.count)
         self._schedule.sending()

@@ -15,6 +15,8 @@ class Exchange(NamedTuple):
     # In lockstep: the round that it ends, and whether its answer waits for all agents' uploads.
     round: int = 0
     collective: bool = False
+    # Repeat the totals last marked for upload, and keep the observations made since then.
+    hold_back: bool = False
 
 
 class Encoding:

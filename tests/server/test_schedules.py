@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from banditfleet.agent import Schema, Settings
-from banditfleet.agent._options import Keeping
+from banditfleet.agent._options import AgentOptions, checked
 from banditfleet.agent.state import store as agent_store
 from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.resuming import Joining
@@ -27,6 +27,7 @@ from banditfleet.server.coordinator.core import Coordinator, Limits
 from banditfleet.worlds.resolved import ResolvedExperiment
 
 DIM = 2
+DECISION_NUMBERS = itertools.count()
 PROCESSES = itertools.count(1)
 SCHEMA = Schema({"member": "boolean"}, ["a", "b"], size=0)
 HALF_LIFE = 20
@@ -79,9 +80,9 @@ class Node:
     def restart(self):
         self.disk.execute("PRAGMA query_only = 0")
         folder = agent_store.Store(Database(self.disk, self.name))
-        keeping = Keeping(max_pending=99, max_age=1, seed=0)
+        options = checked(AgentOptions, {"max_pending": 99, "max_age": 1, "seed": 0})
         self.memory = memory = Memory(
-            self.spec, keeping, folder, Joining("m", self.name), clock=self.clock
+            self.spec, options, folder, Joining("m", self.name), clock=self.clock
         )
         memory.save(durable=True)
         self.schedule = BackgroundSchedule(memory, lambda: 0.0)
@@ -157,7 +158,9 @@ class Schedule:
         decision = agent_store.Pending(
             0.0, features, self.random.choice("abc") if self.spec.named else ""
         )
-        if key := node.attempt(node.memory.remember, decision):
+        key = node.memory.decision_id(next(DECISION_NUMBERS))
+        node.attempt(node.memory.remember, {key: decision})
+        if key in node.memory.decisions.pending:
             node.open_decisions.append((key, decision))
 
     def wait(self, _node):
@@ -170,7 +173,7 @@ class Schedule:
             self.random.shuffle(node.open_decisions)
             (key, decision), reward = node.open_decisions[-1], self.random.randint(-9, 9)
             try:
-                node.memory.observe(key, node.memory.recall(key, 0.0), reward, None)
+                node.memory.observe(key, node.memory.decisions.recall(key, 0.0), reward, None)
             except StateError:
                 return
             node.open_decisions.pop()
@@ -295,7 +298,13 @@ def test_the_schedules_notice_totals_that_do_not_age(monkeypatch):
 
 
 def test_the_schedules_notice_observations_that_are_not_saved(monkeypatch):
-    monkeypatch.setattr(agent_store.Store, "settle", lambda *_: None)
+    commit = agent_store.Store.commit
+
+    def unless_it_learns(folder, change, most_closed):
+        if not change.learned:
+            commit(folder, change, most_closed)
+
+    monkeypatch.setattr(agent_store.Store, "commit", unless_it_learns)
     assert not all(Schedule(seed).keeps_the_promise() for seed in range(20))
 
 
