@@ -16,7 +16,7 @@ from banditfleet.common.wire.transport import Endpoint
 from banditfleet.mesh.edge import Edge
 from banditfleet.mesh.listener import Caller, Listener
 from banditfleet.mesh.player import MeshPlayer
-from banditfleet.mesh.port import Port
+from banditfleet.mesh.port_settings import PortSettings
 from banditfleet.proto.v1 import environment_pb2 as pb
 from banditfleet.proto.v1.mesh_pb2 import Batch, Greeting, PassRequest, PassResponse
 from banditfleet.proto.v1.mesh_pb2_grpc import MeshServiceStub
@@ -82,7 +82,7 @@ class Network:
 
     def __init__(
         self,
-        port: Port,
+        port: PortSettings,
         setup: pb.Setup,
         table: Floats,
         rule: Rule,

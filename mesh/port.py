@@ -1,27 +1,15 @@
-"""Where an agent on a graph listens. The rest is loaded only if its run has a graph."""
+"""Connects an agent to its neighbours. The network is loaded only if its run has a graph."""
 
 import threading
-from dataclasses import dataclass, field
 
 from banditfleet.agent.play.connection import Connection, Send
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.rules import Rule
-from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.credentials import Credentials
+from banditfleet.mesh.port_settings import PortSettings
 from banditfleet.proto.v1.environment_pb2 import Setup
-from banditfleet.server.guard import Guard
 
 
-@dataclass(frozen=True)
-class Port:
-    listen: Address
-    # The address that neighbours should call, if not that one.
-    advertise: Address | None = None
-    guard: Guard = field(default_factory=Guard)
-    # For calling them.
-    credentials: Credentials = field(default_factory=Credentials)
-    use_proxy: bool = False
-
+class Port(PortSettings):
     def connect(
         self, setup: Setup, table: Floats, rule: Rule, send: Send, events: threading.Condition
     ) -> Connection:

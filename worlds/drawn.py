@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,10 +22,8 @@ from banditfleet.worlds.instance import (
     WorldKind,
     random_stream,
 )
+from banditfleet.worlds.options import Options
 from banditfleet.worlds.thetas import Thetas
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
 
 DEFAULT_AGENTS = 3
 
@@ -88,7 +86,7 @@ class DrawnWorld(WorldInstance):
     def __init__(
         self,
         world: World,
-        experiment: Experiment,
+        experiment: Options,
         default_rounds: int,
         notes: dict[str, Any] | None = None,
     ) -> None:
@@ -136,7 +134,7 @@ class DrawnWorld(WorldInstance):
         return (latest[1],)
 
 
-def _from_file(experiment: Experiment) -> DrawnWorld:
+def _from_file(experiment: Options) -> DrawnWorld:
     world = _world_from(Plugin(experiment.world), random_stream(experiment.seed, WORLD_STREAM))
     return DrawnWorld(world, experiment, default_rounds=500)
 

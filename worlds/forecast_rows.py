@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Sequence
 from datetime import date, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +22,7 @@ from banditfleet.common.tables.folders import open_table
 from banditfleet.common.tables.numbers import blanked, equal_to, read_numbers
 from banditfleet.common.tables.table import Table, header_naming
 from banditfleet.worlds.instance import spelling_of
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.options import Options
 
 _log = logging.getLogger("banditfleet")
 # What a truth file may call its time column, if not what the forecasts do.
@@ -65,7 +63,7 @@ class Rows(NamedTuple):
         return int(np.flatnonzero(among)[self.source.places[among].argmin()])
 
 
-def open_named(path: str, named: Sequence[str | None], options: Experiment) -> Table:
+def open_named(path: str, named: Sequence[str | None], options: Options) -> Table:
     """`named` are the columns by which its header is recognised."""
 
     def is_data(cells: list[str]) -> bool:
@@ -78,7 +76,7 @@ def open_named(path: str, named: Sequence[str | None], options: Experiment) -> T
     )
 
 
-def conditions_of(options: Experiment) -> list[Condition]:
+def conditions_of(options: Options) -> list[Condition]:
     found = []
     for condition in options.where:
         if not (match := re.fullmatch(r"([^=]*?[^=<>!])(!=|==?)(.*)", condition)):
@@ -106,7 +104,7 @@ def read_rows(
     table: Table,
     layout: Layout,
     conditions: Sequence[Condition],
-    options: Experiment,
+    options: Options,
     *,
     is_truth: bool = False,
 ) -> Rows:
@@ -149,7 +147,7 @@ def read_rows(
     return Rows(times, sites, names, numbers, numeric[0], notes)
 
 
-def with_truth(rows: Rows, table: Table, options: Experiment) -> Rows:
+def with_truth(rows: Rows, table: Table, options: Options) -> Rows:
     """The rows that have an outcome in the truth's table, with that as their first number."""
     time = options.truth_time or options.time or ""
     if not (options.truth_time or table.has(time)):
@@ -199,7 +197,7 @@ def with_truth(rows: Rows, table: Table, options: Experiment) -> Rows:
     return rows._replace(numbers=numbers, notes=rows.notes | notes).take(matched)
 
 
-def _shared_sites(truth: Table, options: Experiment) -> list[int]:
+def _shared_sites(truth: Table, options: Options) -> list[int]:
     """A site column such as the horizon tells forecasts apart, and the truth has none."""
     parts = [part for part in (options.site or "").split(",") if _names_site(truth, part)]
     return truth.find("--truth-site", ",".join(parts) or options.site) if options.site else []
@@ -209,7 +207,7 @@ def _names_site(truth: Table, column: str) -> bool:
     return bool(column) and truth.has(column.strip())
 
 
-def _as_in_truth(names: list[str], truth: Table, parts: int, options: Experiment) -> list[str]:
+def _as_in_truth(names: list[str], truth: Table, parts: int, options: Options) -> list[str]:
     """Only the parts that the truth has: those of the same names, or else the first."""
     shared = [_names_site(truth, part) for part in (options.site or "").split(",")]
     if parts >= len(names[0].split(" / ")):

@@ -7,7 +7,7 @@ import logging
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +26,7 @@ from banditfleet.worlds.forecast_rows import (
     read_rows,
     with_truth,
 )
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.options import Options
 
 _log = logging.getLogger("banditfleet")
 _LONG = ("quantile_level", "quantile_value")
@@ -48,7 +46,7 @@ class Records:
     notes: dict[str, Any]
 
 
-def read_records(options: Experiment) -> Records:
+def read_records(options: Options) -> Records:
     form = _form(options)
     rows, names = _read(form, options)
     rows = rows.take(np.lexsort((rows.numbers[:, 1], rows.sites, rows.times.ranks)))
@@ -92,7 +90,7 @@ def read_records(options: Experiment) -> Records:
     return Records(*played, forecast, rows.times.names, rows.site_names, rows.notes | notes)
 
 
-def _read(form: tuple[str, ...], options: Experiment) -> tuple[Rows, list[str]]:
+def _read(form: tuple[str, ...], options: Options) -> tuple[Rows, list[str]]:
     """Rows whose numbers are the outcome and then the forecast's columns; and those' names."""
     if not (options.time and options.outcome):
         raise InputError("the forecasts world needs --time and --outcome")
@@ -119,7 +117,7 @@ def _flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def _form(options: Experiment) -> tuple[str, ...]:
+def _form(options: Options) -> tuple[str, ...]:
     given = tuple(name for form in _FORMS for name in form if getattr(options, name))
     if given not in _FORMS:
         forms = "; ".join(" with ".join(map(_flag, form)) for form in _FORMS)
@@ -130,7 +128,7 @@ def _form(options: Experiment) -> tuple[str, ...]:
 
 
 def _forecast_columns(
-    table: Table, form: tuple[str, ...], options: Experiment, taken: set[int]
+    table: Table, form: tuple[str, ...], options: Options, taken: set[int]
 ) -> list[int]:
     if form[0] not in ("members", "probabilities", "quantiles"):
         return [table.find_one(_flag(name), getattr(options, name)) for name in form]
@@ -156,7 +154,7 @@ def _probabilities(cells: Floats, rows: Rows) -> Floats:
     return cells
 
 
-def _categories(outcomes: Floats, size: int, options: Experiment, rows: Rows) -> Floats:
+def _categories(outcomes: Floats, size: int, options: Options, rows: Rows) -> Floats:
     if (edges := options.edges) is None:
         if (wrong := ~np.isin(outcomes, np.arange(size))).any():
             odd = f"{outcomes[rows.first(wrong)]:g}"

@@ -8,7 +8,7 @@ import re
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +20,8 @@ from banditfleet.proto.v1.environment_pb2 import Task
 from banditfleet.worlds.forecast_rows import conditions_of
 from banditfleet.worlds.forecast_table import read_records
 from banditfleet.worlds.instance import Case, WorldInstance, WorldKind, doubles
+from banditfleet.worlds.options import Options
 from banditfleet.worlds.problem import Problem
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
 
 _log = logging.getLogger("banditfleet")
 _HORIZON = re.compile("horizon|lead|ahead", re.IGNORECASE)
@@ -62,7 +60,7 @@ class ForecastWorld(WorldInstance):
 
     label_names = ("time", "site")
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Options) -> None:
         path = Path(experiment.data or "")
         if not experiment.problem:
             raise InputError("the forecasts world needs --problem")
@@ -143,7 +141,7 @@ class ForecastWorld(WorldInstance):
         return corrected
 
 
-def _looks_far_ahead(experiment: Experiment) -> bool:
+def _looks_far_ahead(experiment: Options) -> bool:
     picked = [c.column for c in conditions_of(experiment) if c.value not in ("0", "1")]
     return any(map(_HORIZON.search, [experiment.site or "", *picked]))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.tables.column import Spelling
 from banditfleet.proto.v1.environment_pb2 import Task
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.options import Options
 
 # Independent random streams of one seed.
 WORLD_STREAM, CONTEXT_STREAM, NOISE_STREAM, SITE_STREAM, DRIFT_STREAM, GRAPH_STREAM = range(6)
@@ -25,7 +23,7 @@ def random_stream(seed: int, stream: int, index: int = 0) -> np.random.Generator
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index)))
 
 
-def spelling_of(experiment: Experiment) -> Spelling:
+def spelling_of(experiment: Options) -> Spelling:
     return Spelling(*(getattr(experiment, name) for name in Spelling._fields))
 
 
@@ -114,7 +112,7 @@ class WorldInstance(ABC):
 class WorldKind(NamedTuple):
     """What `--world` names."""
 
-    build: Callable[[Experiment], WorldInstance]
+    build: Callable[[Options], WorldInstance]
     # Those that it takes, of the settings that only some worlds take.
     options: Collection[str] = ("world_noise",)
     needs_data: bool = False

@@ -1,15 +1,9 @@
 """The presets of an experiment, by name."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
-from banditfleet.common.kinds import Kind, kind_for_policy
-from banditfleet.common.learning.learner import Learner
 from banditfleet.common.model.settings import Settings
-from banditfleet.common.policies import POLICIES, Policy
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
 
 
 class Preset(NamedTuple):
@@ -26,16 +20,3 @@ PRESETS = {
     "tuned": Preset(Settings.tuned),
     "auto": Preset(lambda dim, _noise, _bound: Settings.auto(dim)),
 }
-
-
-def policy_of(experiment: "Experiment") -> type[Policy]:
-    return POLICIES[_policy_name(experiment)]
-
-
-def model_kind_of(experiment: "Experiment") -> Kind[Learner[Any]]:
-    return kind_for_policy(_policy_name(experiment))
-
-
-def _policy_name(experiment: "Experiment") -> str:
-    """The experiment's own policy, or else its preset's."""
-    return experiment.policy or PRESETS[experiment.preset].settings(1, 1, 1).policy

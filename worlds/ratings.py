@@ -7,7 +7,7 @@ import math
 import warnings
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,8 @@ from banditfleet.common.errors import InputError, import_extra
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.worlds.drawn import DrawnWorld, World, check_shape
 from banditfleet.worlds.instance import WORLD_STREAM, WorldKind, random_stream, spelling_of
+from banditfleet.worlds.options import Options
 from banditfleet.worlds.rating_files import Reading, rating_files, read_ratings
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
 
 _log = logging.getLogger("banditfleet")
 _RANK = 6
@@ -39,7 +37,7 @@ class _Factors(NamedTuple):
     notes: dict[str, Any]
 
 
-def _build(experiment: Experiment) -> DrawnWorld:
+def _build(experiment: Options) -> DrawnWorld:
     rng = random_stream(experiment.seed, WORLD_STREAM)
     files = tuple(rating_files(experiment.data))
     stamps = tuple((p.stat().st_mtime_ns, p.stat().st_size) for p in files if p.exists())

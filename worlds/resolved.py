@@ -16,7 +16,8 @@ from banditfleet.proto.v1.environment_pb2 import Place, Setup
 from banditfleet.worlds.experiment import Experiment
 from banditfleet.worlds.inputs import digests
 from banditfleet.worlds.instance import GRAPH_STREAM, WorldInstance, random_stream
-from banditfleet.worlds.presets import PRESETS, model_kind_of, policy_of
+from banditfleet.worlds.options import model_kind_of, policy_of
+from banditfleet.worlds.presets import PRESETS
 from banditfleet.worlds.registry import kind_of, options_refused_by
 from banditfleet.worlds.topology import TOPOLOGIES, graph_of, read_edges
 

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,16 +17,14 @@ from banditfleet.common.limits import MAX_EXPERIMENT_AGENTS
 from banditfleet.common.tables.text import read_bytes
 from banditfleet.worlds.drawn import checked_model
 from banditfleet.worlds.instance import Case, WorldInstance, WorldKind
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.options import Options
 
 _FORMAT_VERSION = 1
 _ARRAYS = ("features", "theta", "forecasts", "contexts", "noise", "noise_scale", "theta_bound")
 
 
 class ScriptWorld(WorldInstance):
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Options) -> None:
         path = Path(experiment.data or "")
         data = read_bytes(path)
         try:

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from banditfleet.worlds.drawn import DrawnWorld, World, check_shape
 from banditfleet.worlds.instance import WORLD_STREAM, WorldKind, random_stream
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.options import Options
 
 _CONTEXTS = 20
 _CONCENTRATION = 0.1
@@ -44,7 +40,7 @@ def synthetic_world(rng: np.random.Generator, actions: int, dim: int) -> World:
     )
 
 
-def _build(experiment: Experiment) -> DrawnWorld:
+def _build(experiment: Options) -> DrawnWorld:
     rng = random_stream(experiment.seed, WORLD_STREAM)
     world = synthetic_world(rng, experiment.actions or 10, experiment.dim or 3)
     return DrawnWorld(world, experiment, default_rounds=500)

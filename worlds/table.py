@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +19,7 @@ from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.typed import TypedTable
 from banditfleet.proto.v1.environment_pb2 import Task
 from banditfleet.worlds.instance import Case, WorldInstance, WorldKind, doubles, spelling_of
-from banditfleet.worlds.presets import model_kind_of
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.options import Options, model_kind_of
 
 # The schema is made from this many rows, as a user would have a sample before starting.
 SAMPLE = 200
@@ -33,7 +30,7 @@ _CERTAIN = doubles(np.ones(1))
 class TableWorld(WorldInstance):
     """A round gives each site its next row. Agents learn only the chosen action's reward."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Options) -> None:
         if experiment.context != "delayed":
             raise InputError("--context does not apply to --world table")
         table = TypedTable([Path(experiment.data or "")], spelling_of(experiment))
@@ -92,7 +89,7 @@ class TableWorld(WorldInstance):
 
 
 def _outcomes(
-    table: TypedTable, experiment: Experiment, site: list[int]
+    table: TypedTable, experiment: Options, site: list[int]
 ) -> tuple[list[int], Sequence[str], Floats]:
     """The columns that hold them, the actions' names, and each row's reward for each action."""
     if bool(experiment.rewards) == bool(experiment.label):
@@ -133,7 +130,7 @@ def _complete(column: Column) -> Column:
     return column
 
 
-def _schema(context: dict[str, Any], actions: Sequence[str], experiment: Experiment) -> Schema:
+def _schema(context: dict[str, Any], actions: Sequence[str], experiment: Options) -> Schema:
     if experiment.schema:
         if experiment.size is not None:
             raise InputError("--size does not apply with --schema, whose file has a size")

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from banditfleet.common.model.statistics import Floats
 from banditfleet.worlds.instance import DRIFT_STREAM, SITE_STREAM, random_stream
-
-if TYPE_CHECKING:
-    from banditfleet.worlds.experiment import Experiment
+from banditfleet.worlds.options import Options
 
 
 class Thetas:
@@ -21,7 +18,7 @@ class Thetas:
     unrelated, and θ has lost its first direction after about 2/r² rounds.
     """
 
-    def __init__(self, theta: Floats, experiment: Experiment, agents: int) -> None:
+    def __init__(self, theta: Floats, experiment: Options, agents: int) -> None:
         self._spread, self._drift = experiment.site_spread or 0.0, experiment.drift or 0.0
         streams = (random_stream(experiment.seed, SITE_STREAM, agent) for agent in range(agents))
         self._own = [_unit(stream.standard_normal(len(theta))) for stream in streams]

@@ -8,7 +8,7 @@ import numpy as np
 from banditfleet.common.storage.results import REGRETS, leading_regret
 from banditfleet.experiments.runners.simulator import simulate
 from banditfleet.worlds.experiment import Experiment
-from banditfleet.worlds.presets import model_kind_of
+from banditfleet.worlds.options import model_kind_of
 
 
 def regret_alone(experiment: Experiment, settings: dict[str, Any]) -> dict[str, Any] | None:
