@@ -51,6 +51,12 @@ def read_model(path: Path) -> Saved:
     if not known:
         raise InputError(f"{path} is not a saved banditfleet model, or is damaged")
     checks.format_version(path, version, _FORMAT_VERSION)
+    if isinstance(settings := content.get("settings"), dict):
+        for name in settings.keys() - asdict(Settings(1)).keys():
+            raise InputError(
+                f"{path} has the setting {name!r:.60}, which this release does not know: "
+                "upgrade banditfleet"
+            )
     try:
         schema = parse_schema(content["schema"]) if content["schema"] else None
         spec, was = ModelSpec(Settings(**content["settings"]), schema), content["membership"]

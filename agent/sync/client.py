@@ -2,6 +2,7 @@
 
 import enum
 import logging
+import re
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -15,6 +16,12 @@ from banditfleet.proto.v1.environment_pb2 import Traffic
 
 _log = logging.getLogger("banditfleet")
 TOO_OLD = "does not know this kind of model: upgrade it"
+# How released coordinators refuse a model that is too new: for its settings, which they do not
+# find, or for its schema's format.
+_OLD_REFUSAL = re.compile(
+    r" refused: (?:dim must be at least 1, not 0"
+    r"|the schema has format \d+, which this release cannot read$)"
+)
 
 
 class State(enum.Enum):
@@ -208,6 +215,6 @@ class SyncClient:
 
 
 def reworded(error: BanditfleetError) -> BanditfleetError:
-    """Release 1.0 refuses a new kind of model for having no features."""
-    server, found, _ = str(error).partition(" refused: dim must be at least 1, not 0")
+    """Say "upgrade it" where an earlier coordinator refuses a new kind of model in other words."""
+    server, *found = _OLD_REFUSAL.split(str(error))
     return RefusedError(f"{server} {TOO_OLD}", Reason.MISMATCH) if found else error

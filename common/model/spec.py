@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from google.protobuf.unknown_fields import UnknownFieldSet
 
-from banditfleet.common.errors import InputError
+from banditfleet.common.errors import InputError, Reason, RefusedError, StateError
 from banditfleet.common.limits import (
     MAX_SCHEMA_BYTES,
 )
@@ -57,8 +58,25 @@ class ModelSpec:
         return cls(Settings.auto(features_of(schema).width - 1, **changes), schema)
 
     @classmethod
+    def from_join(cls, join: pb.Join) -> Self:
+        """The model that an agent asks a coordinator for."""
+        if unknown := _unknown_field(join):
+            raise RefusedError(
+                f"this kind of model has {unknown}, which the coordinator does not know: "
+                "upgrade the coordinator",
+                Reason.MISMATCH,
+            )
+        return cls.from_message(join)
+
+    @classmethod
     def from_message(cls, message: Any) -> Self:
         """From any message that has `settings`, or a `kind` in its place."""
+        if unknown := _unknown_field(message):
+            raise RefusedError(
+                f"the coordinator's model has {unknown}, which this release does not know: "
+                "upgrade banditfleet here",
+                Reason.MISMATCH,
+            )
         if not message.HasField("kind"):
             return cls.from_plain(model_fields(message.settings))
         kind = message.kind
@@ -67,6 +85,12 @@ class ModelSpec:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
+        """From a stored description, as `plain` gives it."""
+        if unknown := sorted(plain.keys() - {*_KIND, *pb.ModelSettings.DESCRIPTOR.fields_by_name}):
+            raise StateError(
+                f"the stored model has the setting {unknown[0]!r:.60}, which this release does not "
+                "know: upgrade banditfleet"
+            )
         given = {name: value for name, value in plain.items() if name not in _KIND}
         policy = "auto" if plain.get("self_tuning") else "ucb"
         settings = Settings(**given, policy=policy, half_life=plain.get("half_life") or None)
@@ -168,6 +192,17 @@ class ModelSpec:
             "schema": str(self.schema or ""),
         }
         return self.encoder.marks | {name: value for name, value in values.items() if value}
+
+
+def _unknown_field(message: Any) -> str | None:
+    """Names a field that a later release has added to the message's description of a model.
+
+    Such a field may change what the totals mean. The message's other fields are not looked at.
+    """
+    for part in (message.settings, message.kind, message.kind.settings):
+        if unknown := UnknownFieldSet(part):
+            return f"field {unknown[0].field_number} in {part.DESCRIPTOR.name}"
+    return None
 
 
 # The fields of ModelKind, beside its settings.

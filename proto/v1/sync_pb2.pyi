@@ -128,6 +128,12 @@ Global___ModelSettings: _TypeAlias = ModelSettings  # noqa: Y015
 class ModelKind(_message.Message):
     """A model that release 1.0 does not know. It takes the place of ModelSettings, so that such a
     coordinator refuses it.
+
+    A coordinator refuses a Join with an unknown field here or in ModelSettings, and so does an agent
+    that fetches such a kind. Coordinators of release 1.0.0 do not: they would merge the agent into
+    a model that means something else. So a new kind must also be something that they refuse. The
+    build bf4e433 refuses a Join with no settings. The build 2ca562d refuses a kind with no settings,
+    and a schema whose format_version is above 1.
     """
 
     DESCRIPTOR: _descriptor.Descriptor

@@ -313,7 +313,7 @@ class Coordinator:
         if certified is not None and certified != agent:
             message = f"the certificate is for {certified!r}, not {agent!r}"
             raise RefusedError(message, Reason.FORBIDDEN)
-        spec = ModelSpec.from_message(join)
+        spec = ModelSpec.from_join(join)
         if join.HasField("lockstep"):
             barrier, place = self._barriers.get(name), join.lockstep
             low, high = (barrier.size,) * 2 if barrier else (1, MAX_EXPERIMENT_AGENTS)
