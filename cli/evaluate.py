@@ -19,7 +19,10 @@ _POLICIES = "uniform, always:ACTION, learned, suggested, a saved model or FILE.p
 def evaluate(
     logs: Annotated[
         list[Path],
-        typer.Argument(metavar="LOG...", help="Decision logs' folders or files, or tables"),
+        typer.Argument(
+            metavar="LOG...",
+            help="Files or folders: decision logs, tables, or Vowpal Wabbit's text or DSJSON",
+        ),
     ],
     policy: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help=f"A policy to value: {_POLICIES}")
@@ -32,12 +35,35 @@ def evaluate(
     ] = None,
     probability: Annotated[
         str | None,
-        typer.Option(metavar="COL", help="A table's column of the played action's chance"),
+        typer.Option(
+            metavar="COL|P",
+            help="A table's column of the played action's chance. If none was logged: a constant "
+            "such as 0.5, one for each action as a=0.9,b=0.1, or 'estimate' for the log's shares",
+        ),
+    ] = None,
+    time: Annotated[
+        str | None, typer.Option(metavar="COL", help="A table's column of the decision's time")
+    ] = None,
+    since: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Use decisions from this time on (UTC)")
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Use decisions before this time (UTC)")
+    ] = None,
+    model: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Whose decision logs to use; repeat it to pool models"),
     ] = None,
     ignore: Annotated[
         list[str] | None,
         typer.Option(
             metavar="COL", help="Columns that were not known before the decision; repeatable"
+        ),
+    ] = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COL", help="Columns to use although they look like later outcomes; repeatable"
         ),
     ] = None,
     schema: Annotated[
@@ -84,7 +110,12 @@ def evaluate(
             action=action,
             reward=reward,
             probability=probability,
+            time=time,
             ignore=ignore or (),
+            keep=keep or (),
+            since=since,
+            until=until,
+            model=model or (),
             schema=schema,
             default_reward=default_reward,
             reward_range=reward_range,

@@ -4,6 +4,7 @@ from banditfleet.common.errors import BanditfleetError, InputError, RunError
 from banditfleet.common.rules import Progress
 from banditfleet.common.storage.results import Result
 from banditfleet.experiments.evaluation.evaluate import evaluate
+from banditfleet.experiments.evaluation.history import History, read_log
 from banditfleet.experiments.reports.paper import paper
 from banditfleet.experiments.reports.report import report
 from banditfleet.experiments.runners.launcher import run
@@ -16,6 +17,7 @@ from banditfleet.worlds.experiment import Experiment
 __all__ = [
     "BanditfleetError",
     "Experiment",
+    "History",
     "InputError",
     "Progress",
     "Result",
@@ -23,6 +25,7 @@ __all__ = [
     "World",
     "evaluate",
     "paper",
+    "read_log",
     "report",
     "run",
     "simulate",

@@ -18,12 +18,17 @@ _Z = 1.96
 # Effective decisions, below which an impossible estimate says nothing at all; and from which on
 # the mean weight is near enough to normal.
 _ENOUGH, _PLENTY = 30, 300
+# Two estimates disagree if they are this many standard errors apart, as 1 in 1,000 are by chance.
+_DISAGREEMENT = 3.3
 
 
 class Estimate(NamedTuple):
     value: float
     low: float
     high: float
+
+
+_NO_DIFFERENCE = Estimate(0.0, 0.0, 0.0)
 
 
 class Terms(NamedTuple):
@@ -42,6 +47,8 @@ class Valuation(NamedTuple):
     effective_size: float
     # The share of the policy's decisions that the log lacks. Below 0, it has too many.
     unseen: float
+    # SNIPS and doubly robust differ by more than chance, and one is outside the other's interval.
+    disagree: bool
 
 
 def value(
@@ -74,13 +81,22 @@ def value(
     # One rare decision can weigh more than all the log. Then it must not count for more than that.
     correction = float(weights @ (rewards - predicted)) / max(len(weights), weights.sum())
     guess, dr = np.clip([guess, terms.expected.mean() + correction], least, most).tolist()
+    is_logged = bool((weights == 1).all()) and np.array_equal(terms.expected, predicted)
+    if is_logged:  # The predictions cancel, but for rounding.
+        dr = logged
+    snips_terms = weights * (rewards - seen)
+    snips = estimate(seen, _error(snips_terms) / (mass or 1), seen)
+    doubly_robust = estimate(dr, _error(robust), guess)
+    beyond_chance = abs(dr - seen) > _DISAGREEMENT * _error(robust - snips_terms / (mass or 1))
+    covered = snips.low <= dr <= snips.high and doubly_robust.low <= seen <= doubly_robust.high
     return Valuation(
         estimate(float(weighted.mean()), _error(weighted), 0),
-        estimate(seen, _error(weights * (rewards - seen)) / (mass or 1), seen),
-        estimate(dr, _error(robust), guess),
-        estimate(dr, _error(robust - rewards), guess, logged),
+        snips,
+        doubly_robust,
+        _NO_DIFFERENCE if is_logged else estimate(dr, _error(robust - rewards), guess, logged),
         size,
         unseen,
+        beyond_chance and not covered and not math.isclose(dr, seen),
     )
 
 

@@ -1,8 +1,7 @@
 """Values policies on a log, and says when the log cannot."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,12 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.tables.column import Spelling
-from banditfleet.common.tables.table import by_wildcard
 from banditfleet.experiments.evaluation.estimates import Terms, Valuation, value
-from banditfleet.experiments.evaluation.from_lines import log_files, read_lines
-from banditfleet.experiments.evaluation.from_table import Roles, read_frame, read_tables
+from banditfleet.experiments.evaluation.from_table import Roles
 from banditfleet.experiments.evaluation.logs import Log, usable
 from banditfleet.experiments.evaluation.models import Model, inferred_schema
 from banditfleet.experiments.evaluation.policies import LOGGED, Policy, by_function, policy_named
+from banditfleet.experiments.evaluation.reading import Selection, as_names, prepared_log
 from banditfleet.experiments.reports.evaluation_page import write_page
 
 _FORMAT_VERSION = 1
@@ -37,8 +35,13 @@ def evaluate(
     *,
     action: str | None = None,
     reward: str | None = None,
-    probability: str | None = None,
+    probability: str | float | Mapping[str, float] | None = None,
+    time: str | None = None,
     ignore: Iterable[str] = (),
+    keep: Iterable[str] = (),
+    since: Any = None,
+    until: Any = None,
+    model: str | Iterable[str] = (),
     schema: Schema | PathLike | None = None,
     default_reward: float | None = None,
     reward_range: Sequence[float] | None = None,
@@ -50,10 +53,15 @@ def evaluate(
 ) -> dict[str, Any]:
     """What other policies would have earned. It returns what `banditfleet evaluate --json` prints.
 
-    log: a decision log's folder or file, a table's file, a list of either, or a DataFrame.
+    log: a DataFrame; or a file, a folder or a list of them: decision logs, tables, or Vowpal
+        Wabbit's text or DSJSON logs.
     policies: "uniform", "always:NAME", "learned", "suggested", a saved model's path or FILE.py; or
         a dict of those and of functions `choose(row, actions)`, by name. "logged" is always valued.
-    action, reward, probability: a table's columns. The others are context, but for `ignore`.
+    action, reward, probability, time: a table's columns. The others are context, but for `ignore`.
+        Where no probability was logged, give a constant, a dict by action, or "estimate".
+    keep: columns that stay in the context even if they look like later outcomes.
+    since, until: use the decisions from `since` on, and before `until`. With no zone they are UTC.
+    model: whose decision logs to use, if they are of several. A list pools those.
     schema: of the model that predicts rewards, and that "learned" plays. By default it is inferred.
     default_reward: for decisions that have none. By default they are left out.
     reward_range: the least and the most that a reward can be, if the log has not shown that.
@@ -66,14 +74,13 @@ def evaluate(
         default_reward = checks.number("default_reward", default_reward)
     if not (schema is None or isinstance(schema, Schema)):
         schema = Schema.load(schema)
-    roles = Roles(
-        action, reward, probability, [ignore] if isinstance(ignore, str) else list(ignore)
-    )
-    read = _read(log, roles, Spelling(encoding, decimal, date_order))
+    roles = Roles(action, reward, probability, time, as_names("ignore", ignore))
+    selection = Selection(since, until, as_names("model", model), as_names("keep", keep))
+    read, outcomes = prepared_log(log, roles, selection, Spelling(encoding, decimal, date_order))
     decisions, warnings = usable(read, default_reward)
     chosen = _policies(policies, decisions)
-    model = Model.blank(schema or inferred_schema(decisions), decisions)
-    terms, predicted = _replay(decisions, model, chosen, clip)
+    predictor = Model.blank(schema or inferred_schema(decisions.without(outcomes)), decisions)
+    terms, predicted = _replay(decisions, predictor, chosen, clip, outcomes)
     rewards, bounds = decisions.rewards, _bounds(decisions.rewards, reward_range)
     found = {name: value(each, rewards, predicted, bounds) for name, each in terms.items()}
     if bounds[0] == bounds[1]:
@@ -88,34 +95,14 @@ def evaluate(
         "difference": {name: each.difference._asdict() for name, each in found.items()},
         "effective_sample_size": {name: each.effective_size for name, each in found.items()},
         "reward_range": list(bounds),
-        "context": list(model.schema.fields),
+        "context": [name for name in predictor.schema.fields if name not in outcomes],
+        "left_out": outcomes,
         "warnings": warnings,
         "notes": decisions.notes,
     }
     if out is not None:
         write_page(result, checks.path("out", out))
     return result
-
-
-def _read(log: Any, roles: Roles, spelling: Spelling) -> Log:
-    given = [log] if isinstance(log, str | os.PathLike) else log
-    if not (
-        isinstance(given, list | tuple) and all(isinstance(p, str | os.PathLike) for p in given)
-    ):
-        return read_frame(log, roles)
-    paths = list({Path(p).resolve(): checks.path("log", p) for p in given}.values())
-    files = [log_files(path) for path in paths]
-    if paths and not any(files):
-        return read_tables(paths, roles, spelling)
-    if not all(files):
-        raise InputError("give either decision logs or tables, not both")
-    if any(roles[:3]):
-        raise InputError("--action, --reward and --probability are for tables, not decision logs")
-    read = read_lines({file.resolve(): file for part in files for file in part}.values())
-    names = list(read.context)
-    for position in {i for pattern in roles.ignore for i in by_wildcard(pattern, names)}:
-        del read.context[names[position]]
-    return read
 
 
 def _policies(given: Any, log: Log) -> dict[str, Policy]:
@@ -130,14 +117,19 @@ def _policies(given: Any, log: Log) -> dict[str, Policy]:
 
 
 def _replay(
-    log: Log, model: Model, policies: dict[str, Policy], clip: float
+    log: Log, model: Model, policies: dict[str, Policy], clip: float, unused: Collection[str]
 ) -> tuple[dict[str, Terms], Floats]:
-    """Each reward is predicted before it is learned from, so no decision vouches for itself."""
+    """Each reward is predicted before it is learned from, so no decision vouches for itself.
+
+    unused: columns that the policies see, and the model does not.
+    """
     terms = {name: Terms(np.empty(len(log)), np.empty(len(log))) for name in policies}
     of_played, least, most = np.empty(len(log)), np.inf, -np.inf
     spread = 0.0
     for batch in log.batches():
-        features, played = model.features(batch), (batch.played, np.arange(len(batch.played)))
+        context = {name: column for name, column in batch.context.items() if name not in unused}
+        features = model.features(batch._replace(context=context))
+        played = batch.played, np.arange(len(batch.played))
         scores, widths = model.predict(batch, features)
         # Where a log has little of an action, its policy has mostly had reason to avoid it.
         wary = scores - _WARINESS * widths * spread
@@ -176,6 +168,12 @@ def _doubt(name: str, found: Valuation, count: int) -> str | None:
         cause = f"at least {found.unseen:.0%} of its choices were never or hardly ever tried"
     elif found.effective_size < _FEW_EFFECTIVE and name != LOGGED:
         cause = f"of {count:,} decisions, only about {found.effective_size:.0f} count for it"
+    elif found.disagree:
+        return (
+            f"The estimators disagree on {name!r}: SNIPS gives {found.snips.value:.4g}, and doubly "
+            f"robust {found.dr.value:.4g}. Either a column of the context was not known before the "
+            "decision, and needs --ignore, or the probabilities are wrong."
+        )
     else:
         return None
     return f"The log has too little overlap with {name!r} to value it: {cause}. Go by its interval."

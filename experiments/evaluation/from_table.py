@@ -1,7 +1,8 @@
 """Reads any table with action, reward and probability columns as a log."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,9 @@ from banditfleet.common.tables.column import Spelling, plain_name
 from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.table import by_wildcard
 from banditfleet.common.tables.typed import TypedTable
-from banditfleet.experiments.evaluation.logs import Action, Log, as_column
+from banditfleet.experiments.evaluation.logs import HOW_TO_STATE, Action, Log, as_column
+from banditfleet.experiments.evaluation.propensities import Stated, parse_stated
+from banditfleet.experiments.evaluation.times import as_cells, table_times
 
 _USUAL = {
     "action": r"action|arm|item|treatment|variant|(action|arm|item)id",
@@ -26,75 +29,127 @@ _USUAL = {
 
 
 class Roles(NamedTuple):
-    """Columns, by the option that names them."""
+    """Columns, by the option that names them. `probability` may state the chances instead."""
 
     action: str | None
     reward: str | None
-    probability: str | None
+    probability: Any
+    time: str | None
     ignore: Sequence[str]
+    # A table may lack probabilities altogether.
+    optional: bool = False
 
 
-def read_tables(paths: Sequence[Path], roles: Roles, spelling: Spelling) -> Log:
+def read_tables(
+    paths: Sequence[Path], roles: Roles, spelling: Spelling
+) -> tuple[Log, Stated | None]:
+    """Also returns the probabilities that the user has stated, which the log does not have yet."""
     typed = TypedTable(paths, spelling)
-    given = {role: getattr(roles, role) for role in _USUAL}
-    named = {r: typed.table.find_one(f"--{r}", name) for r, name in given.items() if name}
-    ignored = [index for name in roles.ignore for index in typed.table.find("--ignore", name)]
-    (action, reward, probability), notes = _columns(typed.table.file, typed.names, named)
-    column = typed.column(action)
+    table = typed.table
+    stated = _stated(roles.probability, table.has)
+    given = _given_columns(roles, stated)
+    named = {role: table.find_one(f"--{role}", name) for role, name in given.items()}
+    ignored = [index for name in roles.ignore for index in table.find("--ignore", name)]
+    found, notes = _columns(table.file, typed.names, named, stated is None and not roles.optional)
+    column = typed.column(found["action"])
     if "" in column.cells:
         raise column.error("", "is empty, but every decision needs its action")
-    rewards, chances = typed.numbers([reward, probability]).T
-    others = _context(typed.names, [action, reward, probability, *ignored])
-    return _log(
-        column.cells, column.codes, chances, rewards, typed.values(others, lenient=True), notes
-    )
+    numeric = [found[role] for role in _numeric_roles(found, stated)]
+    numbers = list(typed.numbers(numeric).T)
+    context = typed.values(_context(typed.names, [*found.values(), *ignored]), lenient=True)
+    log = _log(column.cells, column.codes, numbers, context, notes)
+    first_cells = {
+        index: next((cell for cell in typed.column(index).cells if not typed.is_missing(cell)), "")
+        for index in range(len(typed.names))
+        if index not in found.values()
+    }
+    timed = table.find("--time", roles.time) if roles.time else []
+    times, has_dates, said = table_times(typed.names, first_cells, typed.column, timed, spelling)
+    return replace(log, times=times, has_dates=has_dates, notes=notes + said), stated
 
 
-def read_frame(rows: Any, roles: Roles) -> Log:
-    """From a DataFrame, or from dicts."""
-    columns = as_columns("the log", rows)[0]
+def read_frame(rows: Any, roles: Roles, spelling: Spelling) -> tuple[Log, Stated | None]:
+    """The same, from a DataFrame or from dicts."""
+    columns, count = as_columns("the log", rows)
+    if not count:
+        raise InputError("the log holds no decision")
     names, cells = list(map(str, columns)), list(columns.values())
 
     def find(name: str) -> list[int]:
+        name = str(name)
         if not (found := [names.index(name)] if name in names else by_wildcard(name, names)):
             raise InputError(f"the log has no column {name!r}{checks.suggestion(name, names)}")
         return found
 
-    named = {role: find(name)[0] for role in _USUAL if (name := getattr(roles, role))}
-    (action, *numeric), notes = _columns("the log", names, named)
-    rewards, chances = (
+    stated = _stated(roles.probability, names.__contains__)
+    named = {role: find(name)[0] for role, name in _given_columns(roles, stated).items()}
+    found, notes = _columns("the log", names, named, stated is None and not roles.optional)
+    numbers = [
         checks.floats(names[i], [np.nan if is_missing(cell) else cell for cell in cells[i]])
-        for i in numeric
-    )
-    checks.squared_size(names[numeric[0]], np.where(np.isnan(rewards), 0, rewards))
-    texts = [checks.label("each action", as_text(cell) or cell) for cell in cells[action]]
+        for i in (found[role] for role in _numeric_roles(found, stated))
+    ]
+    checks.squared_size(names[found["reward"]], np.where(np.isnan(numbers[0]), 0, numbers[0]))
+    texts = [checks.label("each action", as_text(cell) or cell) for cell in cells[found["action"]]]
     actions, codes = np.unique(texts, return_inverse=True)
-    others = _context(names, [action, *numeric, *(i for name in roles.ignore for i in find(name))])
+    ignored = [index for name in roles.ignore for index in find(name)]
     context = {
         names[i]: cells[i] if isinstance(cells[i], np.ndarray) else as_column(cells[i])
-        for i in others
+        for i in _context(names, [*found.values(), *ignored])
     }
-    return _log(actions.tolist(), codes, chances, rewards, context, notes)
+    log = _log(actions.tolist(), codes, numbers, context, notes)
+    first_cells = {
+        index: str(next((cell for cell in column if not is_missing(cell)), ""))
+        for index, column in enumerate(cells)
+        if index not in found.values()
+    }
+    parts = [roles.time] if roles.time in names else (roles.time or "").split(",")
+    timed = [find(part.strip())[0] for part in parts if part]
+    times, has_dates, said = table_times(
+        names, first_cells, lambda index: as_cells(names[index], cells[index]), timed, spelling
+    )
+    return replace(log, times=times, has_dates=has_dates, notes=notes + said), stated
 
 
-def _columns(file: str, names: list[str], named: dict[str, int]) -> tuple[list[int], list[str]]:
-    found, assumed = [], []
+def _stated(given: Any, is_column: Callable[[str], bool]) -> Stated | None:
+    """A column's name or number comes first, so `--probability 3` is the third column."""
+    if given is None or (isinstance(given, str) and (not given or is_column(given))):
+        return None
+    return parse_stated(given)
+
+
+def _given_columns(roles: Roles, stated: Stated | None) -> dict[str, str]:
+    given = {role: getattr(roles, role) for role in _USUAL}
+    if stated is not None:
+        del given["probability"]
+    return {role: name for role, name in given.items() if name}
+
+
+def _numeric_roles(found: dict[str, int], stated: Stated | None) -> list[str]:
+    return ["reward", "probability"] if "probability" in found and stated is None else ["reward"]
+
+
+def _columns(
+    file: str, names: list[str], named: dict[str, int], needs_probability: bool
+) -> tuple[dict[str, int], list[str]]:
+    """Each role's column, and a note on those that were guessed."""
+    found, assumed = dict(named), []
+    plain = list(map(plain_name, names))
     for role, usual in _USUAL.items():
-        plain = list(map(plain_name, names))
+        if role in named:
+            continue
         fitting = [i for i, name in enumerate(plain) if name == role]
         fitting = fitting or [i for i, name in enumerate(plain) if re.fullmatch(usual, name)]
-        if role not in named and len(fitting) != 1:
-            why = (
-                ". Without the chance that each action had, a log cannot say what others would earn"
-            )
+        is_needed = role != "probability" or needs_probability
+        if len(fitting) == 1 and (is_needed or fitting[0] not in found.values()):
+            found[role] = fitting[0]
+            if is_needed and plain[fitting[0]] != role:
+                assumed.append(f"{names[fitting[0]]} as the {role}")
+        elif is_needed:
+            hint = f". {HOW_TO_STATE}" if role == "probability" else ""
             raise InputError(
-                f"{file} needs one {role} column: name it with --{role}, "
-                f"from {names!r:.200}{why * (role == 'probability')}"
+                f"{file} needs one {role} column: name it with --{role}, from {names!r:.200}{hint}"
             )
-        found.append(named[role] if role in named else fitting[0])
-        if role not in named and plain[fitting[0]] != role:
-            assumed.append(f"{names[fitting[0]]} as the {role}")
-    if len({*found}) < len(found):
+    if len({*found.values()}) < len(found):
         raise InputError("the action, the reward and the probability must be three columns")
     return found, [f"Taking {', '.join(assumed)}."] if assumed else []
 
@@ -107,12 +162,15 @@ def _context(names: list[str], taken: list[int]) -> list[int]:
 def _log(
     names: list[str],
     played: Integers,
-    chances: Floats,
-    rewards: Floats,
+    numbers: list[Floats],
     context: dict[str, Any],
     notes: list[str],
 ) -> Log:
-    """Every action that occurs is taken to have been on offer throughout."""
+    """Every action that occurs is taken to have been on offer throughout.
+
+    numbers: the rewards, then the probabilities if the table has them.
+    """
+    rewards, chances = numbers[0], numbers[1] if numbers[1:] else np.full(len(played), np.nan)
     distinct, codes = np.unique(list(map(without_decimal, names)), return_inverse=True)
     if len(distinct) > MAX_ITEMS:
         raise InputError(f"the log has {len(distinct):,} actions; the limit is {MAX_ITEMS:,}")

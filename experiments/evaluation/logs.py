@@ -1,6 +1,6 @@
 """Logged decisions, whatever they were read from, and the checks on whether they can answer."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,13 @@ from banditfleet.common.model.statistics import Floats, Integers
 
 # The share of decisions that may be unusable: before the log is refused, and before a warning.
 _MOST_IMPOSSIBLE, _MANY_UNANSWERED = 0.05, 0.05
+# Up to here, a float holds every whole number exactly.
+_EXACT_IN_FLOAT = 2**53
 GROWTH, _LARGEST_BATCH, _MOST_CELLS = 20, 10_000, 100_000
+HOW_TO_STATE = (
+    "If actions were assigned at random, as in an A/B test, give the chance, as in "
+    "--probability 0.5, or take each action's share of the log with --probability estimate"
+)
 
 
 class Action(NamedTuple):
@@ -39,7 +45,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Log:
-    """In order of time. A missing reward or probability is NaN."""
+    """Each array has an entry for each decision. A missing reward, probability or time is NaN."""
 
     actions: list[Action]
     # The distinct sets of actions that were on offer, and each decision's.
@@ -51,6 +57,12 @@ class Log:
     rewards: Floats
     context: dict[str, Any]
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    # Seconds since 1970; or, unless `has_dates`, numbers that only give the order.
+    times: Floats | None = None
+    has_dates: bool = True
+    # The context was written down as the decision was made, so it can hold no later outcome.
+    context_came_first: bool = False
 
     def __len__(self) -> int:
         return len(self.played)
@@ -58,7 +70,19 @@ class Log:
     def take(self, rows: Any) -> "Log":
         names = "offer", "played", "suggested", "probabilities", "rewards"
         context = {name: column[rows] for name, column in self.context.items()}
-        return replace(self, context=context, **{n: getattr(self, n)[rows] for n in names})
+        times = None if self.times is None else self.times[rows]
+        arrays = {name: getattr(self, name)[rows] for name in names}
+        return replace(self, context=context, times=times, **arrays)
+
+    def without(self, columns: Collection[str]) -> "Log":
+        return replace(self, context={n: c for n, c in self.context.items() if n not in columns})
+
+    def played_names(self) -> tuple[list[str], Integers]:
+        """The distinct names of the played actions, and each decision's position among them."""
+        codes, which = np.unique(self.played, return_inverse=True)
+        names = [self.actions[code].name for code in codes.tolist()]
+        positions = {name: position for position, name in enumerate(sorted({*names}))}
+        return list(positions), np.array([positions[name] for name in names])[which]
 
     def batches(self) -> Iterator[Batch]:
         """Each is a twentieth of all before it, so that a model learns nearly row by row."""
@@ -89,9 +113,7 @@ class Log:
 
 def usable(log: Log, default_reward: float | None) -> tuple[Log, list[str]]:
     """Without the decisions that say nothing, and a warning for each kind of those."""
-    warnings, chances, count = [], log.probabilities, len(log)
-    if not count:
-        raise InputError("the log holds no decision")
+    warnings, chances = list(log.warnings), log.probabilities
     impossible = (chances <= 0) | (chances > 1 + 1e-9)
     for wrong, what in (
         (np.isnan(chances), "no probability"),
@@ -103,7 +125,8 @@ def usable(log: Log, default_reward: float | None) -> tuple[Log, list[str]]:
             if wrong is impossible:
                 story += f" with {chances[first]:g}: it must be above 0 and at most 1"
             if wrong.mean() > _MOST_IMPOSSIBLE and (wrong is impossible or wrong.all()):
-                raise InputError(f"this log cannot answer: {story}")
+                hint = "" if wrong is impossible else f". {HOW_TO_STATE}"
+                raise InputError(f"this log cannot answer: {story}{hint}")
             warnings.append(f"{story}. They are left out, which may bias every estimate.")
     unanswered = np.isnan(log.rewards)
     if default_reward is not None:
@@ -129,13 +152,10 @@ def _share(which: NDArray[np.bool_]) -> str:
 
 
 def as_column(values: Sequence[Any]) -> Any:
-    """Floats if all are numbers, which takes a fraction of the memory."""
-    if {*map(type, values)} <= {float, int}:
-        with np.errstate(over="ignore"):
-            try:
-                return np.array(values, np.float64)
-            except OverflowError:
-                pass
-    column = np.empty(len(values), object)
-    column[:] = values
-    return column
+    """Floats if all are numbers, which saves memory; but not if that would merge large ids."""
+    kinds = {*map(type, values)}
+    if kinds <= {float, int} and not (
+        int in kinds and any(type(v) is int and abs(v) > _EXACT_IN_FLOAT for v in values)
+    ):
+        return np.array(values, np.float64)
+    return np.fromiter(values, object, len(values))

@@ -1,0 +1,96 @@
+"""Any log as plain rows, actions and rewards, for a schema and a warm start."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from banditfleet.common import checks
+from banditfleet.common.limits import MAX_ITEMS
+from banditfleet.common.schema.values import rows_at
+from banditfleet.common.tables.column import Spelling
+from banditfleet.experiments.evaluation.from_table import Roles
+from banditfleet.experiments.evaluation.logs import Action, Log
+from banditfleet.experiments.evaluation.reading import Selection, as_names, prepared_log
+
+_log = logging.getLogger("banditfleet")
+
+
+@dataclass(frozen=True)
+class History:
+    """The decisions of a log that have a reward, in order of time. `read_log` makes one.
+
+    rows, actions, rewards: for each decision its context, the action that was played and its
+        reward, as `Bandit.warm_start` takes them.
+    offered: each action that was on offer, once, as `Schema.infer` takes them. An action is a name,
+        or a dict of attributes with a `name`.
+    """
+
+    rows: list[dict[str, Any]] = field(repr=False)
+    actions: list[Any] = field(repr=False)
+    rewards: list[float] = field(repr=False)
+    offered: list[Any]
+
+
+def read_log(
+    log: Any,
+    *,
+    action: str | None = None,
+    reward: str | None = None,
+    probability: str | float | Mapping[str, float] | None = None,
+    time: str | None = None,
+    ignore: Iterable[str] = (),
+    keep: Iterable[str] = (),
+    since: Any = None,
+    until: Any = None,
+    model: str | Iterable[str] = (),
+    default_reward: float | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+) -> History:
+    """Read any log that `evaluate` reads, with the same options, to start a Bandit from it.
+
+    No probabilities are needed. With them, columns that look like later outcomes are left out.
+    Whatever is left out is named in a logged warning.
+    """
+    if default_reward is not None:
+        default_reward = checks.number("default_reward", default_reward)
+    roles = Roles(action, reward, probability, time, as_names("ignore", ignore), optional=True)
+    selection = Selection(since, until, as_names("model", model), as_names("keep", keep))
+    read, outcomes = prepared_log(log, roles, selection, Spelling(encoding, decimal, date_order))
+    for note in read.notes:
+        _log.log(logging.WARNING if "left out" in note else logging.INFO, "%s", note)
+    for warning in read.warnings:
+        _log.warning("%s", warning)
+    rewards, unanswered = read.rewards, np.isnan(read.rewards)
+    if default_reward is not None:
+        rewards = np.where(unanswered, default_reward, rewards)
+    elif unanswered.any():
+        _log.warning(
+            "%d of %d decisions have no reward, and are left out. If no answer means 0, as with "
+            "clicks, give default_reward=0",
+            unanswered.sum(),
+            len(read),
+        )
+    answered = np.flatnonzero(~np.isnan(rewards))
+    actions = list(map(_as_given, read.actions))
+    return History(
+        list(rows_at(read.without(outcomes).context, answered.tolist())),
+        [actions[code] for code in read.played[answered].tolist()],
+        rewards[answered].tolist(),
+        _offered(read),
+    )
+
+
+def _offered(log: Log) -> list[Any]:
+    """With the attributes that each was last seen with. Of too many, the latest are kept."""
+    codes = np.unique(np.concatenate([log.offers[offer] for offer in np.unique(log.offer)]))
+    latest = {log.actions[code].name: log.actions[code] for code in codes.tolist()}
+    return [_as_given(action) for action in latest.values()][-MAX_ITEMS:]
+
+
+def _as_given(action: Action) -> Any:
+    return action.name if action.attributes is None else {**action.attributes, "name": action.name}
