@@ -1,4 +1,4 @@
-"""Sync rules: when an agent decides that sharing is worth its bytes. Each is a file."""
+"""Sync rules: when an agent exchanges totals with the fleet. Each is a file."""
 
 from banditfleet.common.rules import always, asynchronous, growth, never, paper
 from banditfleet.common.rules._rule import Progress, Rule, rule_from

@@ -105,6 +105,46 @@ def test_every_public_function_has_a_docstring():
             assert [each for each in (thing, *routines) if not each.__doc__] == []
 
 
+# What a template, a note to self or a failed measurement leaves behind, anywhere on a page.
+MARKERS = r"@[A-Z][A-Z0-9_]*@|\b(?:TODO|TBD|TBC|FIXME|XXX|PLACEHOLDER)\b|\?\?\?|^[<>]{7} "
+# The same, but only outside code, where these have their uses. Prose writes "NaN" on purpose.
+PROSE_MARKERS = (
+    r"\{\{.*?\}\}|(?<![_^])\{[\w.\[\]]*(?:[:!][^{}\s]*)?\}|\$[A-Z_]{2,}|%\(\w+\)|<[A-Z_]{2,}>"
+    r"|\b(?:nan|inf|todo|tbd)\b|\| *NaN *(?=\|)"
+)
+
+
+def placeholders(text):
+    prose = re.sub(r"```.*?```|`[^`]*`|\$\$.*?\$\$", "", text, flags=re.S)
+    return re.findall(MARKERS, text, re.M) + re.findall(PROSE_MARKERS, prose)
+
+
+def test_no_page_has_a_placeholder():
+    pages = ROOT / "README.md", *ROOT.glob("docs/**/*.md")
+    assert {page.name: found for page in pages if (found := placeholders(page.read_text()))} == {}
+
+
+@pytest.mark.parametrize(
+    "left",
+    [
+        "@SERVICE@",
+        "`@X@`",
+        "TODO",
+        "TBD",
+        "{}",
+        "{ratio:.2f}",
+        "{{ rate }}",
+        "$RATE",
+        "nan%",
+        "| NaN |",
+    ],
+)
+def test_placeholders_are_told_from_code_and_prose(left):
+    page = 'NaN in `{row}` is missing, for a in {0, 1}.\n```python\nf"{x}", float("nan")\n```\n'
+    assert placeholders(page) == []
+    assert placeholders(f"{page}It takes {left} ms.")
+
+
 def test_the_readme_lists_every_page():
     listed = re.findall(r"\(docs/(\w+\.md)", (ROOT / "README.md").read_text())
     assert {page.name for page in ROOT.glob("docs/*.md")} == {*listed}

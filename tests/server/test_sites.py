@@ -98,7 +98,7 @@ def test_a_restored_backup_takes_its_rounded_totals_back(coordinator, connect, t
     assert (restored.status().observations, coordinator.observations()) == (15, 15)
 
 
-def test_a_site_borrows_as_much_as_helps(coordinator, connect):
+def test_a_site_borrows_less_from_sites_that_differ(coordinator, connect):
     def contrary(row, action):
         return 1 - worth(row, action) if action != "plain" else 0.0
 
