@@ -111,7 +111,8 @@ class Agent:
             action, predicted, width = memory.learner.choose(candidates, seed)
             decision = Pending(now, candidates[action].copy(), ONLY, None if known else {})
             memory.remember({key: decision}, labels)
-            self._inputs.adopt(labels)
+            if labels:
+                self._inputs.adopt(labels)
         if memory.notices:
             self._runtime.announce()
         return Decision(key, action, predicted, width)
@@ -130,7 +131,8 @@ class Agent:
             self._runtime.check_open()
             decision = self._memory.decisions.recall(decision_id, time.time())
             self._memory.observe(decision_id, decision, reward, realised, feature_names=labels)
-            self._inputs.adopt(labels)
+            if labels:
+                self._inputs.adopt(labels)
             self._runtime.learned()
         if self._memory.notices:
             self._runtime.announce()
@@ -144,7 +146,8 @@ class Agent:
         with self._runtime.lock:
             self._runtime.check_open()
             self._memory.warm_start((), rows, values, labels)
-            self._inputs.adopt(labels)
+            if labels:
+                self._inputs.adopt(labels)
             self._runtime.learned()
         self._runtime.announce()
 

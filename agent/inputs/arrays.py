@@ -44,9 +44,10 @@ class Inputs:
         self, scenarios: ArrayLike, weights: ArrayLike | None
     ) -> tuple[Floats, bool, Names]:
         """The (K, d) expected features ψ, and whether they were given as certain."""
-        names = self._names.known
+        names: Names = ()
         if type(scenarios) is not np.ndarray:
             scenarios, names = self._names.aligned("scenarios", scenarios)
+            names = self._if_new(names)
         array = checks.floats("scenarios", scenarios)
         shape = array.shape
         if not array.size:
@@ -65,7 +66,7 @@ class Inputs:
             raise InputError(f"weights need scenarios of shape (S, K, {self._dim}), not {shape}")
         if self._rows_seen < _ROWS_TO_COMPARE or not _SMALLEST < size < _LARGEST:
             self._inspect(array, size)
-        return self._encoder.encode(array), known, self._if_new(names)
+        return self._encoder.encode(array), known, names
 
     def features(self, features: ArrayLike) -> tuple[Floats, Names]:
         features, names = self._names.aligned("features", features)
@@ -102,8 +103,7 @@ class Inputs:
             )
 
     def adopt(self, names: Names) -> None:
-        if names:
-            self._names.adopt(names)
+        self._names.adopt(names)
 
     def _if_new(self, names: Names) -> Names:
         return () if names == self._names.known else names
