@@ -10,13 +10,14 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Schema
 from banditfleet.common.storage.results import claim
 from banditfleet.common.tables.column import Spelling
+from banditfleet.common.tables.sample import logged_columns, sample_columns
 from banditfleet.common.tables.typed import TypedTable
 
 _COLUMNS = "names or wildcards, with commas between"
 
 
 def schema(
-    table: Annotated[Path, typer.Argument(help="A table with a sample of rows")],
+    table: Annotated[Path, typer.Argument(help="A table or JSON Lines with a sample of rows")],
     actions: Annotated[str, typer.Option(metavar="A,B,C", help="The actions' names")],
     out: Annotated[
         Path | None,
@@ -30,6 +31,13 @@ def schema(
         str,
         typer.Option(metavar="COLUMNS", help=f"Columns whose numbers are only codes: {_COLUMNS}"),
     ] = "",
+    keep: Annotated[
+        str,
+        typer.Option(
+            metavar="COLUMNS",
+            help=f"Fields that only look like a reward, a probability or the action: {_COLUMNS}",
+        ),
+    ] = "",
     size: Annotated[
         int, typer.Option(metavar="N", help="Non-linear features; 0 is plain linear")
     ] = DEFAULT_SIZE,
@@ -40,6 +48,9 @@ def schema(
     decimal: Decimal = None,
     date_order: DateOrder = None,
     encoding: Encoding = None,
+    sheet: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A workbook's sheet, if not the first")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Infer a Bandit's schema from a sample of rows.
@@ -50,18 +61,27 @@ def schema(
         if out.is_dir():
             raise InputError(f"--out must be a file, but {out} is a folder")
         claim(out.parent, overwrite, [out.name])
-    typed = TypedTable([table], Spelling(encoding, decimal, date_order, missing or ()))
+    typed = TypedTable([table], Spelling(encoding, decimal, date_order, missing or (), sheet=sheet))
     names = [name.strip() for name in actions.split(",")]
-    left_out, coded = (
+    left_out, coded, kept = (
         typed.table.find(flag, given) if given else []
-        for flag, given in (("--ignore", ignore), ("--categories", categories))
+        for flag, given in (("--ignore", ignore), ("--categories", categories), ("--keep", keep))
     )
-    # A table for the table world has these, and no row has them when a decision is due.
-    rewards = [i for i, name in enumerate(typed.names) if name in {f"reward_{a}" for a in names}]
-    if unasked := [typed.names[i] for i in rewards if i not in left_out]:
-        typer.echo(f"these columns are left out as rewards: {unasked}", err=True)
-    columns = typed.values([i for i in typed.columns if i not in (*left_out, *rewards)])
-    if doubtful := [name for name in columns if name.startswith("reward_")]:
+    wanted = [index for index in typed.columns if index not in left_out]
+    logged = {
+        index: role
+        for index, role in logged_columns(typed, names).items()
+        if index in wanted and index not in (*kept, *coded)
+    }
+    for index, role in logged.items():
+        typer.echo(
+            f"column {typed.names[index]!r} is left out: it looks like {role}. "
+            "Name it in --keep if it is known before the decision",
+            err=True,
+        )
+    columns = sample_columns(typed, [index for index in wanted if index not in logged], coded)
+    confirmed = {typed.names[index] for index in kept if index in typed.columns}
+    if doubtful := [n for n in columns if n.startswith("reward_") and n not in confirmed]:
         typer.echo(
             f"warning: {doubtful} are taken as fields: --ignore them if they are rewards", err=True
         )
@@ -77,6 +97,11 @@ def schema(
         ignore=ignored,
         categories=[typed.names[i] for i in coded],
     )
+    if wanted and not made.fields:
+        raise InputError(
+            f"{table} has no column that can be a field, among {typed.names!r:.200}. "
+            "For a bandit that sees no context, give --ignore '*'"
+        )
     if out:
         made.save(out)
         print(f"{len(made.fields)} fields and {len(made.actions)} actions are in {out}")

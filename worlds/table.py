@@ -115,7 +115,7 @@ def _outcomes(
     if len(found) < 2:
         raise InputError("--rewards must match a column for each action, and at least two")
     for column in (table.columns[index] for index in found):
-        for cell in filter(table.is_missing, column.cells):
+        for cell in filter(table.is_missing, map(str, column.cells)):
             raise column.error(cell, "is missing, but a replay needs every action's reward")
     names = [table.names[index] for index in found]
     # reward_sale and reward_new are the actions sale and new.

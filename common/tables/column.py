@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 
 from banditfleet.common.errors import InputError
 from banditfleet.common.model.statistics import Integers
+from banditfleet.common.tables.stored import Stored, Unreadable
 
 # A place is a line's number, plus this times its file's.
 LINES_IN_A_FILE = 2**40
 _MISSING = frozenset(
-    {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "–", "—", "?", "."}
+    {"", "na", "n/a", "nan", "null", "none", "<na>", "-", "–", "—", "?", "."}
+    # A spreadsheet's errors, which also reach the CSV files that it exports.
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
 )
 _DIGIT = re.compile(r"[-+−(]?[.,]?\d")
 
@@ -31,7 +34,8 @@ class Spelling(NamedTuple):
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    """A file that stores types has nulls of its own, so there the text NA is a value."""
+    return type(cell) is not Stored and cell.lower() in _MISSING
 
 
 def looks_numeric(cell: str) -> bool:
@@ -43,6 +47,11 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\s_]+", "", name).casefold()
 
 
+def name_words(name: str) -> list[str]:
+    """The words of a column's name in lower case, whether it is like user_id, userId or User ID."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
 @dataclass(frozen=True)
 class Column:
     """Each distinct cell is stored, and later parsed, once."""
@@ -52,6 +61,8 @@ class Column:
     cells: list[str]
     codes: Integers
     places: Integers
+    # What places count: the lines of a text, or the rows of a file that has no lines.
+    unit: str = "line"
 
     def take(self, rows: NDArray[np.bool_] | Integers) -> "Column":
         used, codes = np.unique(self.codes[rows], return_inverse=True)
@@ -70,9 +81,16 @@ class Column:
     def test(self, predicate: Callable[[str], object]) -> NDArray[np.bool_]:
         return np.array([bool(predicate(cell)) for cell in self.cells], np.bool_)[self.codes]
 
+    def readable(self) -> "Column":
+        """The column itself, or an error that names its first cell that cannot be used."""
+        for cell in self.cells:
+            if type(cell) is Stored and isinstance(cell.value, Unreadable):
+                raise self.error(cell, cell.value.cause)
+        return self
+
     def where(self, row: int | np.intp) -> str:
         file, line = divmod(int(self.places[row]), LINES_IN_A_FILE)
-        return f"{self.files[file]}, line {line}"
+        return f"{self.files[file]}, {self.unit} {line}"
 
     def error(self, cell: str, cause: str) -> InputError:
         row = np.argmax(self.codes == self.cells.index(cell))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path, PurePath
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from banditfleet.common.tables.column import LINES_IN_A_FILE, Column, Spelling, 
 from banditfleet.common.tables.sources import Source, Unpacker, holds_a_table
 from banditfleet.common.tables.table import NoRowsError, Table
 from banditfleet.common.tables.text import read_bytes
+
+# The name that Hive, Spark and Arrow give to the folder of rows whose key is null.
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def table_files(path: Path, beside: Collection[Path] = ()) -> list[Path]:
@@ -63,6 +67,10 @@ class Stack(Table):
         self._labels = [_labels(PurePath(part.file)) for part in parts]
         self._added = list(dict.fromkeys(key for labels in self._labels for key in labels))
 
+    @property
+    def stores_types(self) -> bool:
+        return all(part.stores_types for part in self._parts)
+
     def name_of(self, index: int) -> str:
         return self._added[~index] if index < 0 else super().name_of(index)
 
@@ -91,8 +99,9 @@ class Stack(Table):
         if not places:
             raise NoRowsError(f"{self.file} has no rows of data")
         files, stacked = [part.file for part in self._parts], np.concatenate(places)
+        unit = "row" if self.stores_types else "line"
         return {
-            i: Column(files, self.name_of(i), list(seen[i]), np.concatenate(codes[i]), stacked)
+            i: Column(files, self.name_of(i), [*seen[i]], np.concatenate(codes[i]), stacked, unit)
             for i in wanted
         }
 
@@ -111,5 +120,7 @@ class Stack(Table):
 
 
 def _labels(path: PurePath) -> dict[str, str]:
-    keyed = dict(part.split("=", 1) for part in path.parts[:-1] if "=" in part)
+    pairs = (part.split("=", 1) for part in path.parts[:-1] if "=" in part)
+    # Partitions' names are percent-encoded, as in city=New%20York.
+    keyed = {unquote(k): "" if value == _NULL_PARTITION else unquote(value) for k, value in pairs}
     return {"file": path.name.partition(".")[0], "folder": path.parent.name} | keyed

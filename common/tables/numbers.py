@@ -10,6 +10,7 @@ import numpy as np
 from banditfleet.common.limits import MAX_VALUE
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.tables.column import Column, is_missing
+from banditfleet.common.tables.stored import stored_number
 
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
 _FORMS = {
@@ -27,6 +28,8 @@ _DECIMAL_POINT = re.compile(r"^(?![-+]?[1-9]\d{0,2}\.\d{3}(?:[eE]|$)).*\.", re.M
 
 def read_number(cell: str, mark: str) -> float | None:
     """The value of `cell` if `mark` is the decimal mark, or None if it is then no number."""
+    if (stored := stored_number(cell)) is not None:
+        return stored
     if not _FORMS[mark].fullmatch(cell):
         cell = cell.translate(_TYPOGRAPHY)
         if cell.endswith("%"):
@@ -52,18 +55,31 @@ def plain_numbers(cells: Sequence[str]) -> Floats | None:
     return None if (abs(values) > MAX_VALUE).any() else values
 
 
+def stored_numbers(cells: Sequence[str]) -> Floats | None:
+    """None unless the file stores every cell as a number or a null."""
+    values = []
+    for cell in cells:
+        value = stored_number(cell) if cell else math.nan
+        if value is None or abs(value) > MAX_VALUE:
+            return None
+        values.append(value)
+    return np.array(values)
+
+
 def read_numbers(columns: Sequence[Column], separator: str, mark: str | None) -> Floats:
     """The columns side by side, with NaN for a missing cell, and 1 and 0 for yes and no.
 
     A cell such as 1,234 takes its meaning from the others.
     """
     columns = list(map(_flags_as_digits, columns))
-    found = [None if mark == "," else plain_numbers(column.cells) for column in columns]
-    marks = {
-        "."
-        for column, values in zip(columns, found, strict=True)
-        if values is not None and any("." in cell for cell in column.cells)
-    }
+    found = [stored_numbers(column.cells) for column in columns]
+    # A stored number was written with no decimal mark, so only text can tell which is in use.
+    marks = set()
+    for index, column in enumerate(columns):
+        if found[index] is None and mark != ",":
+            found[index] = plain_numbers(column.cells)
+            if found[index] is not None and any("." in cell for cell in column.cells):
+                marks.add(".")
     readings = {
         index: [(read_number(cell, "."), read_number(cell, ",")) for cell in column.cells]
         for index, column in enumerate(columns)
@@ -131,11 +147,11 @@ def equal_to(value: str) -> Callable[[str], bool]:
 
 
 def blanked(column: Column, missing: Sequence[str]) -> Column:
-    """With an empty cell for each missing value, of the usual ones and of these."""
-    tests = [is_missing, *map(equal_to, missing)]
-    cells = column.cells
-    for test in tests:
-        cells = ["" if test(cell) else cell for cell in cells]
+    """A column of numbers, with an empty cell for each missing value: the usual ones and these."""
+    # Where a number is needed, NA is missing even in a file that stores it as text.
+    cells = ["" if is_missing(str(cell)) else cell for cell in column.cells]
+    for matches in map(equal_to, missing):
+        cells = ["" if matches(cell) else cell for cell in cells]
     return column.with_cells(cells)
 
 

@@ -1,4 +1,4 @@
-"""Turns a file into the text of its tables, whether it is plain, compressed, Parquet or Excel."""
+"""Turns a file into its tables, whether it is text, JSON, compressed, Parquet or Excel."""
 
 import bz2
 import gzip
@@ -7,16 +7,19 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import PurePath, PurePosixPath
 from typing import Any, NamedTuple
 
 from banditfleet.common.errors import InputError, one_line
 from banditfleet.common.limits import MAX_UNPACKED_BYTES
-from banditfleet.common.tables import binary
 from banditfleet.common.tables.column import Spelling
+from banditfleet.common.tables.json_rows import is_json, json_columns
+from banditfleet.common.tables.parquet import parquet_columns
+from banditfleet.common.tables.stored import StoredColumn
 from banditfleet.common.tables.text import decode
+from banditfleet.common.tables.workbooks import workbook_rows
 
 _PACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -29,10 +32,14 @@ _CHUNK, _MAX_DEPTH = 2**22, 3
 
 
 class Source(NamedTuple):
+    """One file's table, as text, as a sheet's rows, or as columns whose types are stored."""
+
     name: str
     text: str
     # If it need not be found.
     separator: str | None = None
+    rows: Sequence[list[str]] = ()
+    columns: Sequence[StoredColumn] = ()
 
 
 def holds_a_table(relative: PurePath) -> bool:
@@ -52,13 +59,15 @@ class Unpacker:
         if depth > _MAX_DEPTH:
             raise InputError(f"{name} is packed too many times over")
         if data.startswith(b"PAR1"):
-            yield Source(name, binary.parquet_text(name, data, self._spend), ",")
+            yield Source(name, "", ",", columns=parquet_columns(name, data, self._spend))
         elif data.startswith((b"PK\3\4", b"PK\5\6")):
             yield from self._archive(name, data, depth)
         elif (plain := self.inflated(name, data)) is not data:
             yield from self.sources(name, plain, depth + 1)
+        elif is_json(text := decode(data, name, self._spelling.encoding)):
+            yield Source(name, "", ",", columns=json_columns(name, text))
         else:
-            yield Source(name, decode(data, name, self._spelling.encoding))
+            yield Source(name, text)
 
     def inflated(self, name: str, data: bytes) -> bytes:
         for magic, opener in _PACKERS.items():
@@ -78,8 +87,8 @@ class Unpacker:
             archive = zipfile.ZipFile(io.BytesIO(data))
         if "xl/workbook.xml" in archive.namelist():
             self._spend(name, sum(info.file_size for info in archive.infolist()))
-            text = binary.workbook_text(name, data, self._spelling.sheet, self._spend)
-            yield Source(name, text, ",")
+            rows = workbook_rows(name, data, self._spelling.sheet, self._spend)
+            yield Source(name, "", ",", rows=rows)
             return
         members = sorted(m for m in archive.namelist() if holds_a_table(PurePosixPath(m)))
         if not members:

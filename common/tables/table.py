@@ -1,4 +1,4 @@
-"""Finds the separator, the header and the rows of a text table."""
+"""Finds the separator, the header and the rows of a table."""
 
 import csv
 import fnmatch
@@ -15,11 +15,16 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.tables.column import Column, is_missing, looks_numeric, plain_name
 from banditfleet.common.tables.sources import Source
+from banditfleet.common.tables.stored import Stored
 
 _log = logging.getLogger("banditfleet")
 # In order of preference: a semicolon file is full of commas too, and dates hold spaces.
 _SEPARATORS = ("::", "\t", ";", ",", "|", " ")
 _SAMPLE = 200
+_PROSE = re.compile(r":|\s.*\s")
+# NumPy breaks a long array into lines, which a CSV file holds within quotes.
+_QUOTED_LIST = re.compile(r'"(?:array\()?\[[^"]*"(?!")')
+_SAMPLE_CHARACTERS = 2**22
 
 Row = tuple[int, list[str]]
 # How well a row passes for the header: 0, SHAPED, or more for each expected name in it.
@@ -33,17 +38,48 @@ class NoRowsError(InputError):
 
 
 class Table:
-    """With no header, `is_data` finds the first row of data."""
+    """With no header, `is_data` finds the first row of data.
+
+    any_cells: the caller takes nested columns too, and checks the cells of those that it uses.
+    """
 
     def __init__(
-        self, source: Source, as_header: HeaderTest, is_data: Callable[[list[str]], bool]
+        self,
+        source: Source,
+        as_header: HeaderTest,
+        is_data: Callable[[list[str]], bool],
+        *,
+        any_cells: bool = False,
     ) -> None:
-        self.file = file = source.name
-        self._text = source.text
+        self.file = source.name
+        self._source, self._any_cells = source, any_cells
         self.separator = source.separator or _find_separator(source.text)
+        self.header: list[str] | None = None
+        # A row that is shaped like a header but has other names than expected.
+        self.unknown_header: Row | None = None
+        # Nested columns go last, so that a column has one number whether they are taken or not.
+        self._stored = [column for column in source.columns if not column.nested]
+        self._stored += [column for column in source.columns if column.nested and any_cells]
+        if not self._stored:
+            self._find_header(as_header, is_data)
+            return
+        # The file says what its columns and rows are, so there are no titles, comments or notes.
+        names = [column.name for column in self._stored]
+        self.width, self._start = len(names), 2
+        if as_header(names):
+            self.header = names
+        else:
+            self.unknown_header = 1, names
+
+    @property
+    def stores_types(self) -> bool:
+        """Whether the file declares its columns and their types, as Parquet and JSON do."""
+        return bool(self._stored)
+
+    def _find_header(self, as_header: HeaderTest, is_data: Callable[[list[str]], bool]) -> None:
         sample = list(itertools.islice(self._rows(), _SAMPLE))
         if not sample:
-            raise InputError(f"{file} is empty")
+            raise InputError(f"{self.file} is empty")
         # Unless most rows start with #, those that do are comments. One may still be the header.
         comments = [row for row in sample if _is_comment(row[1])]
         self._has_comments = len(comments) <= len(sample) / 2 or not any(
@@ -53,9 +89,6 @@ class Table:
             row for row in sample if not (self._has_comments and _is_comment(row[1]))
         ] or sample
         self.width = Counter(len(_trimmed(cells)) for _, cells in sample).most_common(1)[0][0]
-        self.header: list[str] | None = None
-        # A row that is shaped like a header but has other names than expected.
-        self.unknown_header: Row | None = None
         disguised = [(n, [c[0].lstrip("# "), *c[1:]]) for n, c in comments if n < sample[0][0]]
         begun = next((n for n, c in sample if len(c) >= self.width and is_data(c)), 2**62)
         scored = [(as_header(row[1]), row) for row in (*sample, *reversed(disguised))]
@@ -91,6 +124,22 @@ class Table:
         return self.header[index] if self.header else str(index + 1)
 
     def columns(self, indices: Iterable[int]) -> dict[int, Column]:
+        found = self._stored_columns(indices) if self._stored else self._split_columns(indices)
+        return found if self._any_cells else {i: column.readable() for i, column in found.items()}
+
+    def _stored_columns(self, indices: Iterable[int]) -> dict[int, Column]:
+        found = {}
+        for index in dict.fromkeys(indices):
+            if index >= self.width:
+                raise InputError(f"{self.file}: expected {index + 1} columns, found {self.width}")
+            cells, codes = self._stored[index].read()
+            if not len(codes):
+                raise NoRowsError(f"{self.file} has no rows of data")
+            places = np.arange(1, len(codes) + 1)
+            found[index] = Column([self.file], self.name_of(index), cells, codes, places, "row")
+        return found
+
+    def _split_columns(self, indices: Iterable[int]) -> dict[int, Column]:
         readers: list[tuple[int, dict[str, int], array[int]]]
         readers = [(index, {}, array("q")) for index in dict.fromkeys(indices)]
         lines = array("q")
@@ -139,7 +188,8 @@ class Table:
         )
 
     def _data(self, needed: int) -> Iterator[Row]:
-        width, note, commented = max(self.width, needed), None, 0
+        width, commented = max(self.width, needed), 0
+        notes: list[Row] = []
         for line, cells in self._rows():
             if line < self._start or cells == self.header:
                 continue
@@ -147,12 +197,16 @@ class Table:
                 commented += len(cells) == width
                 continue
             if not (len(cells) == width > 1 and cells[-1]) and self._is_note(cells, width):
-                note = note or (line, cells[0])
+                notes.append((line, cells))
                 continue
-            if note:
-                raise InputError(
-                    f"{self.file}, line {note[0]}: {note[1]!r:.60} is not a row of {width} fields"
-                )
+            # Data follows, so these were no notes. With all their fields, they are rows with gaps.
+            for place, held in notes:
+                if len(held) < width or any(held[width:]) or _PROSE.search(held[0]):
+                    raise InputError(
+                        f"{self.file}, line {place}: {held[0]!r:.60} is not a row of {width} fields"
+                    )
+                yield place, held
+            notes.clear()
             if len(cells) < width or any(cells[width:]):
                 raise InputError(
                     f"{self.file}, line {line}: expected {width} fields, found {len(cells)}"
@@ -160,12 +214,13 @@ class Table:
             yield line, cells
         if commented:
             _log.warning("%s: %d rows that start with # were left out", self.file, commented)
-        if note:
-            _log.warning("%s, line %d: the text below the table was left out", self.file, note[0])
+        if notes:
+            message = "%s, line %d: the text below the table was left out, from %.60r on"
+            _log.warning(message, self.file, notes[0][0], notes[0][1][0])
 
     def _is_note(self, cells: list[str], width: int) -> bool:
         """Notes may follow the table. A row that was cut short must not pass for one."""
-        if width == 1 or looks_numeric(cells[0]) or (len(cells) >= width and any(cells[1:])):
+        if width == 1 or _is_value(cells[0]) or (len(cells) >= width and any(cells[1:])):
             return False
         words = [cell for cell in cells if not looks_numeric(cell)]
         is_prose = self.separator == " " or any(" " in cell or ":" in cell for cell in words)
@@ -173,7 +228,10 @@ class Table:
 
     def _rows(self) -> Iterator[Row]:
         """The rows that are not blank, with their line numbers."""
-        reader = _split(_lines(self._text), self.separator)
+        if self._source.rows:
+            yield from ((n, cells) for n, cells in enumerate(self._source.rows, 1) if any(cells))
+            return
+        reader = _split(_lines(self._source.text), self.separator)
         line = 1
         try:
             for row in reader:
@@ -227,8 +285,16 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Sequence[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
 
 
+def _is_value(cell: str) -> bool:
+    """A number, or a spreadsheet's error in place of one."""
+    return looks_numeric(cell) or (cell.startswith("#") and is_missing(cell))
+
+
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not is_missing(cells[0])
+    if not cells[0].startswith("#") or is_missing(cells[0]):
+        return False
+    # In a workbook, a row with a number in it is data, even if it starts with a hashtag.
+    return not any(type(cell) is Stored for cell in cells)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -236,6 +302,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _find_separator(text: str) -> str:
+    text = _QUOTED_LIST.sub('""', text[:_SAMPLE_CHARACTERS])
     sample = list(itertools.islice(filter(str.strip, _lines(text)), _SAMPLE))
     scores = {}
     for separator in _SEPARATORS:

@@ -4,10 +4,12 @@ import codecs
 import logging
 import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from banditfleet.common.errors import InputError
+from banditfleet.common.errors import InputError, one_line
 
 _log = logging.getLogger("banditfleet")
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
@@ -35,6 +37,17 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+@contextmanager
+def damage_reported(name: str, kind: str) -> Iterator[None]:
+    """Reports any error as bad input: libraries raise many kinds on a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"cannot read {name} as {kind}: {one_line(error):.200}") from None
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:

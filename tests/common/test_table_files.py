@@ -74,7 +74,7 @@ def test_parquet(tmp_path, write, clean):
 
 
 def test_workbooks(tmp_path, clean, caplog):
-    with pd.ExcelWriter(path := tmp_path / "t.xlsx") as book:
+    with pd.ExcelWriter(path := tmp_path / "t.xlsx", engine="openpyxl") as book:
         FRAME.to_excel(book, sheet_name="Daten", startrow=2, index=False)
         book.sheets["Daten"]["A1"] = "Frost, 2024"
         apart = FRAME.assign(date=FRAME.date.dt.normalize(), hour=datetime.timedelta(hours=6))
