@@ -8,22 +8,20 @@ import os
 import secrets
 import ssl
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
-from decimal import Decimal
 from typing import Any, Self
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
-from banditfleet.common.errors import (
-    InputError,
-    RefusedError,
-    UnknownDecisionError,
-    UnreachableError,
-    one_line,
-)
+from banditfleet.client._answers import TryAgainError, result_of
+from banditfleet.client._http import Connections
+from banditfleet.client._values import action_name, plain, plain_actions, plain_row
+from banditfleet.common.errors import InputError, RefusedError, UnreachableError, one_line
 
 _log = logging.getLogger("banditfleet")
-_FIRST_PAUSE, _MOST_IDLE = 0.02, 32
+# Seconds between tries. The second follows at once, as the first may have met a stale connection.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
+_CHOICE_KEYS = ("id", "action", "probability", "predicted_reward", "ranking", "suggested")
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,10 +46,11 @@ class Client:
     """Safe to share between threads and greenlets, and to keep across a fork.
 
     url: the service's, such as http://127.0.0.1:7700.
-    timeout: seconds for a call. Within them it is retried, which is safe.
-    fallback: the action that `choose` returns if the service does not answer, unless it is given
+    timeout: seconds for a whole call, from looking up the name to the answer's last byte. Within
+        them it is retried, which is safe, but no sooner than a Retry-After header asks.
+    fallback: the action that `choose` returns if the service is away or busy, unless it is given
         `own`, or `actions` without that one: then `own`, or the first of those. With no fallback,
-        it raises UnreachableError.
+        it raises UnreachableError. A refusal, by the service or by a proxy, always raises.
     token, ca: the service's token, and the PEM file of the authority that signed its certificate.
     """
 
@@ -68,23 +67,23 @@ class Client:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r:.60}")
         if token is not None and not all("!" <= c <= "~" for c in token.strip()):
             raise InputError("a token must be printable ASCII with no spaces")
+        headers = {"Content-Type": "application/json"}
+        if token:
+            headers["Authorization"] = f"Bearer {token.strip()}"
         try:
             parts = urlsplit(url if "//" in url else f"{'https' if ca else 'http'}://{url}")
-            self._address = parts.hostname or "", parts.port
             if parts.scheme not in ("https", "https" if ca else "http") or not parts.hostname:
                 raise ValueError("it must be https://HOST:PORT, or without ca http://HOST:PORT")
-            self._tls = ssl.create_default_context(cafile=ca) if parts.scheme == "https" else None
+            tls = ssl.create_default_context(cafile=ca) if parts.scheme == "https" else None
+            port = parts.port or (http.client.HTTPS_PORT if tls else http.client.HTTP_PORT)
+            self._connections = Connections(parts.hostname, port, tls, headers)
         except (ValueError, TypeError, OSError) as error:
             raise InputError(
                 f"cannot use {url!r:.100}{f' with {ca}' if ca else ''}: {error}"
             ) from None
-        self._url, self._path = url, parts.path.rstrip("/")
-        self._timeout, self._fallback = timeout, fallback
-        self._headers = {"Content-Type": "application/json"}
-        if token:
-            self._headers["Authorization"] = f"Bearer {token.strip()}"
-        # By process, since a fork shares its parent's sockets.
-        self._idle: dict[int, list[http.client.HTTPConnection]] = {}
+        self._url, self._path = url, quote(parts.path.rstrip("/"), safe="/%:@!$&'()*+,;=")
+        self._timeout = timeout
+        self._fallback = None if fallback is None else action_name(fallback)
         self._falling_back = False
 
     def choose(
@@ -98,20 +97,29 @@ class Client:
         own_probability: float | Mapping[str, float] = 1.0,
     ) -> Choice:
         """As `Bandit.choose`. A forecast is a Forecast, or a dict such as {"mean": 3, "sd": 1}."""
-        actions = _plain(actions)
-        body = {"context": row, "actions": actions, "top": top, "own": own}
-        key = secrets.token_hex(12) if event_id is None else event_id
+        offered, actions = (None, None) if actions is None else plain_actions(actions)
+        own = None if own is None else action_name(own)
+        if offered and own is not None and own not in offered:
+            raise InputError(f"own is {own!r:.60}, which is not on offer")
+        body = {
+            "context": plain_row("the row", row),
+            "actions": actions,
+            "top": plain(top),
+            "event_id": secrets.token_hex(12) if event_id is None else plain(event_id),
+            "own": own,
+            "own_probability": _plain_chances(own_probability),
+        }
         try:
-            answer = self._post(
-                "choose", body | {"event_id": key, "own_probability": own_probability}
-            )
+            answer = self._post("choose", body, _CHOICE_KEYS)
         except UnreachableError as error:
             if self._fallback is None:
                 raise
             if not self._falling_back:
                 _log.warning("%s; playing the fallback action until it answers", error)
             self._falling_back = True
-            action = _on_offer(self._fallback, actions) if own is None else str(own)
+            action = own or self._fallback
+            if offered and action not in offered:
+                action = offered[0]
             return Choice("", action, 1.0, math.nan, (action,), action, fallback=True)
         self._falling_back = False
         known = {each.name: answer[each.name] for each in fields(Choice) if each.name in answer}
@@ -125,14 +133,14 @@ class Client:
 
         After an UnreachableError it is safe to call again.
         """
-        reward = float(reward) if isinstance(reward := _plain(reward), bool) else reward
-        body = {"id": decision_id, "reward": reward, "context": context}
-        return decision_id != "" and not self._post("observe", body)["duplicate"]
+        reward = float(reward) if isinstance(reward := plain(reward), bool) else reward
+        outcomes = None if context is None else plain_row("context", context)
+        body = {"id": plain(decision_id), "reward": reward, "context": outcomes}
+        return decision_id != "" and not self._post("observe", body, ["duplicate"])["duplicate"]
 
     def close(self) -> None:
         """Close the idle connections. A later call opens another."""
-        for connection in self._idle.pop(os.getpid(), ()):
-            connection.close()
+        self._connections.close()
 
     def __enter__(self) -> Self:
         return self
@@ -140,98 +148,39 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _post(self, name: str, body: dict[str, Any]) -> Any:
-        data, pause = json.dumps(_plain(body)).encode(), 0.0
-        give_up = time.monotonic() + self._timeout
+    def _post(
+        self, name: str, body: dict[str, Any], expected_keys: Collection[str]
+    ) -> dict[str, Any]:
+        deadline = time.monotonic() + self._timeout
+        try:
+            data = json.dumps(body, separators=(",", ":")).encode()
+        except ValueError as error:
+            raise InputError(f"a value cannot be sent as JSON: {error}") from None
+        pause, cause = 0.0, ""
         while True:
             try:
-                status, text = self._exchange(f"{self._path}/v1/{name}", data, give_up)
-                answer = json.loads(text) if status < 500 else None
-                if isinstance(answer, dict):
-                    break
-                cause = f"it answered with status {status}"
+                answer = self._connections.post(f"{self._path}/v1/{name}", data, deadline)
+                return result_of(answer, self._url, expected_keys)
+            except TryAgainError as error:
+                cause, wait = str(error), max(pause, error.wait)
             except ssl.SSLCertVerificationError as error:
                 raise RefusedError(f"cannot trust {self._url}: {error.verify_message}") from None
-            except (OSError, http.client.HTTPException, ValueError) as error:
-                cause = one_line(error) or type(error).__name__
+            except (OSError, http.client.HTTPException) as error:
+                # A last try that the deadline cut off says less than the one before it.
+                if not (cause and isinstance(error, TimeoutError)):
+                    cause = one_line(error)[:200] or type(error).__name__
+                wait = pause
                 # The others have been idle for longer, or date from before a restart too.
                 self.close()
-            if time.monotonic() + pause >= give_up:
+            if time.monotonic() + wait >= deadline:
                 raise UnreachableError(
                     f"no answer from {self._url} in {self._timeout:g} s: {cause}"
                 )
-            time.sleep(pause)
-            pause = min(2 * pause or _FIRST_PAUSE, 0.5)
-        if status == 200:
-            return answer
-        cause = one_line(answer.get("error", status))
-        if status == 404 and cause.startswith("id: "):
-            raise UnknownDecisionError(cause.removeprefix("id: "))
-        if status in (400, 413, 422):
-            raise InputError(cause)
-        raise RefusedError(f"{self._url} refused: {cause}")
-
-    def _exchange(self, path: str, data: bytes, give_up: float) -> tuple[int, bytes]:
-        def left() -> float:
-            return max(give_up - time.monotonic(), 1e-3)
-
-        idle = self._idle.setdefault(os.getpid(), [])
-        try:
-            connection = idle.pop()
-        except IndexError:
-            connection = (
-                http.client.HTTPSConnection(*self._address, context=self._tls)
-                if self._tls
-                else http.client.HTTPConnection(*self._address)
-            )
-        try:
-            if not connection.sock:
-                connection.timeout = left()
-                connection.connect()
-            connection.sock.settimeout(left())
-            connection.request("POST", path, data, self._headers)
-            connection.sock.settimeout(left())
-            response = connection.getresponse()
-            answer = response.status, response.read()
-        except BaseException:
-            connection.close()
-            raise
-        if len(idle) < _MOST_IDLE:
-            idle.append(connection)
-        else:
-            connection.close()
-        return answer
+            time.sleep(wait)
+            pause = min(2 * pause or _FIRST_PAUSE, _LONGEST_PAUSE)
 
 
-def _on_offer(fallback: str, actions: Any) -> str:
-    """Items with no `name` or `id` are named by the service, so they cannot stand in."""
-    offered = actions if isinstance(actions, list | dict) else ()
-    given = (a.get("name", a.get("id")) if isinstance(a, dict) else a for a in offered)
-    names = [str(name) for name in given if name is not None]
-    return fallback if fallback in names or not names else names[0]
-
-
-def _plain(value: Any) -> Any:
-    """As JSON can hold it. NumPy's and pandas's values are known by their looks."""
-    if type(value).__name__ in ("NAType", "NaTType", "NoneType"):
-        return None
-    if isinstance(value, float | Decimal):
-        return None if math.isnan(value) else float(value)
-    if isinstance(value, str | int):
-        return value
-    if hasattr(value, "categorical") and hasattr(value, "weights"):
-        if value.categorical:
-            return {"probabilities": value.weights.tolist()}
-        return {"members": value.values.tolist(), "weights": value.weights.tolist()}
-    if hasattr(value, "items") or hasattr(value, "_asdict"):
-        if hasattr(value, "columns"):
-            return _plain(value.to_dict("records"))
-        pairs = value.items() if hasattr(value, "items") else value._asdict().items()
-        return {str(key): _plain(each) for key, each in pairs}
-    if hasattr(value, "isoformat"):
-        return value.isoformat()
-    if type(value).__name__ == "datetime64":
-        return _plain(value.astype("datetime64[us]").item())
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    return list(map(_plain, value)) if isinstance(value, Iterable) else str(value)
+def _plain_chances(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {action_name(name): plain(chance) for name, chance in given.items()}
+    return plain(given)

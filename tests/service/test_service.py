@@ -23,10 +23,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from support.certificates import Authority
 from support.offers import MOBILE, hit_rate, play
 from support.processes import (
-    COMMAND,
     EXAMPLES,
     Coordinator,
-    Process,
     cli,
     free_address,
     refusal,
@@ -47,16 +45,6 @@ from banditfleet.common.model.spec import ModelSpec
 from banditfleet.experiments import evaluate
 
 MARKUP = '<img src=x onerror="document.title=1">'
-
-
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    """For the tests that leave it running, and do not mind what it has learned."""
-    log = tmp_path_factory.mktemp("service") / "log"
-    service = Service(lambda *flags: Process([*COMMAND, *flags], log)).start()
-    yield service
-    service.process.crash()
-    assert "Traceback" not in service.process.output
 
 
 def test_it_decides_as_a_bandit_does(spawn, tmp_path):
