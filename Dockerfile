@@ -18,7 +18,8 @@ COPY --from=build /opt/banditfleet /opt/banditfleet
 COPY --from=build --chown=10001:10001 /empty /var/lib/banditfleet
 ENV PATH=/opt/banditfleet/bin:$PATH PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1 MPLCONFIGDIR=/tmp/mpl
 USER 10001:10001
+# It finds which command the container runs, and on which port.
 HEALTHCHECK --interval=10s --timeout=15s --start-period=20s \
-    CMD ["python", "-m", "banditfleet.cli.health"]
+    CMD ["python", "-m", "banditfleet.cli.health", "--process", "1"]
 ENTRYPOINT ["banditfleet"]
 CMD ["coordinator", "--state-dir", "/var/lib/banditfleet/state"]

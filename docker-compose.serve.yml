@@ -10,7 +10,6 @@ x-site: &site
   # Time to answer the last requests, and for the last sync.
   stop_grace_period: 15s
   healthcheck:
-    test: [CMD, python, -c, "import http.client as h; c = h.HTTPConnection('127.0.0.1', 7700, 5); c.request('GET', '/v1/health'); exit(c.getresponse().status != 200)"]
     interval: 5s
     start_period: 30s
   command: >-

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from banditfleet.cli import options, output
-from banditfleet.cli.services import ADMIN_PORT
+from banditfleet.cli.running import ADMIN_PORT
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, one_line
 from banditfleet.common.storage.backup import back_up

@@ -10,10 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
-from banditfleet.common.errors import InputError
-from banditfleet.common.tables.text import decode, read_bytes
 from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.credentials import Credentials, check_token
+from banditfleet.common.wire.credentials import Credentials
+from banditfleet.common.wire.tokens import Tokens
 from banditfleet.common.wire.transport import Endpoint
 from banditfleet.worlds.experiment import COLUMN_LISTS, Experiment
 
@@ -59,30 +58,45 @@ TlsCert = Annotated[Path | None, _secure("tls-cert", "This process's TLS certifi
 TlsKey = Annotated[Path | None, _secure("tls-key", "Private key of --tls-cert")]
 ClientCa = Annotated[Path | None, _secure("client-ca", "Require agent certificates from this CA")]
 TokenFile = Annotated[
-    Path | None, _secure("token-file", "File with the agents' token; or set BANDITFLEET_TOKEN")
+    Path | None, _secure("token-file", "The agents' tokens, one a line; or set BANDITFLEET_TOKEN")
 ]
 AdminTokenFile = Annotated[
     Path | None,
-    _secure("admin-token-file", "File with the admin token; or set BANDITFLEET_ADMIN_TOKEN"),
+    _secure("admin-token-file", "The admin tokens, one a line; or set BANDITFLEET_ADMIN_TOKEN"),
+]
+AllowHost = Annotated[
+    list[str] | None,
+    _secure(
+        "allow-host", "A DNS name by which HTTP requests with no token come; repeatable", "NAME"
+    ),
 ]
 Insecure = Annotated[bool, _secure("insecure", "Listen beyond loopback without protection", None)]
 UseProxy = Annotated[bool, _secure("use-proxy", "Obey the https_proxy variables", None)]
 
 
-def secret(file: Path | None, variable: str) -> str | None:
+def tokens(file: Path | None, variable: str) -> Tokens | None:
     """No flag takes a secret itself, because every user of a machine can read its arguments."""
-    source = file or _PREFIX + variable
-    text = decode(read_bytes(file), str(file)) if file else os.environ.get(str(source)) or None
-    try:
-        return None if text is None else check_token(text.strip())
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+    source = file or os.environ.get(_PREFIX + variable)
+    return Tokens(source, _PREFIX + variable) if source else None
+
+
+def client_credentials(
+    token_file: Path | None,
+    variable: str,
+    ca: Path | None,
+    cert: Path | None = None,
+    key: Path | None = None,
+) -> Credentials:
+    """With the token from the file, or else from the variable."""
+    fixed = None if token_file else tokens(None, variable)
+    token = fixed.current()[0] if fixed else None
+    return Credentials(ca=ca, cert=cert, key=key, token=token, token_file=token_file)
 
 
 def admin_endpoint(
     address: str, ca: Path | None, token_file: Path | None, use_proxy: bool
 ) -> Endpoint:
-    credentials = Credentials(ca=ca, token=secret(token_file, "ADMIN_TOKEN"))
+    credentials = client_credentials(token_file, "ADMIN_TOKEN", ca)
     return Endpoint("coordinator admin", Address.parse(address), credentials, use_proxy)
 
 

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from banditfleet.cli import options
-from banditfleet.cli.options import option, secret
+from banditfleet.cli.options import option
+from banditfleet.cli.running import SERVICE_PORT
 from banditfleet.common.errors import InputError, import_extra
 from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.credentials import Credentials
 from banditfleet.server.guard import Guard
 
 _log = logging.getLogger("banditfleet")
@@ -23,13 +23,17 @@ def serve(
     schema: Annotated[
         Path | None, option("schema", "The schema (default: the coordinator's)", "FILE")
     ] = None,
-    listen: Annotated[
-        str, option("listen", "Where callers connect", "HOST:PORT")
-    ] = "127.0.0.1:7700",
+    listen: Annotated[str, option("listen", "Where callers connect", "HOST:PORT")] = SERVICE_PORT,
     state_dir: Annotated[
         Path | None, option("state-dir", "Keep the model and open decisions here", "DIR")
     ] = None,
     seed: Annotated[int | None, option("seed", "Makes the draws repeatable", "N")] = None,
+    max_body: Annotated[
+        int | None,
+        option(
+            "max-body", "Most bytes in a request (1 MiB; 32 MiB with vector fields)", "N", min=1
+        ),
+    ] = None,
     coordinator: Annotated[
         str | None, option("coordinator", "Join the fleet of this coordinator", "HOST:PORT", _FLEET)
     ] = None,
@@ -108,31 +112,27 @@ def serve(
     tls_key: options.TlsKey = None,
     token_file: Annotated[
         Path | None,
-        option("token-file", "Callers' token; or BANDITFLEET_TOKEN", "FILE", "Security"),
-    ] = None,
-    allow_host: Annotated[
-        list[str] | None,
         option(
-            "allow-host",
-            "A DNS name by which callers with no token come; repeatable",
-            "NAME",
-            "Security",
+            "token-file", "Callers' tokens, one a line; or BANDITFLEET_TOKEN", "FILE", "Security"
         ),
     ] = None,
+    allow_host: options.AllowHost = None,
     insecure: options.Insecure = False,
 ) -> None:
     """Serve a Bandit over HTTP, alone or in a fleet, until SIGTERM or Ctrl-C.
 
     Example: banditfleet serve --schema schema.toml --state-dir state
     """
-    for needed in ("fastapi", "uvicorn"):
+    for needed in ("fastapi", "httptools", "uvicorn"):
         import_extra(needed, "serve")
     from banditfleet.agent import Bandit, Schema
     from banditfleet.service import process
     from banditfleet.service.app import Site
+    from banditfleet.service.messages import default_max_body
 
     address = Address.parse(listen)
-    guard = Guard(tls_cert, tls_key, None, secret(token_file, "TOKEN"), insecure)
+    tokens, hosts = options.tokens(token_file, "TOKEN"), [address.host, *(allow_host or ())]
+    guard = Guard(tls_cert, tls_key, None, tokens, insecure, hosts=hosts)
     known = Schema.load(schema) if schema else None
     given = {"max_age": max_age, "max_pending": max_pending}
     keeping: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
@@ -142,7 +142,10 @@ def serve(
     keeping.update(decision_log=decision_log, shadow=shadow, holdout=holdout, baseline=baseline)
     listeners = guard.bind(address, "--token-file")
     if coordinator:
-        token = secret(coordinator_token_file, "COORDINATOR_TOKEN")
+        tls_files = coordinator_ca, coordinator_cert, coordinator_key
+        credentials = options.client_credentials(
+            coordinator_token_file, "COORDINATOR_TOKEN", *tls_files
+        )
         bandit = Bandit.connect(
             coordinator,
             known,
@@ -151,9 +154,7 @@ def serve(
             max_staleness=max_staleness,
             min_upload=min_upload,
             carry_over=carry_over,
-            credentials=Credentials(
-                ca=coordinator_ca, cert=coordinator_cert, key=coordinator_key, token=token
-            ),
+            credentials=credentials,
             folder_timeout=_FOLDER_TIMEOUT,
             **keeping,
         )
@@ -173,5 +174,5 @@ def serve(
             _log.warning("running from memory: give --state-dir to keep rewards across restarts")
         bound = address._replace(port=listeners[0].getsockname()[1])
         _log.info("serving on %s://%s", "https" if tls_cert else "http", bound)
-        hosts = [address.host, *(allow_host or ())]
-        process.serve(Site(bandit, mode, default_reward), listeners, guard, hosts)
+        max_body = max_body or default_max_body(bandit.schema)
+        process.serve(Site(bandit, mode, default_reward), listeners, guard, max_body)

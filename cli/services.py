@@ -8,18 +8,18 @@ import typer
 
 from banditfleet.cli import options, output
 from banditfleet.cli.experiments import conclude
-from banditfleet.cli.options import option, secret, takes_experiment
+from banditfleet.cli.options import option, takes_experiment, tokens
+from banditfleet.cli.running import ADMIN_PORT, AGENT_PORT, ENVIRONMENT_PORT
 from banditfleet.common.runtime import stopping
 from banditfleet.common.runtime.plugins import Plugin, is_plugin
 from banditfleet.common.storage.results import claim
 from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.credentials import Credentials
+from banditfleet.common.wire.credentials import live
 from banditfleet.common.wire.transport import Endpoint
 from banditfleet.server.coordinator.core import Limits
 from banditfleet.server.guard import Guard
 from banditfleet.worlds.experiment import Experiment
 
-AGENT_PORT, ADMIN_PORT, ENVIRONMENT_PORT = "127.0.0.1:7600", "127.0.0.1:7601", "127.0.0.1:7602"
 _ADDRESS, _GRAPH = "HOST:PORT", "On a graph"
 Listen = Annotated[str, option("listen", "Where agents connect", _ADDRESS)]
 
@@ -50,6 +50,7 @@ def coordinator(
     client_ca: options.ClientCa = None,
     token_file: options.TokenFile = None,
     admin_token_file: options.AdminTokenFile = None,
+    allow_host: options.AllowHost = None,
     insecure: options.Insecure = False,
 ) -> None:
     """Serve named models to agents, until SIGTERM or Ctrl-C.
@@ -58,15 +59,16 @@ def coordinator(
     """
     from banditfleet.server.coordinator.serve import Config, serve
 
+    page = Address.parse(metrics) if metrics else None
+    hosts = [*(allow_host or ()), *([page.host] if page else ())]
+    guard = Guard(tls_cert, tls_key, client_ca, tokens(token_file, "TOKEN"), insecure)
     config = Config(
         listen=Address.parse(listen),
         admin=Address.parse(admin),
-        metrics=Address.parse(metrics) if metrics else None,
+        metrics=page,
         state_dir=state_dir,
-        agent_guard=Guard(tls_cert, tls_key, client_ca, secret(token_file, "TOKEN"), insecure),
-        admin_guard=Guard(
-            tls_cert, tls_key, None, secret(admin_token_file, "ADMIN_TOKEN"), insecure
-        ),
+        agent_guard=guard,
+        admin_guard=guard.for_admins(tokens(admin_token_file, "ADMIN_TOKEN"), hosts),
         limits=Limits(max_models, max_agents, max_rate),
     )
     serve(config)
@@ -104,7 +106,7 @@ def environment(
     from banditfleet.worlds.resolved import ResolvedExperiment
 
     admin = options.admin_endpoint(coordinator_admin, tls_ca, admin_token_file, use_proxy)
-    guard = Guard(tls_cert, tls_key, client_ca, secret(token_file, "TOKEN"), insecure)
+    guard = Guard(tls_cert, tls_key, client_ca, tokens(token_file, "TOKEN"), insecure)
     config = Config(Address.parse(listen), admin, out, guard, connect_timeout, join_timeout)
     claim(out, overwrite)
     with stopping.interruptible():
@@ -158,11 +160,10 @@ def agent(
     from banditfleet.agent.play.process import AgentProcess
     from banditfleet.mesh.port import Port
 
-    credentials = Credentials(
-        ca=tls_ca, cert=tls_cert, key=tls_key, token=secret(token_file, "TOKEN")
-    )
+    credentials = options.client_credentials(token_file, "TOKEN", tls_ca, tls_cert, tls_key)
     shown = (listen_cert, listen_key) if listen_cert or listen_key else (tls_cert, tls_key)
-    guard = Guard(*shown, client_ca, credentials.token, insecure)
+    accepted = live(credentials).tokens if token_file else tokens(None, "TOKEN")
+    guard = Guard(*shown, client_ca, accepted, insecure)
     called = Address.parse(advertise) if advertise else None
     port = Port(Address.parse(listen), called, guard, credentials, use_proxy)
     process = AgentProcess(

@@ -3,41 +3,68 @@
 import hmac
 import logging
 import socket
-from dataclasses import dataclass, field
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import grpc
 
 from banditfleet.common.errors import InputError, Reason, RefusedError
+from banditfleet.common.pages.origins import allowed_name, foreign_host
 from banditfleet.common.wire import credentials
 from banditfleet.common.wire.address import Address
+from banditfleet.common.wire.tokens import Tokens
+from banditfleet.server import tls
 
 _log = logging.getLogger("banditfleet")
 
 
-@dataclass(frozen=True)
 class Guard:
-    """TLS and authentication of one port. With both a token and a client CA, both are required."""
+    """TLS and authentication of one port. With both a token and a client CA, both are required.
 
-    cert: Path | None = None
-    key: Path | None = None
-    client_ca: Path | None = None
-    token: str | None = field(default=None, repr=False)
-    insecure: bool = False
+    It follows its files as they change. A connection or a stream is checked once, as it begins.
 
-    def __post_init__(self) -> None:
-        credentials.check_pair(self.cert, self.key)
-        if self.client_ca:
-            if not self.cert:
-                raise InputError("--client-ca needs TLS: give --tls-cert and --tls-key too")
-            credentials.check_authority(self.client_ca)
-        if self.token is not None:
-            credentials.check_token(self.token)
+    hosts: the DNS names by which HTTP requests may come when there is no token.
+    """
+
+    def __init__(
+        self,
+        cert: Path | None = None,
+        key: Path | None = None,
+        client_ca: Path | None = None,
+        tokens: Tokens | None = None,
+        insecure: bool = False,
+        *,
+        hosts: Collection[str] = (),
+    ) -> None:
+        self.cert, self.key, self.client_ca = cert, key, client_ca
+        self.tokens, self.insecure = tokens, insecure
+        self._barred: Tokens | None = None
+        self._hosts = {allowed_name(name) for each in hosts for name in each.split(",") if name}
+        self._pair = credentials.watch_pair(cert, key)
+        # For an HTTP port. It is made at once, while the files are known to be good.
+        self.tls_context = (
+            tls.http_context(self._pair, cert, key) if self._pair and cert and key else None
+        )
+        if client_ca and not cert:
+            raise InputError("--client-ca needs TLS: give --tls-cert and --tls-key too")
+        self._client_authority = credentials.watch_authority(client_ca)
+
+    def for_admins(self, tokens: Tokens | None, hosts: Collection[str]) -> "Guard":
+        """For the same server's admin ports. They share its certificate, but never its tokens."""
+        guard = Guard(None, None, None, tokens, self.insecure, hosts=hosts)
+        guard.cert, guard.key, guard._pair = self.cert, self.key, self._pair
+        guard.tls_context, guard._barred = self.tls_context, self.tokens
+        return guard
 
     @property
     def authenticates(self) -> bool:
-        return bool(self.token or self.client_ca)
+        return bool(self.tokens or self.client_ca)
+
+    def has_own_tokens(self, other: "Guard") -> bool:
+        """Whether it has tokens, and shares none of them with `other`."""
+        theirs = other.tokens.current() if other.tokens else ()
+        return self.tokens is not None and set(self.tokens.current()).isdisjoint(theirs)
 
     def bind(self, address: Address, needs: str) -> list[socket.socket]:
         """Listening sockets for `address`. `needs` names this port's credential in messages."""
@@ -67,11 +94,10 @@ class Guard:
 
     def add_port(self, server: grpc.aio.Server, address: Address) -> Address:
         try:
-            if not self.cert:
+            if not self._pair:
                 return address._replace(port=server.add_insecure_port(str(address)))
-            key, cert, ca = map(credentials.read_file, (self.key, self.cert, self.client_ca))
-            tls = grpc.ssl_server_credentials([(key or b"", cert or b"")], ca, bool(ca))
-            return address._replace(port=server.add_secure_port(str(address), tls))
+            secured = tls.grpc_credentials(self._pair, self._client_authority)
+            return address._replace(port=server.add_secure_port(str(address), secured))
         except RuntimeError:
             raise InputError(f"cannot listen on {address}") from None
 
@@ -87,15 +113,26 @@ class Guard:
                 credentials.certified_name(self.cert)
         except RefusedError as error:
             _log.warning("%s, so clients will refuse to connect", error)
+        except InputError:
+            pass  # The file has changed since it was loaded. The next handshake reports that.
+
+    def knows_host(self, host: str) -> bool:
+        """Whether to answer a request with this Host header. With a token, any name will do."""
+        return bool(self.tokens) or not foreign_host(host, self._hosts)
 
     def check_token(self, authorization: str | bytes | None) -> None:
-        if not self.token:
+        if not self.tokens:
             return
         if not authorization:
             raise RefusedError("a token is required", Reason.UNAUTHENTICATED)
-        given = authorization.encode() if isinstance(authorization, str) else authorization
-        if not hmac.compare_digest(given, f"Bearer {self.token}".encode()):
+        header = authorization.encode() if isinstance(authorization, str) else authorization
+        # The scheme is in any case, and one or more spaces follow it (RFC 9110, section 11).
+        scheme, _, rest = header.strip().partition(b" ")
+        given = rest.strip()
+        if scheme.lower() != b"bearer" or not _is_among(given, self.tokens):
             raise RefusedError("the token is wrong", Reason.UNAUTHENTICATED)
+        if self._barred and _is_among(given, self._barred):
+            raise RefusedError("the token is wrong: agents have it too", Reason.UNAUTHENTICATED)
 
     def admit(self, context: Any) -> str | None:
         """Check a call's token. Return its certificate's name, if certificates are in use."""
@@ -104,3 +141,7 @@ class Guard:
             return None
         names = context.auth_context().get("x509_common_name") or [b""]
         return bytes(names[0]).decode(errors="replace")
+
+
+def _is_among(given: bytes, tokens: Tokens) -> bool:
+    return any(hmac.compare_digest(given, token.encode()) for token in tokens.current())

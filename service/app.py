@@ -25,7 +25,7 @@ from banditfleet.common.forecasts.forecast import with_forecasts
 from banditfleet.common.schema.schema import Contents
 from banditfleet.service import messages
 from banditfleet.service.activity import Activity
-from banditfleet.service.gate import HEALTH, MAX_BODY_BYTES, MAX_NESTING
+from banditfleet.service.gate import HEALTH, MAX_NESTING
 from banditfleet.service.views import live_page, registry_for
 
 _PROBLEMS: dict[int | str, dict[str, Any]] = {
@@ -36,7 +36,7 @@ _PROBLEMS: dict[int | str, dict[str, Any]] = {
         403: "A web page sent it, or the host name is unknown.",
         404: "There is no such decision, or it has expired.",
         408: "The body came too slowly.",
-        413: f"The body has over {MAX_BODY_BYTES:,} bytes, or over {MAX_NESTING} levels.",
+        413: f"The body is larger than --max-body, or has over {MAX_NESTING} levels.",
         415: "The content type is not application/json.",
         422: "A field is wrong. Nothing was changed.",
         503: "The service is overloaded, or cannot write its state. Nothing was changed.",

@@ -1,21 +1,21 @@
 """What every request must pass: who sends it, how large it is, and whether there is time for it."""
 
 import asyncio
+import codecs
 import json
 import re
 import time
 from collections import Counter
-from collections.abc import Collection
 
 import numpy as np
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from banditfleet.common.errors import RefusedError
-from banditfleet.common.pages.origins import as_bearer, foreign_host, from_another_site
+from banditfleet.common.pages.origins import as_bearer, from_another_site
 from banditfleet.common.pages.page import PAGE_HEADERS
 from banditfleet.server.guard import Guard
 
-MAX_BODY_BYTES, MAX_NESTING = 2**20, 8
+MAX_NESTING = 8
 # Requests that may wait for their turn, and for how many seconds; and the seconds for a body.
 MAX_WAITING, MAX_WAIT, _BODY_TIME = 128, 1.0, 10.0
 HEALTH = "/v1/health"
@@ -39,11 +39,9 @@ class Gate:
     it can be measured and cut short, and not in the sockets.
     """
 
-    def __init__(
-        self, app: ASGIApp, guard: Guard, hosts: Collection[str], answers: Counter[int]
-    ) -> None:
+    def __init__(self, app: ASGIApp, guard: Guard, answers: Counter[int], max_body: int) -> None:
         self._app, self._guard, self._answers = app, guard, answers
-        self._hosts = {host.lower() for host in hosts}
+        self._max_body = max_body
         self._waiting = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -56,11 +54,15 @@ class Gate:
         async def replay() -> Message:
             return {"type": "http.request", "body": body}
 
+        if scope["method"] == "HEAD":
+            # uvicorn still sees HEAD in its own scope, and so leaves out the answer's body.
+            scope = {**scope, "method": "GET"}
         try:
             headers = {k.decode("latin-1"): v.decode("latin-1") for k, v in scope["headers"]}
             self._admit(scope, headers)
-            body = await _body(headers, receive) if scope["method"] == "POST" else b""
+            body = b""
             if scope["method"] == "POST":
+                body = await _body(headers, receive, self._max_body)
                 await self._await_turn()
             await self._app(scope, replay, answer)
         except _RefusalError as refusal:
@@ -75,15 +77,17 @@ class Gate:
             raise _RefusalError(
                 403, "web pages may not call this service: call it from your server"
             )
-        if not self._guard.token and foreign_host(headers.get("host", ""), self._hosts):
-            raise _RefusalError(403, "this service does not go by that host name: see --allow-host")
-        if scope["path"] != HEALTH:
-            given, reads = headers.get("authorization", ""), scope["method"] == "GET"
-            try:
-                self._guard.check_token(as_bearer(given) if reads else given)
-            except RefusedError as error:
-                scheme = b'Basic realm="banditfleet"' if reads else b"Bearer"
-                raise _RefusalError(401, str(error), (b"www-authenticate", scheme)) from None
+        if scope["path"] == HEALTH:
+            return  # Probes come by any name and with no token, and the answer tells nothing.
+        if not self._guard.knows_host(host := headers.get("host", "")):
+            cause = f"this service does not go by the host name {host!r:.100}: see --allow-host"
+            raise _RefusalError(403, cause)
+        given, reads = headers.get("authorization", ""), scope["method"] == "GET"
+        try:
+            self._guard.check_token(as_bearer(given) if reads else given)
+        except RefusedError as error:
+            scheme = b'Basic realm="banditfleet"' if reads else b"Bearer"
+            raise _RefusalError(401, str(error), (b"www-authenticate", scheme)) from None
 
     async def _await_turn(self) -> None:
         busy = 503, "the service is overloaded: try again", (b"retry-after", b"1")
@@ -98,9 +102,9 @@ class Gate:
             raise _RefusalError(*busy)
 
 
-async def _body(headers: dict[str, str], receive: Receive) -> bytes:
-    large = 413, f"the body is over the limit of {MAX_BODY_BYTES:,} bytes"
-    if int(headers.get("content-length", 0)) > MAX_BODY_BYTES:
+async def _body(headers: dict[str, str], receive: Receive, limit: int) -> bytes:
+    large = 413, f"the body is over the limit of {limit:,} bytes: see --max-body"
+    if int(headers.get("content-length", 0)) > limit:
         raise _RefusalError(*large)
     # No form can send this type, and a script can only after a preflight, which is refused.
     if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
@@ -114,13 +118,14 @@ async def _body(headers: dict[str, str], receive: Receive) -> bytes:
                     raise _RefusalError(400, "the body was cut short")
                 body += message.get("body", b"")
                 more = message.get("more_body", False)
-                if len(body) > MAX_BODY_BYTES:
+                if len(body) > limit:
                     raise _RefusalError(*large)
     except TimeoutError:
         raise _RefusalError(408, f"the body took over {_BODY_TIME:g} s") from None
     if body.count(b"[") + body.count(b"{") > MAX_NESTING and _depth(body) > MAX_NESTING:
         raise _RefusalError(413, f"the body is nested past the limit of {MAX_NESTING} levels")
-    return bytes(body)
+    # Files that Windows tools have saved begin with a byte-order mark.
+    return bytes(body).removeprefix(codecs.BOM_UTF8)
 
 
 def _depth(body: bytearray) -> int:

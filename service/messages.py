@@ -2,12 +2,18 @@
 
 from typing import Annotated, Any
 
-from pydantic import AliasChoices, BaseModel, ConfigDict, Field
+from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
 
 from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH
+from banditfleet.common.schema.schema import Contents, Schema
+from banditfleet.common.schema.values import as_text
 
 MAX_ROWS = 10_000
+# The larger one holds over a million numbers: 300 rows or actions with 4,096 numbers each.
+_MAX_BODY, _MAX_BODY_WITH_VECTORS = 2**20, 2**25
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+# An action that was offered as the number 7 is called "7", and may be referred to either way.
+ActionName = Annotated[Name, BeforeValidator(lambda value: as_text(value) or value)]
 Chance = Annotated[float, Field(gt=0, le=1)] | dict[Name, float]
 Context = Annotated[
     dict[str, Any],
@@ -19,15 +25,23 @@ Context = Annotated[
 ]
 
 
+def default_max_body(schema: Schema) -> int:
+    """The most bytes in a request's body, unless the operator says otherwise."""
+    contents = Contents(schema)
+    kinds = {field.kind for field in (*contents.fields.values(), *contents.attributes.values())}
+    return _MAX_BODY_WITH_VECTORS if "vector" in kinds else _MAX_BODY
+
+
 class _Request(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
 
 
 class _Offering(_Request):
-    actions: list[Any] | None = Field(
+    actions: list[Any] | dict[str, Any] | None = Field(
         None,
         max_length=MAX_ITEMS,
-        description="Those on offer, if not the schema's: names, or attributes with a name.",
+        description="Those on offer, if not the schema's: a list of names or of attributes with a "
+        "name, or an object of attributes by name.",
     )
 
 
@@ -40,7 +54,9 @@ class Choose(Predict):
     event_id: Name | None = Field(
         None, description="Your own name for the decision. A repeat gets the same answer."
     )
-    own: Name | None = Field(None, description="What you would play: for shadow mode or a holdout.")
+    own: ActionName | None = Field(
+        None, description="What you would play: for shadow mode or a holdout."
+    )
     own_probability: Chance = Field(1, description="If you drew it: its chance, or every action's.")
 
 
@@ -48,7 +64,7 @@ class ChooseMany(_Offering):
     contexts: list[Context] = Field(max_length=MAX_ROWS)
     top: int = Field(1, ge=1, le=MAX_ITEMS, description="How many actions to rank.")
     event_ids: list[Name] | None = Field(None, description="One for each row.")
-    own: list[Name] | None = Field(None, description="One for each row.")
+    own: list[ActionName] | None = Field(None, description="One for each row.")
     own_probabilities: list[Chance] | None = Field(None, description="One for each row.")
 
 

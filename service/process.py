@@ -2,7 +2,7 @@
 
 import logging
 import socket
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import uvicorn
@@ -12,6 +12,7 @@ from banditfleet.common.runtime import stopping
 from banditfleet.server.guard import Guard
 from banditfleet.service.app import Site, app_for
 from banditfleet.service.gate import Gate
+from banditfleet.service.upgrades import DecliningUpgrades
 
 _log = logging.getLogger("banditfleet")
 _DRAIN = 4
@@ -38,20 +39,21 @@ class _Server(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         # Closing TLS in order waits for an answer, which an idle client never gives.
-        for connection in list(self.server_state.connections) if self.config.is_ssl else ():
+        for connection in list(self.server_state.connections) if self.config.ssl else ():
             cycle, transport = getattr(connection, "cycle", None), connection.transport
             if (not cycle or cycle.response_complete) and not transport.get_write_buffer_size():
                 transport.abort()
         await super().shutdown(sockets)
 
 
-def serve(site: Site, listeners: list[socket.socket], guard: Guard, hosts: Collection[str]) -> None:
+def serve(site: Site, listeners: list[socket.socket], guard: Guard, max_body: int) -> None:
     """Until SIGTERM or Ctrl-C. Requests that have begun are then answered."""
     for listener in listeners:
         # Accepted sockets inherit it. asyncio sets it only on those that it has made itself.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     config = uvicorn.Config(
-        Gate(app_for(site), guard, hosts, site.activity.answers),
+        Gate(app_for(site), guard, site.activity.answers, max_body),
+        http=DecliningUpgrades,
         interface="asgi3",
         ws="none",
         lifespan="off",
@@ -62,9 +64,9 @@ def serve(site: Site, listeners: list[socket.socket], guard: Guard, hosts: Colle
         server_header=False,
         timeout_keep_alive=_KEEP_ALIVE,
         timeout_graceful_shutdown=_DRAIN,
-        ssl_certfile=guard.cert,
-        ssl_keyfile=guard.key,
     )
+    config.load()
+    config.ssl = guard.tls_context
     guard.warn_if_expired()
     _Server(config, site).run(listeners)
     _log.info("stopping")

@@ -4,21 +4,29 @@ import datetime
 import os
 import ssl
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, Reason, RefusedError
+from banditfleet.common.tables.text import read_bytes
+from banditfleet.common.wire.tokens import Tokens, check_token
+from banditfleet.common.wire.watched import Watched
 
 PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Credentials:
-    """How a client proves who it is, and whom it trusts. Any file turns TLS on.
+    """How a client proves who it is, and whom it trusts. Any PEM file turns TLS on.
+
+    The files are read again at each reconnect. While one is bad, its last good contents are used.
 
     ca: PEM file of the authority that signed the server's certificate.
     cert, key: PEM files of a client certificate. Its common name is the agent's name.
     token: a shared secret. It never appears in a repr or a log.
+    token_file: a file whose first line is the token, so that it can change without a restart.
     tls: use TLS with no file given, trusting the public authorities.
     """
 
@@ -26,62 +34,98 @@ class Credentials:
     cert: PathLike | None = None
     key: PathLike | None = None
     token: str | None = field(default=None, repr=False)
+    token_file: PathLike | None = None
     tls: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("ca", "cert", "key"):
+        for name in ("ca", "cert", "key", "token_file"):
             # Absolute, because the files are read again at each reconnect.
             if (given := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.path(name, given).absolute())
-        if self.ca:
-            check_authority(self.ca)
-        check_pair(self.cert, self.key)
         if self.token is not None:
+            if self.token_file:
+                raise InputError("give token or token_file, not both")
             token = checks.instance("token", self.token, str).strip()
             object.__setattr__(self, "token", check_token(token))
         object.__setattr__(self, "tls", bool(self.tls or self.ca or self.cert))
+        # Not a field, so that it stays out of comparisons, reprs and the public surface.
+        object.__setattr__(self, "_live", _watch(self))
 
 
-def read_file(path: PathLike | None) -> bytes | None:
-    try:
-        return Path(path).read_bytes() if path else None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+class KeyPair(NamedTuple):
+    """PEM text, in the order that gRPC takes it."""
+
+    key: bytes
+    cert: bytes
 
 
-def check_token(token: str) -> str:
-    if not (isinstance(token, str) and token and all("!" <= c <= "~" for c in token)):
-        raise InputError("a token must be non-empty printable ASCII with no spaces")
-    return token
+class Live(NamedTuple):
+    """What the files of some Credentials hold, as they change."""
+
+    authority: Watched[bytes] | None
+    pair: Watched[KeyPair] | None
+    tokens: Tokens | None
 
 
-def check_authority(path: PathLike) -> None:
-    read_file(path)
-    try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
-    except ssl.SSLError:
-        raise InputError(f"{path} is not a PEM certificate") from None
+def live(credentials: Credentials) -> Live:
+    found: Live = vars(credentials)["_live"]
+    return found
 
 
-def check_pair(cert: PathLike | None, key: PathLike | None) -> None:
+def _watch(given: Credentials) -> Live:
+    source = Path(given.token_file) if given.token_file else given.token
+    tokens = Tokens(source) if source else None
+    return Live(watch_authority(given.ca), watch_pair(given.cert, given.key), tokens)
+
+
+def watch_authority(path: PathLike | None) -> Watched[bytes] | None:
+    if not path:
+        return None
+    return Watched([Path(path)], partial(_parse_authority, Path(path).absolute()))
+
+
+def watch_pair(cert: PathLike | None, key: PathLike | None) -> Watched[KeyPair] | None:
     if bool(cert) != bool(key):
         raise InputError("a TLS certificate and its key must be given together")
-    if cert and key:
-        for path in (cert, key):
-            read_file(path)
-        try:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_cert_chain(cert, key, password="")
-        except ssl.SSLError:
-            raise InputError(
-                f"{cert} and {key} are not a PEM certificate and its unencrypted key"
-            ) from None
+    if not (cert and key):
+        return None
+    paths = Path(cert).absolute(), Path(key).absolute()
+    return Watched(paths, partial(_parse_pair, *paths))
+
+
+def _parse_authority(path: Path, contents: list[bytes], _in_use: bytes | None) -> bytes:
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
+    except OSError:
+        raise InputError(f"{path} is not a PEM certificate") from None
+    return contents[0]
+
+
+def _parse_pair(cert: Path, key: Path, contents: list[bytes], in_use: KeyPair | None) -> KeyPair:
+    load_pair(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), cert, key)
+    if in_use:
+        certified_name(cert)  # One that has expired, or is not valid yet, replaces nothing.
+    return KeyPair(cert=contents[0], key=contents[1])
+
+
+def load_pair(context: ssl.SSLContext, cert: Path, key: Path) -> None:
+    try:
+        context.load_cert_chain(cert, key, password="")
+    except OSError:
+        raise InputError(
+            f"{cert} and {key} are not a PEM certificate and its unencrypted key"
+        ) from None
 
 
 def certified_name(cert: PathLike) -> str:
     """The common name of a certificate. One that is not valid now is refused."""
     from cryptography import x509  # Slow to import, and most processes never need it.
 
-    certificate = x509.load_pem_x509_certificates(read_file(cert) or b"")[0]
+    text = read_bytes(Path(cert))
+    try:
+        certificate = x509.load_pem_x509_certificates(text)[0]
+    except ValueError:
+        raise InputError(f"{cert} is not a PEM certificate") from None
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     now = datetime.datetime.now(datetime.UTC)
     if not start <= now <= end:

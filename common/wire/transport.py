@@ -15,7 +15,7 @@ from banditfleet.common.errors import (
 )
 from banditfleet.common.limits import MAX_MESSAGE_BYTES
 from banditfleet.common.wire.address import Address
-from banditfleet.common.wire.credentials import Credentials, read_file
+from banditfleet.common.wire.credentials import Credentials, live
 from banditfleet.common.wire.tls_probe import diagnose
 
 # Below the four minutes after which cloud NATs forget an idle connection.
@@ -127,12 +127,14 @@ class Endpoint:
         target, given = f"dns:///{self.address}", self.credentials
         if not given.tls:
             return grpc.insecure_channel(target, options)
-        tls = grpc.ssl_channel_credentials(*map(read_file, (given.ca, given.key, given.cert)))
+        authority, pair, _ = live(given)
+        key, cert = pair.current() if pair else (None, None)
+        tls = grpc.ssl_channel_credentials(authority.current() if authority else None, key, cert)
         return grpc.secure_channel(target, tls, options)
 
     def metadata(self, first_message: int = 0) -> tuple[tuple[str, str], ...]:
-        token = self.credentials.token
-        headers = [("authorization", f"Bearer {token}")] if token else []
+        tokens = live(self.credentials).tokens
+        headers = [("authorization", f"Bearer {tokens.current()[0]}")] if tokens else []
         if first_message > _SMALL_MESSAGE:
             headers.append((FIRST_MESSAGE_BYTES, str(first_message)))
         return tuple(headers)

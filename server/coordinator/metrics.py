@@ -1,7 +1,6 @@
 """Prometheus metrics and the live page, on a port of their own."""
 
 import socket
-import ssl
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -20,7 +19,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from banditfleet.common.errors import RefusedError
-from banditfleet.common.pages.origins import as_bearer, foreign_host
+from banditfleet.common.pages.origins import as_bearer
 from banditfleet.common.pages.page import PAGE_HEADERS
 from banditfleet.proto.v1.admin_pb2 import GetStatusResponse
 from banditfleet.server.coordinator.page import LISTED, fleet_page
@@ -97,12 +96,15 @@ def serve_metrics(
             # Scrapers may use any path, and none of them asks for HTML.
             if self.path == "/metrics" or "text/html" not in self.headers.get("Accept", ""):
                 self._answer(HTTPStatus.OK, generate_latest(registry), CONTENT_TYPE_LATEST, {})
-            elif not guard.token and foreign_host(self.headers.get("Host", ""), ()):
-                cause = b"with no token, this page goes by an address or a local name only"
+            elif not guard.knows_host(self.headers.get("Host", "")):
+                cause = b"this page does not go by that host name: see --allow-host"
                 self._answer(HTTPStatus.FORBIDDEN, cause, "text/plain", {})
             else:
                 page = fleet_page(*snapshot(LISTED)[:2]).encode()
                 self._answer(HTTPStatus.OK, page, "text/html; charset=utf-8", PAGE_HEADERS)
+
+        def do_HEAD(self) -> None:
+            self.do_GET()
 
         def _answer(self, status: HTTPStatus, body: bytes, kind: str, more: dict[str, str]) -> None:
             self.send_response(status)
@@ -110,7 +112,8 @@ def serve_metrics(
                 self.send_header(*header)
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
-            self.wfile.write(body)
+            if self.command != "HEAD":
+                self.wfile.write(body)
 
         def log_message(self, format: str, *args: Any) -> None:
             """Scrapes are not worth a log line."""
@@ -122,9 +125,7 @@ def serve_metrics(
     server = Server(("", 0), Handler, bind_and_activate=False)
     server.socket.close()
     server.socket = listener
-    if guard.cert:
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.load_cert_chain(guard.cert, guard.key)
+    if context := guard.tls_context:
         # Handshakes then happen on each request's thread, where a silent client blocks nobody.
         server.socket = context.wrap_socket(listener, True, do_handshake_on_connect=False)
     threading.Thread(target=server.serve_forever, daemon=True).start()

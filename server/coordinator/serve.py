@@ -44,10 +44,7 @@ class Config:
     limits: Limits = field(default_factory=Limits)
 
     def __post_init__(self) -> None:
-        if self.agent_guard.authenticates and self.admin_guard.token in (
-            None,
-            self.agent_guard.token,
-        ):
+        if self.agent_guard.authenticates and not self.admin_guard.has_own_tokens(self.agent_guard):
             raise InputError(
                 "agents authenticate, so admin calls need a token of their own: "
                 "give --admin-token-file or BANDITFLEET_ADMIN_TOKEN"
