@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from banditfleet.common.tables.column import name_words
 
@@ -19,6 +19,8 @@ _LAYOUTS = {
 }
 _UNIX_UNITS = {10: "seconds", 13: "milliseconds", 16: "microseconds", 19: "nanoseconds"}
 _UNIX_SECONDS = range(10**9, 2**31)  # From 2001 to 2038.
+# A spreadsheet counts days from here. These counts are the years 2000 to 2049.
+_SERIAL_ZERO, _SERIALS = datetime(1899, 12, 30), range(36_526, 54_789)
 _YEARS = range(1900, 2100)
 # The share of numbers that pass for a time is below 4%, so this many in a row is no accident.
 _ENOUGH_WITHOUT_A_NAME = 8
@@ -42,6 +44,8 @@ def digit_times(name: str, cells: Sequence[str]) -> tuple[str, list[datetime]] |
             readers[layout] = _packed_reader(layout)
     if named and width in _UNIX_UNITS:
         readers[f"Unix time in {_UNIX_UNITS[width]}"] = _unix_time
+    if "date" in words:
+        readers["a spreadsheet's count of days"] = _serial_date
     for layout, read in readers.items():
         try:
             return layout, [read(text) for text in digits]
@@ -62,6 +66,12 @@ def _packed_reader(layout: str) -> Callable[[str], datetime]:
         return datetime(year, month, day, hour, minute, second)
 
     return read
+
+
+def _serial_date(text: str) -> datetime:
+    if int(text) not in _SERIALS:
+        raise ValueError(text)
+    return _SERIAL_ZERO + timedelta(days=int(text))
 
 
 def _unix_time(text: str) -> datetime:

@@ -59,7 +59,7 @@ def read_tables(
     context = typed.values(_context(typed.names, [*found.values(), *ignored]), lenient=True)
     log = _log(column.cells, column.codes, numbers, context, notes)
     first_cells = {
-        index: next((cell for cell in typed.column(index).cells if not typed.is_missing(cell)), "")
+        index: next((cell for cell in typed.columns[index].cells if not typed.is_missing(cell)), "")
         for index in range(len(typed.names))
         if index not in found.values()
     }

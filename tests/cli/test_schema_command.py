@@ -83,6 +83,11 @@ def test_unix_times(zeros):
     assert time.isoformat() == "2023-11-14T22:13:20+00:00"
 
 
+def test_a_spreadsheets_count_of_days():
+    assert digit_times("Order Date", ["46082"])[1] == [datetime(2026, 3, 1)]
+    assert digit_times("visits_per_day", ["46082"]) is None
+
+
 @pytest.mark.parametrize(
     ("name", "first"), [("price", 100101), ("order_id", 20240101), ("bytes", 1700000000)]
 )

@@ -20,7 +20,7 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.schema.values import as_time, is_missing
 from banditfleet.common.tables.column import Spelling
 from banditfleet.common.tables.typed import TypedTable
-from banditfleet.experiments import Experiment, simulate
+from banditfleet.experiments import Experiment, evaluate, simulate
 from banditfleet.worlds.rating_files import Reading, read_ratings
 
 FORECASTS = {"world": "forecasts", "problem": EXAMPLES / "frost" / "problem.py"}
@@ -103,6 +103,12 @@ def test_a_nested_column_is_left_out_and_named(stored, caplog):
     assert read(path) == {"x": [1, 2]}
     assert "column user" in caplog.text
     assert "column grid" in caplog.text
+
+
+def test_a_log_is_evaluated_in_spite_of_a_nested_column(parquet):
+    log = {"action": ["NA", "none"] * 20, "reward": [1.234, 0.0] * 20, "probability": [0.5] * 40}
+    report = evaluate(parquet(log | {"user": [{"age": 3}] * 40}), "always:NA")
+    assert report["policies"]["always:NA"]["snips"]["value"] == pytest.approx(1.234)
 
 
 def test_missing_values_may_be_named_in_a_typed_file(stored):
