@@ -83,7 +83,7 @@ def test_it_tells_two_percent_of_clicks_from_one():
         choice = bandit.choose({})
         better.append(choice.action == "b")
         bandit.observe(choice.id, luck < 0.01 + 0.01 * better[-1])
-    assert np.mean(better[25_000:]) > 0.8
+    assert np.mean(better[25_000:]) >= 0.998  # As docs/auto.md says.
 
 
 @pytest.mark.parametrize("wild", [1e6, -1e30])

@@ -177,7 +177,7 @@ def test_the_lifts_interval_may_be_looked_at_all_the_time(rate):
             if (lift := comparison.lift()) and not lift.low <= 0 <= lift.high:
                 wrong += 1
                 break
-    assert wrong <= 4
+    assert wrong <= 0.05 * 60  # It is a 95% interval.
 
 
 @pytest.mark.parametrize("durable", [False, True])

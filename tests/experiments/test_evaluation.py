@@ -199,7 +199,7 @@ def test_intervals_cover_on_a_bandits_own_logs(tmp_path):
         found.append(evaluate(tmp_path / str(seed), truths.keys(), schema=schema)["policies"])
     for name, truth in truths.items():
         for key in ("ips", "snips", "dr"):
-            assert np.mean([covers(run[name][key], truth) for run in found]) >= 0.9
+            assert np.mean([covers(run[name][key], truth) for run in found]) >= 0.95
         ips, dr = (
             np.mean([abs(run[name][k]["value"] - truth) for run in found]) for k in ("ips", "dr")
         )

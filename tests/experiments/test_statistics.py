@@ -108,7 +108,7 @@ def test_tuned_wins_on_small_problems_too(settings):
     paper, tuned = (
         run(Experiment(preset=p, **settings)).summary["communication"] for p in ("paper", "tuned")
     )
-    assert tuned["wire_bytes"] < 1.25 * paper["wire_bytes"]
+    assert tuned["wire_bytes"] < paper["wire_bytes"]
 
 
 def test_tuned_needs_no_horizon():

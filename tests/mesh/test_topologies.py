@@ -113,7 +113,7 @@ def test_a_tree_crosses_each_edge_once_each_way_and_rounding_costs_little():
         *[2 * 65 * len(exact["sync_rounds"])] * 8,
     ]
     assert sum(edge["payload_bytes"] for edge in edges) == exact["communication"]["payload_bytes"]
-    assert compact["communication"]["payload_bytes"] < exact["communication"]["payload_bytes"] / 2
+    assert compact["communication"]["payload_bytes"] < exact["communication"]["payload_bytes"] / 5
     assert compact["expected_regret"] < 1.2 * exact["expected_regret"]
 
 
@@ -246,7 +246,7 @@ def test_a_rings_bytes_are_counted_right_and_near_the_coordinators(spawn, tmp_pa
         assert sum(heard) == pytest.approx(proxy.count(), rel=0.01)
     assert (
         counts["wire_bytes"]
-        <= 1.5 * run(Experiment(**settings)).summary["communication"]["wire_bytes"]
+        <= 1.1 * run(Experiment(**settings)).summary["communication"]["wire_bytes"]
     )
 
 
