@@ -76,6 +76,8 @@ class Agent:
         carry_over: whether the folder's data from another model comes along to this one.
         min_upload: the fewest new observations in any upload, the last included. Fewer stay at the
             site, which still receives the fleet's model.
+        serve_if_refused: if the state folder holds a model, treat a refusal like an outage: decide
+            alone, log errors, and join once the cause is mended.
         """
         options = checked(ConnectedAgentOptions, options, "Agent.connect")
         connection = Connection(address, options)

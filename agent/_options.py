@@ -82,6 +82,7 @@ class FleetOptions(TypedDict, total=False):
     flush_interval: Annotated[float | None, Option(None, checks.positive)]
     carry_over: Annotated[bool | None, Option(None, _flag)]
     min_upload: Annotated[int, Option(1, _count)]
+    serve_if_refused: Annotated[bool, Option(False, _flag)]
 
 
 class ConnectedAgentOptions(AgentOptions, FleetOptions, total=False):

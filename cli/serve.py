@@ -57,6 +57,12 @@ def serve(
             rich_help_panel=_FLEET,
         ),
     ] = None,
+    serve_if_refused: Annotated[
+        bool,
+        option(
+            "serve-if-refused", "With saved state, serve alone and retry if refused", None, _FLEET
+        ),
+    ] = False,
     coordinator_ca: Annotated[
         Path | None,
         option("coordinator-ca", "Authority of the coordinator's certificate", "FILE", _FLEET),
@@ -154,12 +160,15 @@ def serve(
             max_staleness=max_staleness,
             min_upload=min_upload,
             carry_over=carry_over,
+            serve_if_refused=serve_if_refused,
             credentials=credentials,
             folder_timeout=_FOLDER_TIMEOUT,
             **keeping,
         )
-    elif min_upload != 1 or any(
-        (agent_id, max_staleness, coordinator_ca, coordinator_cert, coordinator_token_file)
+    elif (
+        min_upload != 1
+        or serve_if_refused
+        or any((agent_id, max_staleness, coordinator_ca, coordinator_cert, coordinator_token_file))
     ):
         raise InputError("the options of a fleet go with --coordinator")
     elif known:

@@ -68,6 +68,7 @@ class _Site(Collector):
             ("pending", "Decisions that await a reward", status.pending),
             ("unsent", "Observations that the coordinator lacks", status.unsent),
             ("connected", "1 if connected to the coordinator", status.connected),
+            ("refused", "1 if the coordinator refuses this site", status.refused),
             ("left_out", "1 if left out of the shared model", bool(status.left_out)),
             ("reliance", "Share of the model that came from other sites", status.reliance),
         ]

@@ -29,6 +29,7 @@ from banditfleet.common.errors import (
     BanditfleetError,
     FolderInUseError,
     Reason,
+    RefusedError,
     StateError,
     UnreachableError,
     reason_of,
@@ -158,7 +159,7 @@ class Runtime:
                 payload_bytes=traffic.payload_bytes_up + traffic.payload_bytes_down,
                 staleness=None if last is None else time.monotonic() - last,
                 error=str(link.error) if link and link.error else None,
-                refused=bool(link and link.ended and link.error and not self._unusable),
+                refused=bool(link and link.refused and not self._unusable),
                 reliance=learner.reliance,
                 left_out=memory.verdict.reason if memory.verdict else None,
                 lift=memory.decisions.comparison.lift(),
@@ -271,6 +272,7 @@ class Runtime:
             tick=tick,
             largest=client.largest_message,
             reword=reworded,
+            refusals_to_retry=connection.refusals_to_retry(),
         )
         self._fleet = _Fleet(schedule, client, link)
         _connected.add(self)
@@ -286,7 +288,11 @@ class Runtime:
                 connection.options["timeout"],
             )
             if link.error and reason_of(link.error) not in (None, Reason.RETRY):
-                raise link.error
+                if not connection.options["serve_if_refused"]:
+                    raise link.error
+                if not memory.folder_held_a_model:
+                    cause = f"{link.error} (this site has no saved state to serve on with)"
+                    raise RefusedError(cause, reason_of(link.error) or Reason.INVALID)
 
     def _exchange(self, timeout: float, *, patient: bool) -> None:
         """Unless `patient`, give up once a fresh attempt to connect has failed."""

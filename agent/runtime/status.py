@@ -18,7 +18,8 @@ class Status:
     payload_bytes: protobuf bytes both ways, by this process.
     staleness: seconds since the last exchange.
     error: why the agent is not connected.
-    refused: it has stopped trying, and only a new Agent will try again.
+    refused: the coordinator has refused it. It keeps trying if it has `serve_if_refused`, or if the
+        cause is in its credentials and they have a `token_file`. Otherwise only a new Agent will.
     reliance: from 0 to 1: the share of what it knows that came from other sites.
     left_out: why the shared model does not use its data.
     lift: over the holdout, once both sides have enough rewards.

@@ -71,6 +71,7 @@ class Memory:
         self.min_upload = joining.min_upload if joining else 1
 
         stored = store.load() if store else None
+        self.folder_held_a_model = stored is not None
         if loaded and stored and (stored.observations or stored.pending):
             raise InputError("the state folder holds a model already: load into a new one")
         saved = resumed(loaded or stored, spec, joining, self.notices.append)

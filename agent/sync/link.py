@@ -5,7 +5,7 @@ import queue
 import random
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, Protocol
 
 import grpc
@@ -25,6 +25,8 @@ _log = logging.getLogger("banditfleet")
 _FIRST_BACKOFF = 0.1
 # A duplicate may be this agent's own dead session, which the coordinator has yet to notice.
 _RETRIED = (None, Reason.RETRY, Reason.DUPLICATE)
+# Seconds after which a refusal that is still being retried is logged again.
+_REMINDER_INTERVAL = 300.0
 
 
 class Party(Protocol):
@@ -58,9 +60,12 @@ class Link:
         max_backoff: float = 10.0,
         largest: Callable[[], int] = lambda: 0,
         reword: Callable[[BanditfleetError], BanditfleetError] = lambda error: error,
+        refusals_to_retry: Collection[Reason] = (),
     ) -> None:
         """`largest` gives the bytes of the largest message to expect, which timers allow for."""
         self._largest, self._reword = largest, reword
+        self._refusals_to_retry = refusals_to_retry
+        self._next_reminder = 0.0
         self.endpoint = endpoint
         self.connected = False
         self.ended = False
@@ -82,6 +87,11 @@ class Link:
         self._wakes: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._retry = threading.Event()
         self._thread = threading.Thread(target=self._run, name="banditfleet-link", daemon=True)
+
+    @property
+    def refused(self) -> bool:
+        """Whether the last try met a refusal that will not pass by itself."""
+        return reason_of(self.error) not in _RETRIED
 
     def start(self) -> None:
         self._thread.start()
@@ -128,11 +138,14 @@ class Link:
         while not self.ended:
             error = self._converse()
             error = error and self._reword(error)
-            final = error is None or reason_of(error) not in _RETRIED
+            refused = reason_of(error) not in _RETRIED
+            final = error is None or (refused and reason_of(error) not in self._refusals_to_retry)
             # Logging stays outside the lock, because a handler may be slow.
             if error and not self._closing:
                 if final:
                     _log.error("%s", error)
+                elif refused:
+                    self._log_retried_refusal(error)
                 elif type(error) is not type(self.error):
                     _log.warning("%s; retrying", error)
             with self._changed:
@@ -150,6 +163,12 @@ class Link:
                 self._retry.wait(random.uniform(pause / 2, pause))
                 self._retry.clear()
                 self.ended = self._closing
+
+    def _log_retried_refusal(self, error: BanditfleetError) -> None:
+        now = time.monotonic()
+        if reason_of(error) is not reason_of(self.error) or now >= self._next_reminder:
+            self._next_reminder = now + _REMINDER_INTERVAL
+            _log.error("%s; out of the fleet until this is mended, and retrying", error)
 
     def _converse(self) -> BanditfleetError | None:
         """One stream, start to end. None means that the server ended it in good order."""

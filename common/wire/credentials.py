@@ -117,8 +117,8 @@ def load_pair(context: ssl.SSLContext, cert: Path, key: Path) -> None:
         ) from None
 
 
-def certified_name(cert: PathLike) -> str:
-    """The common name of a certificate. One that is not valid now is refused."""
+def certified_name(cert: PathLike, *, any_date: bool = False) -> str:
+    """The common name of a certificate. Unless `any_date`, one not valid now is refused."""
     from cryptography import x509  # Slow to import, and most processes never need it.
 
     text = read_bytes(Path(cert))
@@ -128,7 +128,7 @@ def certified_name(cert: PathLike) -> str:
         raise InputError(f"{cert} is not a PEM certificate") from None
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     now = datetime.datetime.now(datetime.UTC)
-    if not start <= now <= end:
+    if not (any_date or start <= now <= end):
         when = f"expired on {end:%F}" if now > end else f"is not valid until {start:%F %R} UTC"
         raise RefusedError(f"the certificate {cert} {when}", Reason.UNAUTHENTICATED)
     names = certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)

@@ -13,9 +13,9 @@ from support.agents import SETTINGS, History, join
 from support.certificates import Authority
 from support.processes import Coordinator, free_address, wait_for
 from support.proxy import Proxy
-from support.service import Service, call
+from support.service import Service, call, get
 
-from banditfleet.agent import Agent, Credentials, InputError
+from banditfleet.agent import Agent, Credentials, InputError, RefusedError
 from banditfleet.common.wire import tokens
 from banditfleet.common.wire.address import Address
 from banditfleet.common.wire.credentials import live
@@ -209,3 +209,79 @@ def test_credentials_with_a_token_file_are_plain_values(tmp_path):
         Credentials(token="s3cret", token_file=file)
     with pytest.raises(InputError, match="cannot read"):
         Credentials(token_file=tmp_path / "absent")
+
+
+@pytest.mark.slow
+def test_a_refused_service_serves_on_loudly_and_joins_once_mended(spawn, tmp_path):
+    hub, site = Secret(tmp_path / "hub", token="old\n"), Secret(tmp_path / "site", token="old\n")
+    admin = {"BANDITFLEET_ADMIN_TOKEN": "admin"}
+    coordinator = Coordinator(spawn, "--token-file", hub / "token", env=admin).start()
+    flags = "--coordinator", coordinator.address, "--coordinator-token-file", site / "token"
+    flags += "--model", "shop", "--state-dir", tmp_path / "state"
+    service = Service(spawn, *flags, "--serve-if-refused")
+    service.start().process.crash()
+    hub.update(token="new\n")
+    wait_for(lambda: not grpc_accepts(coordinator.address, "Bearer old"))
+
+    service.start()
+    service.post("observe", id=service.post("choose", context={})["id"], reward=1)
+    assert wait_for(lambda: service.status()["error"]).endswith("the token is wrong")
+    assert (service.status()["refused"], service.status()["unsent"]) == (True, 1)
+    assert "banditfleet_site_refused 1" in get(service.address, "/metrics")
+    assert "Refused, and deciding alone" in get(service.address, "/")
+
+    site.update(token="new\n")
+    wait_for(lambda: service.status()["unsent"] == 0)
+    assert (service.status()["refused"], service.status()["error"]) == (False, None)
+    assert "banditfleet_site_refused 0" in get(service.address, "/metrics")
+    assert service.process.output.count("token is wrong; out of the fleet") == 1
+
+
+def test_only_a_site_with_state_serves_on_and_only_if_told_to(spawn, tmp_path):
+    authority = Authority(tmp_path)
+    flags = *authority.server_flags(), "--client-ca", authority.file
+    coordinator = Coordinator(spawn, *flags, env={"BANDITFLEET_ADMIN_TOKEN": "admin"}).start()
+    site = Secret(tmp_path / "site", **pair(authority, "north", days=-1))
+
+    def connect(**options):
+        options["credentials"] = Credentials(
+            ca=authority.file, cert=site / "cert", key=site / "key"
+        )
+        folder = tmp_path / "state"
+        return Agent.connect(coordinator.address, SETTINGS, state_dir=folder, timeout=60, **options)
+
+    for _ in range(2):  # A refused start leaves no state behind.
+        with pytest.raises(RefusedError, match=r"expired.*no saved state"):
+            connect(serve_if_refused=True)
+    with Agent(SETTINGS, state_dir=tmp_path / "state") as alone:
+        History().feed(alone, 2)
+    with pytest.raises(RefusedError, match="expired"):
+        connect()
+    with connect(serve_if_refused=True) as agent:
+        History().feed(agent, 1)
+        assert (agent.status().refused, agent.status().unsent) == (True, 3)
+        site.update(**pair(authority, "north"))
+        agent.sync(60)
+        status = agent.status()
+        assert (status.agent_id, status.refused, status.unsent) == ("north", False, 0)
+
+
+def test_a_running_agent_waits_for_its_token_file_to_catch_up(spawn, tmp_path):
+    hub, site = Secret(tmp_path / "hub", token="old\n"), Secret(tmp_path / "site", token="old\n")
+    admin = {"BANDITFLEET_ADMIN_TOKEN": "admin"}
+    coordinator = Coordinator(spawn, "--token-file", hub / "token", env=admin).start()
+    options = {"credentials": Credentials(token_file=site / "token"), "timeout": 60}
+    with (
+        Proxy(coordinator.address) as proxy,
+        Agent.connect(proxy.address, SETTINGS, **options) as agent,
+    ):
+        hub.update(token="new\n")
+        wait_for(lambda: not grpc_accepts(coordinator.address, "Bearer old"))
+        with pytest.raises(RefusedError, match="token is wrong"):
+            Agent.connect(coordinator.address, SETTINGS, **options)
+        proxy.cut()
+        wait_for(lambda: agent.status().refused)
+        History().feed(agent, 1)
+        site.update(token="new\n")
+        agent.sync(60)
+        assert (agent.status().refused, agent.status().unsent) == (False, 0)
