@@ -25,6 +25,7 @@ from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.learning.self_tuning import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.schema.frames import entries, is_frame
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.schema.values import as_columns, as_row
 from banditfleet.common.wire.credentials import PathLike
@@ -199,14 +200,14 @@ class Bandit:
         They count as this site's own observations, each time that they are given.
         """
         self._runtime.check_usable()
-        if isinstance(actions, str) or not isinstance(actions, Iterable):
+        if isinstance(actions, str) or not (isinstance(actions, Iterable) or is_frame(actions)):
             raise InputError(f"actions must have an entry for each row, not {actions!r:.60}")
-        leader = rows if hasattr(rows, "columns") else actions
+        leader = rows if is_frame(rows) else actions
         actions, rewards = (
             checks.in_order_of(leader, given, name, checks.warn_by_position)
             for name, given in (("actions", actions), ("rewards", rewards))
         )
-        played = actions.to_dict("records") if hasattr(actions, "columns") else list(actions)
+        played = list(entries("actions", actions))
         features, names = self._rows.logged(rows, played)
         values = checks.floats("rewards", rewards)
         if values.shape != (len(names),):
@@ -289,7 +290,8 @@ def _per_row(rows: Any, count: int, name: str, given: Any) -> list[Any]:
     if given is None:
         return []
     given = checks.in_order_of(rows, given, name, checks.warn_by_position)
-    if isinstance(given, str) or not isinstance(given, Iterable) or len(found := [*given]) != count:
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    if not is_list or len(found := list(entries(name, given))) != count:
         raise InputError(f"{name} must have an entry for each of the {count} rows")
     return found
 

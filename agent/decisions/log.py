@@ -7,6 +7,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from decimal import Decimal
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -19,13 +20,15 @@ from banditfleet.agent.inputs.rows import Offer
 from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.forecast import Forecast, to_plain
 from banditfleet.common.limits import MAX_VALUE
-from banditfleet.common.schema.values import as_time, is_missing, is_number
+from banditfleet.common.schema.values import as_plain, as_time, is_missing, is_number, unwrapped
 
 _log = logging.getLogger("banditfleet")
 FORMAT_VERSION = 1
 _FILES = "decisions-*.jsonl"
 # Bytes that are read at a time, going back from a file's end to its last whole line.
 _TAIL = 2**16
+# orjson writes whole numbers of 64 bits, signed or not.
+_JSON_INTEGERS = range(-(2**63), 2**64)
 _OPTIONS = orjson.OPT_APPEND_NEWLINE | orjson.OPT_PASSTHROUGH_DATACLASS
 
 
@@ -33,16 +36,21 @@ def _plain(value: Any) -> Any:
     """A stand-in for a value that JSON cannot hold. An ignored field may have any value."""
     if isinstance(value, Forecast):
         return to_plain(value)
-    if is_missing(value):
+    if is_missing(value := unwrapped(value)):
         return None
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    if isinstance(value, np.ndarray | set | frozenset):
+        value = as_plain(value)
+    if isinstance(value, list | tuple):
+        # No field takes a list of lists, which might even hold itself.
+        return [_plain(str(item) if isinstance(item, list | tuple) else item) for item in value]
     if is_number(value) and abs(value) <= MAX_VALUE:
-        return (
-            int(value)
-            if isinstance(value, int | np.integer) and abs(int(value)) < 2**63
-            else float(value)
-        )
+        number = as_plain(value)
+        if type(number) is not int or number in _JSON_INTEGERS:
+            return number
+        # A round amount such as 1e25 loses nothing as a float, but an id would merge with others.
+        return float(number) if Decimal(repr(float(number))) == number else str(number)
     moment = None if isinstance(value, str) else as_time(value)
     return moment.isoformat() if moment else str(value).encode(errors="replace").decode()
 

@@ -1,5 +1,6 @@
 """A frame, whichever library made it, reads as its own rows do."""
 
+import json
 import subprocess
 import sys
 from datetime import date, datetime, timedelta
@@ -102,6 +103,44 @@ def test_items_may_be_a_frame(frame):
 @pytest.mark.parametrize("series", [pd.Series, pl.Series, pa.array, np.array])
 def test_names_may_be_a_series(series):
     assert Schema({}, series(["a", "b"])).actions == ("a", "b")
+
+
+def test_a_warm_start_takes_frames_of_rows_and_items(frame):
+    rows, items = {"x": [1.0, 2.0] * 5}, {"name": ["a", "b"] * 5, "price": [1.0, 3.0] * 5}
+    schema = Schema.infer(frame(**rows), pa.table(items)[:2])
+    ours, plain = Bandit(schema), Bandit(schema)
+    ours.warm_start(frame(**rows), frame(**items), [0.0, 1.0] * 5)
+    plain.warm_start(pa.table(rows).to_pylist(), pa.table(items).to_pylist(), [0.0, 1.0] * 5)
+    assert ours.predict({"x": 1.0}) == plain.predict({"x": 1.0})
+
+
+@pytest.mark.parametrize(
+    "series", [pd.Series, pl.Series, pa.array, lambda v: pa.chunked_array([v])]
+)
+def test_series_serve_as_actions_rewards_and_event_ids(series):
+    rows, bandit = [{}, {}], Bandit(Schema({}, ["a", "b"]), shadow=True)
+    bandit.warm_start(rows * 20, series(["a", "b"] * 20), series([0, 1] * 20))
+    assert bandit.predict({}) == pytest.approx({"a": 0, "b": 1}, abs=0.05)
+    choices = bandit.choose_many(
+        rows,
+        event_ids=series(["e1", "e2"]),
+        own=series(["b", "a"]),
+        own_probabilities=series([0.25, 0.5]),
+    )
+    found = [(choice.id, choice.action, choice.probability) for choice in choices]
+    assert found == [("e1", "b", 0.25), ("e2", "a", 0.5)]
+
+
+def test_the_log_keeps_large_integers_and_arrays_exact(tmp_path):
+    ids, vector = [np.uint64(2**63 + 5), 2**70 + 1, Decimal(2**60 + 1)], np.arange(2000.0)
+    schema = Schema({"k": ids}, ["a"], ignore=["vector"])
+    with Bandit(schema, decision_log=tmp_path) as bandit:
+        for k in ids:
+            bandit.choose({"k": k, "vector": vector})
+    (file,) = tmp_path.glob("*.jsonl")
+    rows = [json.loads(line)["context"] for line in file.read_text().splitlines()]
+    assert [row["k"] for row in rows] == [2**63 + 5, str(2**70 + 1), 2**60 + 1]
+    assert all(row["vector"] == vector.tolist() for row in rows)
 
 
 def test_two_columns_of_one_name_are_refused():
