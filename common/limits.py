@@ -17,10 +17,12 @@ MAX_EXPERIMENT_AGENTS = 100_000
 # Entries of a world's feature table, which every agent holds: 2 GiB of doubles.
 MAX_TABLE_ENTRIES = 2**28
 # Of a schema: fields; categories of one field; numbers and categories in all; non-linear features.
-MAX_FIELDS = 256
+MAX_FIELDS = 1024
 MAX_CATEGORIES = 256
 MAX_LINEAR = 512
 MAX_SIZE = 512
+MAX_FIELDS_IN_FORMAT_1 = 256
+MAX_VECTOR_LENGTH = 4096
 MAX_SCHEMA_BYTES = 2**20
 # Actions with a model of their own; and those on offer at once, if attributes describe them.
 MAX_NAMED_ACTIONS = 1000

@@ -140,7 +140,12 @@ def _schema(context: dict[str, Any], actions: Sequence[str], experiment: Options
             raise InputError(f"{experiment.data} has no context column {name!r}{hint}")
         unused = context.keys() - given.fields.keys()
         return Schema(
-            given.fields, actions, size=given.size, seed=given.seed, ignore=sorted(unused)
+            given.fields,
+            actions,
+            size=given.size,
+            seed=given.seed,
+            ignore=sorted(unused),
+            format_version=given.format_version,
         )
     rows = min(SAMPLE, min(map(len, context.values()), default=1))
     sample = [{name: values[row] for name, values in context.items()} for row in range(rows)]

@@ -1,37 +1,51 @@
-"""The kinds of field. Each turns a value into a few centred numbers."""
+"""The kinds of field. Each turns a value into a few centred numbers, into tokens, or both."""
 
 import math
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Any, ClassVar
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.limits import MAX_CATEGORIES, MAX_NAME_LENGTH
 from banditfleet.common.model.statistics import Floats
+from banditfleet.common.schema import draws
 from banditfleet.common.schema.values import (
     FRACTION,
     TRUTH,
     as_category,
+    as_id,
+    as_list,
     as_text,
     as_time,
     is_missing,
     is_number,
+    unwrapped,
 )
+from banditfleet.common.schema.words import folded, text_tokens
 
 # In standard deviations. One wild value must not outweigh a hundred sound ones.
 _CLIP = 5.0
 # The size of a category's indicator, beside a standardised number.
 _INDICATOR = 0.6
 _PLAIN = frozenset({float, int, np.float64})
+# A vector writes at most this many numbers, which together weigh as much as this many fields.
+_VECTOR_WIDTH = 64
+_VECTOR_VARIANCE = 8
+# The levels of a number's `quantiles`.
+QUANTILE_LEVELS = np.linspace(0.02, 0.98, 9)
 
 # It gives packed numbers, which join far quicker than lists do. It raises InputError for a value of
 # the wrong type.
 Writer = Callable[[Any], bytes]
+# It gives a value's distinct tokens, and none for a missing value. It raises InputError likewise.
+Tokenizer = Callable[[Any], Sequence[str]]
 
 
 def packed(numbers: Sequence[float]) -> bytes:
@@ -48,6 +62,15 @@ class Field(ABC):
 
     @abstractmethod
     def writer(self, name: str) -> Writer: ...
+
+    def tokenizer(self, name: str) -> Tokenizer | None:
+        """Each token earns a sparse effect. None if this kind of field has no tokens."""
+        return None
+
+    @property
+    def local(self) -> bool:
+        """Whether its sparse effects never leave the site."""
+        return False
 
     def column(self, write: Writer, values: Sequence[Any]) -> Floats:
         cells = values.tolist() if _is_array(values, "biufO") else values  # type: ignore[attr-defined]
@@ -71,11 +94,15 @@ class Field(ABC):
 
 @dataclass(frozen=True)
 class Category(Field):
-    """`shares` are how often each value occurs; equal if omitted. Any other value is "other"."""
+    """`shares` are how often each value occurs; equal if omitted.
+
+    Every value that is not among `values` writes the same numbers, and is told apart by its token.
+    """
 
     kind: ClassVar[str] = "category"
     values: tuple[str, ...]
     shares: tuple[float, ...] = ()
+    local: bool = False
 
     @property
     def variances(self) -> list[float]:
@@ -84,22 +111,44 @@ class Category(Field):
     def writer(self, name: str) -> Writer:
         off = [-_INDICATOR * share for share in self._shares()]
         other = packed(off)
-        name_of = as_category if any(map(FRACTION.fullmatch, self.values)) else as_text
-        rows = {
+        read = self._reader(name)
+        rows: dict[str | None, bytes] = {
             value: packed([*off[:i], off[i] + _INDICATOR, *off[i + 1 :]])
             for i, value in enumerate(self.values)
         }
 
         def write(value: Any) -> bytes:
-            if type(value) is not str:
-                if is_missing(value):
-                    return other
-                if (text := name_of(value)) is None:
-                    raise _wrong(name, "a category: text or a whole number", value)
-                value = text
-            return rows.get(value, other)
+            if type(value) is str and value in rows:
+                return rows[value]
+            return rows.get(read(value), other)
 
         return write
+
+    def tokenizer(self, name: str) -> Tokenizer:
+        read, listed = self._reader(name), frozenset(self.values)
+
+        def tokens(value: Any) -> Sequence[str]:
+            if type(value) is str and value in listed:
+                return ()
+            text = read(value)
+            return () if text is None or text in listed else (folded(text),)
+
+        return tokens
+
+    def _reader(self, name: str) -> Callable[[Any], str | None]:
+        """Gives the listed value that a value stands for, or else its own text. None if missing."""
+        name_of = as_category if any(map(FRACTION.fullmatch, self.values)) else as_text
+        listed, spellings = frozenset(self.values), Counter(map(folded, self.values))
+        by_folded = {folded(value): value for value in listed if spellings[folded(value)] == 1}
+
+        def read(value: Any) -> str | None:
+            if is_missing(value):
+                return None
+            if (text := name_of(value)) is None:
+                raise _wrong(name, "a category: text or a whole number", value)
+            return text if text in listed else by_folded.get(folded(text), text)
+
+        return read
 
     def _shares(self) -> Sequence[float]:
         return self.shares or [1 / len(self.values)] * len(self.values)
@@ -111,6 +160,7 @@ class Number(Field):
 
     missing: the share of rows that lack it. Above 0, being missing is a feature too.
     values, shares: whole numbers that may be mere codes, and so are categories as well.
+    quantiles: the raw values at `QUANTILE_LEVELS`, between which its curve may bend.
     """
 
     kind: ClassVar[str] = "number"
@@ -120,6 +170,12 @@ class Number(Field):
     missing: float = 0.0
     values: tuple[str, ...] = ()
     shares: tuple[float, ...] = ()
+    quantiles: tuple[float, ...] = ()
+
+    @property
+    def curved(self) -> bool:
+        """Whether a curve could add to a straight line, which fits any two values exactly."""
+        return not self.quantiles or len(set(self.quantiles)) > 2
 
     @property
     def variances(self) -> list[float]:
@@ -157,9 +213,14 @@ class Number(Field):
         numbers = np.asarray(values, np.float64)
         if not np.isfinite(numbers).all():
             return super().column(write, values)
+        return self.standardised(numbers)[:, None]
+
+    def standardised(self, values: Floats) -> Floats:
+        """The first number that the writer gives for each of these raw values."""
+        numbers = np.asarray(values, np.float64)
         if self.knee:
             numbers = np.log1p(np.maximum(numbers, 0) / self.knee)
-        return np.clip((numbers - self.mean) * (1 / self.sd), -_CLIP, _CLIP)[:, None]
+        return np.clip((numbers - self.mean) * (1 / self.sd), -_CLIP, _CLIP)
 
 
 @dataclass(frozen=True)
@@ -185,10 +246,15 @@ class Boolean(Field):
 
 @dataclass(frozen=True)
 class Time(Field):
-    """The hour and the season as points on circles, and the weekday as a category."""
+    """The hour and the season as points on circles, and the weekday as a category.
+
+    zone: the IANA name of the zone whose clock counts. A value that states no offset is taken to be
+        in it. With no zone, each value is read by the clock that it is written in.
+    """
 
     kind: ClassVar[str] = "time"
     _WEEKDAYS: ClassVar[Category] = Category(tuple("0123456"))
+    zone: str = ""
 
     @property
     def variances(self) -> list[float]:
@@ -197,12 +263,18 @@ class Time(Field):
     def writer(self, name: str) -> Writer:
         weekday = self._WEEKDAYS.writer(name)
         days = [(1.5 * np.frombuffer(weekday(day))).tobytes() for day in range(7)]
+        zone = ZoneInfo(self.zone) if self.zone else None
 
         def write(value: Any) -> bytes:
             if is_missing(value):
                 return packed([0] * 11)
             if (time := as_time(value)) is None:
                 raise _wrong(name, "a datetime, or text like 2026-01-31T14:00", value)
+            if zone and time.tzinfo:
+                try:
+                    time = time.astimezone(zone)
+                except OverflowError:
+                    raise _wrong(name, "a time within the years 1 to 9999", value) from None
             hour = (time.hour + time.minute / 60) * math.tau / 24
             season = time.timetuple().tm_yday * math.tau / 365.25
             circles = math.cos(hour), math.sin(hour), math.cos(season), math.sin(season)
@@ -215,62 +287,142 @@ class Time(Field):
         return self._table(write, values)
 
 
-_KINDS: dict[str, Any] = {kind.kind: kind for kind in (Number, Category, Boolean, Time)}
+class _Sparse(Field):
+    """A field that has only tokens, and writes no numbers."""
+
+    @property
+    def variances(self) -> list[float]:
+        return []
+
+    def writer(self, name: str) -> Writer:
+        return lambda value: b""
+
+    def column(self, write: Writer, values: Sequence[Any]) -> Floats:
+        return np.zeros((len(values), 0))
 
 
-def field_from(name: str, given: Any) -> Field:
-    """From a schema file's entry: a table, the name of a type, or a list of categories."""
-    where = f"field {checks.label('a field name', name)!r}"
-    if isinstance(given, str):
-        given = {"type": given}
-    elif isinstance(given, list | tuple):
-        given = {"type": "category", "values": given}
-    if not isinstance(given, Mapping):
-        raise InputError(f"{where} must be a table, a type or a list, not {given!r:.60}")
-    keys = dict(given)
-    kind = _KINDS[checks.one_of(f"the type of {where}", keys.pop("type", None), _KINDS)]
-    if (
-        kind is Number
-        and keys.keys() >= {"low", "high"}
-        and not keys.keys() & {"mean", "sd", "knee"}
-    ):
-        low, high = (checks.number(f"{end} of {where}", keys.pop(end)) for end in ("low", "high"))
-        if not low < high:
-            raise InputError(f"low must be below high in {where}")
-        keys |= {"mean": (low + high) / 2, "sd": (high - low) / 4}
-    known = [part.name for part in fields(kind)]
-    for key in keys.keys() - known:
-        raise InputError(f"{where} cannot have {key!r}{checks.suggestion(str(key), known)}")
-    if kind is Number and not keys.keys() >= {"mean", "sd"}:
-        raise InputError(f"{where} needs mean and sd, or low and high")
-    if kind is Category and not keys.get("values"):
-        raise InputError(f"{where} needs values")
-    clean = {key: _checked_key(key, f"{key} of {where}", value) for key, value in keys.items()}
-    if len(clean.get("shares", ())) not in (0, len(clean.get("values", ()))):
-        raise InputError(f"{where} needs one share for each value")
-    made: Field = kind(**clean)
-    return made
+@dataclass(frozen=True)
+class Id(_Sparse):
+    """Any number of values, and new ones at any time. A value's exact text is its one token."""
+
+    kind: ClassVar[str] = "id"
+    local: bool = False
+
+    def tokenizer(self, name: str) -> Tokenizer:
+        def tokens(value: Any) -> Sequence[str]:
+            if type(value) is str:
+                return (value,)
+            if is_missing(value):
+                return ()
+            if (text := as_id(value)) is None:
+                raise _wrong(name, "an id: text, a whole number, a UUID or bytes", value)
+            return (text,)
+
+        return tokens
 
 
-def _checked_key(key: str, name: str, value: Any) -> Any:
-    if key not in ("values", "shares"):
-        if isinstance(value, bool):
-            raise InputError(f"{name} must be a number, not {value}")
-        if key == "sd" or (key == "knee" and value):
-            return checks.positive(name, value)
-        return checks.number(name, value, *((0, 1) if key == "missing" else ()))
-    if not isinstance(value, list | tuple):
-        raise InputError(f"{name} must be a list, not {value!r:.60}")
-    if len(value) > MAX_CATEGORIES:
-        raise InputError(f"{name} has {len(value)} entries; the limit is {MAX_CATEGORIES}")
-    if key == "shares":
-        return tuple(checks.number(name, share, 0, 1) for share in value)
-    texts = tuple(map(as_text, value))
-    if len({*texts}) < len(texts) or any(t is None or len(t) > MAX_NAME_LENGTH for t in texts):
-        raise InputError(
-            f"{name} must be distinct whole numbers, or texts of up to {MAX_NAME_LENGTH} characters"
-        )
-    return texts
+@dataclass(frozen=True)
+class Tags(_Sparse):
+    """A set of labels, each of which is a token."""
+
+    kind: ClassVar[str] = "tags"
+    local: bool = False
+
+    def tokenizer(self, name: str) -> Tokenizer:
+        def tokens(value: Any) -> Sequence[str]:
+            if is_missing(value):
+                return ()
+            lone = unwrapped(value)
+            if (tags := [lone] if isinstance(lone, str) else as_list(value)) is not None:
+                texts = [as_text(tag) for tag in tags if not is_missing(tag)]
+                if None not in texts:
+                    return sorted({folded(text) for text in texts if text} - {""})
+            raise _wrong(name, "tags: a list of texts or whole numbers", value)
+
+        return tokens
+
+
+@dataclass(frozen=True)
+class Text(_Sparse):
+    """Free text, whose words are its tokens."""
+
+    kind: ClassVar[str] = "text"
+    local: bool = False
+
+    def tokenizer(self, name: str) -> Tokenizer:
+        def tokens(value: Any) -> Sequence[str]:
+            if isinstance(text := unwrapped(value), str):
+                return text_tokens(text)
+            if is_missing(value):
+                return ()
+            raise _wrong(name, "text", value)
+
+        return tokens
+
+
+@dataclass(frozen=True)
+class Vector(Field):
+    """An embedding: a list of `length` numbers that share one unit.
+
+    mean: subtracted from each vector.
+    scale: the root mean squared norm of the centred vectors. With none, each is scaled to norm 1.
+    """
+
+    kind: ClassVar[str] = "vector"
+    length: int
+    mean: tuple[float, ...] = ()
+    scale: float = 0.0
+    local: bool = False
+
+    @property
+    def variances(self) -> list[float]:
+        width = min(self.length, _VECTOR_WIDTH)
+        return [min(self.length, _VECTOR_VARIANCE) / width] * width
+
+    def reader(self, name: str) -> Callable[[Any], Floats | None]:
+        """Gives all the coordinates, centred and scaled to a norm of about 1. None if missing."""
+        mean, scale = np.array(self.mean or 0.0), self.scale
+
+        def read(value: Any) -> Floats | None:
+            if is_missing(value):
+                return None
+            if isinstance(value, str | bytes | Mapping | Set) or not hasattr(value, "__len__"):
+                raise _wrong(name, f"a list of {self.length} numbers", value)
+            given = checks.floats(f"field {name!r}", value)
+            if given.shape != (self.length,):
+                found = len(given) if given.ndim == 1 else f"shape {given.shape}"
+                raise InputError(f"field {name!r} must have {self.length} numbers, not {found}")
+            checks.squared_size(f"field {name!r}", given)
+            centred = given - mean
+            norm = math.sqrt(centred @ centred)
+            return centred / (max(scale, norm / _CLIP) if scale else norm or 1.0)
+
+        return read
+
+    def writer(self, name: str) -> Writer:
+        read, variances = self.reader(name), self.variances
+        absent = packed([0.0] * len(variances))
+        projection = _projection(self.length) if self.length > _VECTOR_WIDTH else None
+        # The coordinates of a vector of norm 1 have a variance of 1 in all, and its projections
+        # have a variance of 1 each.
+        gain = math.sqrt(sum(variances) if projection is None else variances[0])
+
+        def write(value: Any) -> bytes:
+            if (vector := read(value)) is None:
+                return absent
+            return (gain * (vector if projection is None else vector @ projection)).tobytes()
+
+        return write
+
+    def column(self, write: Writer, values: Sequence[Any]) -> Floats:
+        return self._table(write, values)
+
+
+@lru_cache(maxsize=8)
+def _projection(length: int) -> Floats:
+    """A random projection with entries of ±1 (Achlioptas 2003), the same at every site."""
+    levels = draws.uniform(length, "vector projection", length, _VECTOR_WIDTH)
+    return np.where(levels < 0.5, -1.0, 1.0)
 
 
 def _is_array(values: Sequence[Any], kinds: str) -> bool:

@@ -97,7 +97,8 @@ def _numeric(name: str, values: list[Any], rows: int) -> Field | str:
         if _ID.search(name) or _CODE.search(name):
             return _category(counts, rows)
         if 2 < distinct <= min(_MAX_CODES, len(values) / 5):
-            codes = vars(_category(counts, rows))
+            coded = vars(_category(counts, rows))
+            codes = {key: coded[key] for key in ("values", "shares")}
 
     knee, centred = 0.0, numbers - numbers.mean()
     if distinct > 2 and numbers.min() >= 0 and np.mean((centred / centred.std()) ** 3) > _SKEWED:

@@ -12,9 +12,16 @@ from typing import Any, Self
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.limits import MAX_FIELDS, MAX_LINEAR, MAX_NAMED_ACTIONS, MAX_SIZE
+from banditfleet.common.limits import (
+    MAX_FIELDS,
+    MAX_FIELDS_IN_FORMAT_1,
+    MAX_LINEAR,
+    MAX_NAMED_ACTIONS,
+    MAX_SIZE,
+)
 from banditfleet.common.schema.actions import Actions, read_actions
-from banditfleet.common.schema.fields import Field, field_from
+from banditfleet.common.schema.entries import field_from, format_needed
+from banditfleet.common.schema.fields import Field
 from banditfleet.common.schema.frames import category_columns
 from banditfleet.common.schema.inference import infer_field
 from banditfleet.common.schema.values import as_columns, as_plain, is_missing
@@ -22,11 +29,11 @@ from banditfleet.common.storage.files import replacing
 from banditfleet.common.tables.text import read_toml
 
 _log = logging.getLogger("banditfleet")
-_FORMAT_VERSION = 1
+_NEWEST_FORMAT = 2
 DEFAULT_SIZE = 64
 # Inference reads this many rows at most, spread evenly over those that it is given.
 _SAMPLE = 10_000
-_KEYS = ("fields", "actions", "attributes", "size", "seed", "ignore")
+_KEYS = ("fields", "actions", "attributes", "size", "seed", "ignore", "format_version")
 
 
 class Schema:
@@ -39,6 +46,7 @@ class Schema:
     size: the number of non-linear features. With 0 the model is plain linear, and cheapest to send.
     seed: fixes those features.
     ignore: fields that rows may have, and that are not used.
+    format_version: 2 gives numbers curves. A type or key that format 1 lacks implies it.
     """
 
     def __init__(
@@ -50,9 +58,18 @@ class Schema:
         size: int = DEFAULT_SIZE,
         seed: int = 0,
         ignore: Iterable[str] = (),
+        format_version: int = 1,
     ) -> None:
         self._fields = _read_fields("fields", fields)
         self._attributes = _read_fields("attributes", {} if attributes is None else attributes)
+        self._format_version = max(
+            [
+                checks.format_version("the schema", format_version, _NEWEST_FORMAT),
+                *map(format_needed, [*self._fields.values(), *self._attributes.values()]),
+            ]
+        )
+        for what, part in (("fields", self._fields), ("attributes", self._attributes)):
+            _check_size(what, part, self._format_version)
         self._size = checks.integer("size", size, 0, MAX_SIZE)
         self._seed = checks.integer("seed", seed, 0)
         self._ignored = tuple(_names("ignore", ignore))
@@ -125,7 +142,7 @@ class Schema:
 
     def __str__(self) -> str:
         """The text of its file."""
-        head = {"format_version": _FORMAT_VERSION, "size": self._size, "seed": self._seed}
+        head = {"format_version": self._format_version, "size": self._size, "seed": self._seed}
         tables: dict[str, Mapping[str, Any]] = {
             name: {key: field.plain() for key, field in part.items()}
             for name, part in (("fields", self._fields), ("attributes", self._attributes))
@@ -155,6 +172,7 @@ class Schema:
                 "Describe them by attributes instead"
             )
         writers = {name: field.writer(name) for name, field in self._attributes.items()}
+        tokenizers = {name: field.tokenizer(name) for name, field in self._attributes.items()}
         plain: Actions = {}
         for name, described in actions.items():
             if (described is None) == bool(writers):
@@ -164,7 +182,9 @@ class Schema:
             given = {k: v for k, v in (described or {}).items() if k in writers}
             for key, value in given.items():
                 writers[key](value)
-            kept = {key: as_plain(value) for key, value in given.items() if not is_missing(value)}
+                if tokenizer := tokenizers[key]:
+                    tokenizer(value)
+            kept = {key: _for_file(value) for key, value in given.items() if not is_missing(value)}
             plain[name] = kept if writers else None
         return plain
 
@@ -177,6 +197,7 @@ class Contents:
         self.attributes = MappingProxyType(schema._attributes)
         self.actions = MappingProxyType(schema._actions)
         self.size, self.seed, self.ignored = schema._size, schema._seed, schema._ignored
+        self.format_version = schema._format_version
 
 
 @lru_cache(maxsize=16)
@@ -192,7 +213,7 @@ def difference(held: Schema, given: Schema) -> str | None:
     ours, theirs = Contents(held), Contents(given)
     found = [
         f"{key} = {a}, not {b}"
-        for key in ("size", "seed")
+        for key in ("format_version", "size", "seed")
         if (a := getattr(ours, key)) != (b := getattr(theirs, key))
     ]
     for noun in ("field", "attribute"):
@@ -219,8 +240,8 @@ def refuse_unknown(
 
 
 def _arguments(table: dict[str, Any]) -> dict[str, Any]:
-    if (version := table.pop("format_version", 1)) != _FORMAT_VERSION:
-        raise InputError(f"the schema has format {version!r}, which this release cannot read")
+    # First, because a newer format may have keys that this release does not know.
+    checks.format_version("the schema", table.get("format_version", 1), _NEWEST_FORMAT)
     for key in table.keys() - _KEYS:
         raise InputError(f"unknown key {key!r}{checks.suggestion(key, _KEYS)}")
     if "actions" not in table:
@@ -255,15 +276,28 @@ def _read_fields(what: str, given: Any) -> dict[str, Field]:
     if not isinstance(given, Mapping):
         raise InputError(f"{what} must be a table, not {given!r:.60}")
     _check_count(len(given))
-    fields = {
+    return {
         name: field_from(name, entry.plain() if isinstance(entry, Field) else entry)
         for name, entry in given.items()
     }
+
+
+def _check_size(what: str, fields: Mapping[str, Field], format_version: int) -> None:
+    if format_version == 1 and len(fields) > MAX_FIELDS_IN_FORMAT_1:
+        raise InputError(
+            f"there are {len(fields)} fields; the limit is {MAX_FIELDS_IN_FORMAT_1}, "
+            f"or {MAX_FIELDS} with format_version = 2"
+        )
     if (width := sum(len(field.variances) for field in fields.values())) > MAX_LINEAR:
         raise InputError(
             f"the {what} have {width} numbers and categories in all; the limit is {MAX_LINEAR}"
         )
-    return fields
+
+
+def _for_file(value: Any) -> Any:
+    """An attribute's value as TOML can hold it, which has no way to write a missing tag."""
+    plain = as_plain(value)
+    return [entry for entry in plain if entry is not None] if isinstance(plain, list) else plain
 
 
 def _names(what: str, given: Any) -> list[str]:

@@ -71,6 +71,23 @@ def as_category(value: Any) -> str | None:
     return repr(float(value)) if text is None and is_number(value) else text
 
 
+def as_id(value: Any) -> str | None:
+    """An id's exact text: that of a category, or of bytes. None if it cannot be one."""
+    if isinstance(value, bytes | bytearray):
+        return value.decode(errors="backslashreplace")
+    return as_text(value)
+
+
+def as_list(value: Any) -> list[Any] | None:
+    """The entries of a list, a tuple, a set or an array. None for anything else."""
+    if isinstance(value, list | tuple | set | frozenset):
+        return list(value)
+    for method in ("tolist", "to_list", "to_pylist"):
+        if hasattr(value, method):
+            return found if isinstance(found := getattr(value, method)(), list) else None
+    return None
+
+
 def as_time(value: Any) -> datetime | None:
     """The clock time as it is written, in whatever zone."""
     if isinstance(value, Enum):
@@ -101,14 +118,14 @@ def as_plain(value: Any) -> Any:
         return sorted(map(as_plain, value), key=str)
     if isinstance(value, np.ndarray):
         return as_plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [as_plain(item) for item in value]
+    if (items := as_list(value)) is not None:
+        return [as_plain(item) for item in items]
     if time := as_time(value):
         return time.isoformat()
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if not is_number(value):
-        return as_text(value) or value
+        return value if (text := as_id(value)) is None else text
     if isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, Decimal) and abs(value) > _EXACT_IN_FLOAT and as_text(value):

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from banditfleet.common.errors import InputError
-from banditfleet.common.limits import MAX_FIELDS, MAX_NAME_LENGTH, MAX_VALUE
+from banditfleet.common.limits import MAX_FIELDS_IN_FORMAT_1, MAX_NAME_LENGTH, MAX_VALUE
 from banditfleet.common.schema.values import rows_at
 from banditfleet.experiments.evaluation.logs import Action, Log, as_column
 
@@ -161,7 +161,7 @@ def _columns(examples: Sequence[Features], notes: list[str]) -> dict[str, Any]:
             words[name][row] = listed
     for group, by_row in words.items():
         _add_words(group, by_row, cells, blanks)
-    kept = sorted(cells, key=lambda name: -len(cells[name]))[:MAX_FIELDS]
+    kept = sorted(cells, key=lambda name: -len(cells[name]))[:MAX_FIELDS_IN_FORMAT_1]
     if len(kept) < len(cells):
         notes.append(f"Of {len(cells):,} features, the {len(kept)} commonest are used.")
     columns = {}

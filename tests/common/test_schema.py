@@ -159,7 +159,7 @@ def test_a_forecast_gives_the_mean_of_the_features():
         ("actions = []", "no actions"),
         ('actions = "ab"', "must be a list"),
         ('actions = ["a", "a"]', "listed twice"),
-        ("format_version = 2", "format 2"),
+        ("format_version = 3", "format 3.*upgrade"),
         ('actions = ["a"]\nsiz = 3', "did you mean 'size'"),
         ('actions = ["a"]\nsize = 100000', "at most 512"),
         ('actions = ["a"]\nfields.x = "numbr"', "type of field 'x' must be one of"),
