@@ -158,6 +158,7 @@ class Client:
             raise InputError(f"a value cannot be sent as JSON: {error}") from None
         pause, cause = 0.0, ""
         while True:
+            had_little_time = deadline - time.monotonic() < self._timeout / 2
             try:
                 answer = self._connections.post(f"{self._path}/v1/{name}", data, deadline)
                 return result_of(answer, self._url, expected_keys)
@@ -167,7 +168,7 @@ class Client:
                 raise RefusedError(f"cannot trust {self._url}: {error.verify_message}") from None
             except (OSError, http.client.HTTPException) as error:
                 # A last try that the deadline cut off says less than the one before it.
-                if not (cause and isinstance(error, TimeoutError)):
+                if not (cause and had_little_time and isinstance(error, TimeoutError)):
                     cause = one_line(error)[:200] or type(error).__name__
                 wait = pause
                 # The others have been idle for longer, or date from before a restart too.

@@ -90,16 +90,17 @@ class Gate:
             raise _RefusalError(401, str(error), (b"www-authenticate", scheme)) from None
 
     async def _await_turn(self) -> None:
-        busy = 503, "the service is overloaded: try again", (b"retry-after", b"1")
+        busy = 503, "the service is overloaded: try again"
         if self._waiting >= MAX_WAITING:
-            raise _RefusalError(*busy)
+            # A burst passes in milliseconds. A whole second would outlast most callers' timeouts.
+            raise _RefusalError(*busy, (b"retry-after", b"0"))
         self._waiting, arrived = self._waiting + 1, time.monotonic()
         try:
             await asyncio.sleep(0)
         finally:
             self._waiting -= 1
         if time.monotonic() - arrived > MAX_WAIT:
-            raise _RefusalError(*busy)
+            raise _RefusalError(*busy, (b"retry-after", b"1"))
 
 
 async def _body(headers: dict[str, str], receive: Receive, limit: int) -> bytes:

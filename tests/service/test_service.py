@@ -239,7 +239,9 @@ def test_overload_is_refused_and_passes(spawn):
     for caller in callers:
         caller.sendall(request + b"Content-Length: %d\r\n\r\n%s" % (len(body), body))
     service.process.send_signal(signal.SIGCONT)
-    answers = Counter(int(caller.recv(1000).split()[1]) for caller in callers)
+    heads = [caller.recv(1000) for caller in callers]
+    answers = Counter(int(head.split()[1]) for head in heads)
+    assert sum(b"retry-after: 0" in head for head in heads) >= 300 - 150
     assert answers.keys() == {200, 503}
     assert service.status()["pending"] == answers[200] <= 150
     assert service.post("choose", context={})["action"]
