@@ -10,7 +10,7 @@ from typing import Any, NoReturn, Self, Unpack, cast
 from banditfleet.agent._options import BanditOptions, ConnectedBanditOptions, checked, shows_options
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.decider import Batch, Decider
-from banditfleet.agent.decisions.log import DecisionLog
+from banditfleet.agent.decisions.log import DecisionLog, local_model_name
 from banditfleet.agent.decisions.rollout import Rollout
 from banditfleet.agent.inputs.rows import Rows
 from banditfleet.agent.runtime.connection import Connection
@@ -260,10 +260,12 @@ class Bandit:
         loaded: Saved | None = None,
     ) -> None:
         self._rollout = rollout = Rollout(options)
-        rollout.check(cast(Schema, spec.schema))
+        schema = cast(Schema, spec.schema)
+        rollout.check(schema)
         self._log = None
         if folder := options["decision_log"]:
-            self._log = DecisionLog(Path(folder), options["log_bytes"], rollout.shadow)
+            model = connection.joining.model if connection else local_model_name(schema)
+            self._log = DecisionLog(Path(folder), options["log_bytes"], rollout.shadow, model)
         on_close = self._log.outcome if self._log else None
         runtime = Runtime(self, spec, options, connection, loaded, on_close, rollout.trial)
         self._runtime = runtime

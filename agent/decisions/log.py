@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
+from hashlib import sha256
 from io import FileIO
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import orjson
 
 from banditfleet.agent.decisions.choice import Choice
@@ -20,39 +20,46 @@ from banditfleet.agent.inputs.rows import Offer
 from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.forecast import Forecast, to_plain
 from banditfleet.common.limits import MAX_VALUE
-from banditfleet.common.schema.values import as_plain, as_time, is_missing, is_number, unwrapped
+from banditfleet.common.schema.schema import Contents, Schema
+from banditfleet.common.schema.values import as_plain
 
 _log = logging.getLogger("banditfleet")
 FORMAT_VERSION = 1
 _FILES = "decisions-*.jsonl"
 # Bytes that are read at a time, going back from a file's end to its last whole line.
 _TAIL = 2**16
-# orjson writes whole numbers of 64 bits, signed or not.
-_JSON_INTEGERS = range(-(2**63), 2**64)
+# What orjson writes and reads exactly.
+_LEAST_INTEGER, _GREATEST_INTEGER = -(2**63), 2**64 - 1
+# Lists that are nested deeper are logged as text.
+_DEEPEST_LIST = 8
 _OPTIONS = orjson.OPT_APPEND_NEWLINE | orjson.OPT_PASSTHROUGH_DATACLASS
 
 
-def _plain(value: Any) -> Any:
+def local_model_name(schema: Schema) -> str:
+    """For a Bandit that is in no fleet. Those with the same fields and actions have one name."""
+    contents = Contents(schema)
+    names = sorted(contents.fields), sorted(contents.attributes or contents.actions)
+    return f"local-{sha256(repr(names).encode()).hexdigest()[:8]}"
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
     """A stand-in for a value that JSON cannot hold. An ignored field may have any value."""
     if isinstance(value, Forecast):
         return to_plain(value)
-    if is_missing(value := unwrapped(value)):
-        return None
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, np.ndarray | set | frozenset):
+    try:
         value = as_plain(value)
-    if isinstance(value, list | tuple):
-        # No field takes a list of lists, which might even hold itself.
-        return [_plain(str(item) if isinstance(item, list | tuple) else item) for item in value]
-    if is_number(value) and abs(value) <= MAX_VALUE:
-        number = as_plain(value)
-        if type(number) is not int or number in _JSON_INTEGERS:
-            return number
-        # A round amount such as 1e25 loses nothing as a float, but an id would merge with others.
-        return float(number) if Decimal(repr(float(number))) == number else str(number)
-    moment = None if isinstance(value, str) else as_time(value)
-    return moment.isoformat() if moment else str(value).encode(errors="replace").decode()
+        if isinstance(value, list) and depth < _DEEPEST_LIST:
+            return [_plain(item, depth + 1) for item in value]
+        if value is None or isinstance(value, float):
+            return value
+        if isinstance(value, int) and _LEAST_INTEGER <= value <= _GREATEST_INTEGER:
+            return value
+        if isinstance(value, int) and abs(value) <= MAX_VALUE:
+            # A round amount such as 1e25 loses nothing as a float. An id would merge with others.
+            return float(value) if Decimal(repr(float(value))) == value else str(value)
+        return str(value).encode(errors="replace").decode()
+    except (OverflowError, RecursionError, ValueError):
+        return f"<{type(value).__name__}>"
 
 
 def _line(record: dict[str, Any]) -> bytes:
@@ -68,8 +75,8 @@ def _line(record: dict[str, Any]) -> bytes:
 class DecisionLog:
     """Each process writes a file of its own, which it locks. A fault here stops no decision."""
 
-    def __init__(self, folder: Path, most_bytes: int, shadow: bool) -> None:
-        self._shadow = shadow
+    def __init__(self, folder: Path, most_bytes: int, shadow: bool, model: str) -> None:
+        self._shadow, self._model = shadow, model
         self._folder, self._most_bytes = folder.absolute(), most_bytes
         self._file: FileIO | None = None
         self._pid, self._size, self._failing = os.getpid(), 0, False
@@ -89,6 +96,7 @@ class DecisionLog:
         record = {
             "format_version": FORMAT_VERSION,
             "type": "decision",
+            "model": self._model,
             "site": site,
             "time": self._stamp(now),
             "id": choice.id,
@@ -117,6 +125,7 @@ class DecisionLog:
         record = {
             "format_version": FORMAT_VERSION,
             "type": "reward",
+            "model": self._model,
             "site": site,
             "time": self._stamp(time.time()),
             "id": key,

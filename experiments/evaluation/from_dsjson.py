@@ -5,17 +5,18 @@ numbers from 1, the played one first, and `p` has their probabilities in the sam
 `_label_*` keys repeat that for the played action, and add its cost.
 """
 
+import json
 import math
+import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import orjson
-
 from banditfleet.common.errors import InputError
-from banditfleet.experiments.evaluation.log_files import LogFormat, lines_of
+from banditfleet.common.schema.values import is_missing
+from banditfleet.experiments.evaluation.log_files import LogFormat, text_of
 from banditfleet.experiments.evaluation.logs import Log
 from banditfleet.experiments.evaluation.times import iso_times
 from banditfleet.experiments.evaluation.vw_examples import (
@@ -31,6 +32,7 @@ _REPEATED = "events repeat an earlier EventId, and are left out"
 _SAMPLED = "events were sampled (pdrop): each counts once, whatever its chance of being logged"
 # Personalizer adds this namespace to each action, with its id and a constant.
 _IDENTITY = "i"
+_OBJECT_START = re.compile(r"[^\s,\[\]]")
 
 
 def read_dsjson(files: Iterable[Path], encoding: str | None) -> Log:
@@ -38,14 +40,14 @@ def read_dsjson(files: Iterable[Path], encoding: str | None) -> Log:
     times: list[str] = []
     seen: set[tuple[str, str]] = set()
     for file in files:
-        for number, line in enumerate(lines_of(file, encoding), 1):
-            if not line.strip():
+        for number, event in _objects(text_of(file, encoding)):
+            if not isinstance(event, dict):
+                examples.damaged(file, number, "it is not a whole JSON object")
+                continue
+            # Personalizer writes checkpoints between the events.
+            if "PartitionId" in event:
                 continue
             try:
-                event = orjson.loads(line)
-                # Personalizer writes its checkpoints between the events, as lists.
-                if isinstance(event, list):
-                    continue
                 if "_outcomes" in event:
                     raise InputError(
                         f"{file}, line {number}: this is a log of decisions with several slots, "
@@ -64,24 +66,37 @@ def read_dsjson(files: Iterable[Path], encoding: str | None) -> Log:
                     times.append(identity[1])
             except InputError:
                 raise
-            except orjson.JSONDecodeError:
-                examples.damaged(file, number, "it is not a whole JSON object")
-            except ValueError as error:
+            except (ValueError, OverflowError) as error:
                 examples.damaged(file, number, error)
             except (LookupError, TypeError, AttributeError, RecursionError):
                 examples.damaged(file, number, "it is not shaped like an event")
     return replace(examples.log(), times=iso_times(times))
 
 
+def _objects(text: str) -> Iterator[tuple[int, Any]]:
+    """Each with its line's number, or None for a damaged line. They may be indented or in lists."""
+    decoder, position, line = json.JSONDecoder(), 0, 1
+    while found := _OBJECT_START.search(text, position):
+        start = found.start()
+        line += text.count("\n", position, start)
+        try:
+            value, position = decoder.raw_decode(text, start)
+        except (ValueError, RecursionError):
+            value, position = None, text.find("\n", start) + 1 or len(text)
+        yield line, value
+        line += text.count("\n", start, position)
+
+
 def _add_event(examples: Examples, event: dict[str, Any]) -> None:
     # In the format of `vw --json`, the context is not under a key of its own.
     context = event["c"] if isinstance(event.get("c"), dict) else event
-    ranking = event.get("a") if context is not event else None
+    ranking = list(map(_whole, event.get("a") or ())) if context is not event else []
     played = event.get("_labelIndex")
     if played is None:
         if not (number := event.get("_label_Action") or (ranking or [None])[0]):
             raise ValueError("it does not say which action was played")
-        played = number - 1
+        played = _whole(number) - 1
+    played = _whole(played)
     items = context.get("_multi") or [{}] * max(ranking or [0])
     # An action that the ranking lacks was excluded from the decision.
     offered = sorted({n - 1 for n in ranking}) if ranking else list(range(len(items)))
@@ -95,7 +110,9 @@ def _add_event(examples: Examples, event: dict[str, Any]) -> None:
     cost = event.get("_label_cost")
     if cost is None:
         # As Personalizer does by default, take the earliest reward.
-        cost = next((-outcome["v"] for outcome in event.get("o") or () if "v" in outcome), None)
+        cost = next(
+            (-float(outcome["v"]) for outcome in event.get("o") or () if "v" in outcome), None
+        )
     examples.add(
         _features(context),
         [_action(position, items[position]) for position in offered],
@@ -108,6 +125,12 @@ def _add_event(examples: Examples, event: dict[str, Any]) -> None:
 
 def _number(value: Any) -> float:
     return math.nan if value is None else float(value)
+
+
+def _whole(value: Any) -> int:
+    if not float(value).is_integer():
+        raise ValueError(f"{value!r:.60} is not an action's number")
+    return int(float(value))
 
 
 def _action(position: int, item: dict[str, Any]) -> tuple[str, Features]:
@@ -143,5 +166,5 @@ def _flatten(path: str, value: Any, fields: dict[str, Any]) -> None:
     elif isinstance(value, list) and any(isinstance(each, dict) for each in value):
         for each in value:
             _flatten(path, each, fields)
-    elif value is not None and value != []:
+    elif not is_missing(value) and value != []:
         fields[sys.intern(path)] = sys.intern(value) if isinstance(value, str) else value

@@ -7,7 +7,7 @@ import math
 import re
 import sys
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,6 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast, from_plain
 from banditfleet.common.limits import MAX_VALUE
-from banditfleet.common.model.statistics import Floats
 from banditfleet.common.tables.text import decode
 from banditfleet.experiments.evaluation.log_files import unpacked
 from banditfleet.experiments.evaluation.logs import Action, Log, as_column
@@ -37,7 +36,7 @@ _Key = tuple[str, str, str]
 
 
 def read_lines(files: Iterable[Path], models: Collection[str]) -> Log:
-    """`models` are those to read. If it is empty, the logs must be of only one."""
+    """`models` are those to read. If it is empty, all are."""
     reader = _Reader(models)
     for file in files:
         data = unpacked(file)
@@ -52,9 +51,10 @@ class _Reader:
         self._wanted = models
         # Decisions by model, wanted or not.
         self._models: Counter[str] = Counter()
-        # For each file that has decisions: the fields and the offers that they have.
-        self._shapes: dict[Path, tuple[set[str], set[int]]] = {}
-        self._shape: tuple[set[str], set[int]] = set(), set()
+        # The fields and the offers that the decisions have, by file and model.
+        self._shapes: defaultdict[tuple[Path, str], tuple[set[str], set[int]]] = defaultdict(
+            lambda: (set(), set())
+        )
         self._actions: dict[tuple[str, str], int] = {}
         self._offers: dict[Any, tuple[int, dict[str, int]]] = {}
         self._codes, self._numbers = array("q"), array("d")
@@ -63,17 +63,17 @@ class _Reader:
         self._chunks: list[tuple[int, dict[str, Any]]] = []
         # Decisions with no reward yet, and rewards whose decision is in a file yet to be read.
         self._open: dict[_Key, int] = {}
-        self._early: dict[_Key, float] = {}
+        self._early: dict[_Key, tuple[float, Any]] = {}
+        self._later_context: dict[int, dict[str, Any]] = {}
         self._damaged: list[str] = []
 
     def read(self, file: Path, lines: Iterable[bytes]) -> None:
-        self._shape = self._shapes[file] = set(), set()
         for number, line in enumerate(lines, 1):
             try:
                 record = orjson.loads(line)
                 version = record["format_version"]
                 if readable := version in _READABLE_VERSIONS:
-                    self._take(record)
+                    self._take(file, record)
             except (
                 ValueError,
                 LookupError,
@@ -91,13 +91,11 @@ class _Reader:
     def log(self) -> Log:
         if not self._times and self._damaged:
             raise InputError(f"{self._damaged[0]}: this is not a line of a decision log")
-        warnings = self._check_models() + self._check_shapes()
+        warnings = self._check_models() or self._check_unnamed_files()
+        self._join_early_rewards()
         self._pack()
         offer, played, suggested = np.array(self._codes).reshape(-1, 3).T
         chances, rewards = np.array(self._numbers).reshape(-1, 2).T
-        for key in self._early.keys() & self._open.keys():
-            rewards[self._open[key]] = self._early.pop(key)
-        self._join_across_upgrade(rewards)
         notes = []
         if self._damaged:
             notes.append(
@@ -111,6 +109,9 @@ class _Reader:
             context[name] = _with_long_integers(np.concatenate(parts))
         actions = [Action(name, json.loads(text)) for name, text in self._actions]
         offers = [np.array([*codes.values()]) for _, codes in self._offers.values()]
+        later_context = np.full(len(played), None)
+        for row, fields in self._later_context.items():
+            later_context[row] = fields
         return Log(
             actions,
             offers,
@@ -124,51 +125,69 @@ class _Reader:
             warnings,
             times=iso_times(self._times),
             context_came_first=True,
+            later_context=later_context,
         )
 
     def _check_models(self) -> list[str]:
-        """Refuses to pool models unasked, and returns warnings of what is pooled."""
+        """Warns of models that are pooled unasked, and refuses those that cannot be one problem."""
         named = sorted(self._models.keys() - {_UNNAMED})
         listed = ", ".join(f"{name!r} ({self._models[name]:,} decisions)" for name in named)
         for name in (name for name in self._wanted if name not in named):
             hint = checks.suggestion(name, named) or f": they have {listed or 'no names':.300}"
             raise InputError(f"the logs have no decision of the model {name!r}{hint}")
+        warnings = []
         if len(named) > 1 and not self._wanted:
-            raise InputError(
-                f"the logs are of {len(named)} models: {listed:.300}. Choose one with --model, or "
-                "repeat it to pool several"
-            )
-        if not (named and (count := self._models[_UNNAMED])):
-            return []
-        fate = "left out" if self._wanted else f"taken to be of {named[0]!r}, as the others are"
-        return [f"{count:,} decisions, logged by an earlier release, name no model and are {fate}."]
+            advice = "Choose one with --model, or repeat it to pool several on purpose"
+            actions: dict[str, set[str]] = {name: set() for name in named}
+            for (_, model), offered in self._actions_offered().items():
+                actions.get(model, set()).update(offered)
+            if any(a.isdisjoint(b) for a, b in itertools.combinations(actions.values(), 2)):
+                raise InputError(
+                    f"the logs are of models with no action in common: {listed:.300}. {advice}"
+                )
+            warnings.append(f"The logs of {len(named)} models are pooled: {listed:.300}. {advice}.")
+        if named and (count := self._models[_UNNAMED]):
+            fate = "left out" if self._wanted else "pooled with the others"
+            warnings.append(f"{count:,} decisions of release 1.0 name no model, and are {fate}.")
+        return warnings
 
-    def _check_shapes(self) -> list[str]:
-        """Bandits that are in no fleet all have one name, though their problems may differ."""
-        offered = dict(self._offers.values())
-        kinds: dict[frozenset[str], tuple[Path, set[str]]] = {}
-        for file, (fields, offers) in self._shapes.items():
-            if offers:
-                actions = kinds.setdefault(frozenset(fields), (file, set()))[1]
-                actions.update(name for offer in offers for name in offered[offer])
-        for (one, ours), (other, theirs) in itertools.combinations(kinds.values(), 2):
-            if len(self._wanted) < 2 and ours.isdisjoint(theirs):
+    def _check_unnamed_files(self) -> list[str]:
+        """Where lines name no model, only their fields and actions can tell models apart."""
+        by_fields: dict[frozenset[str], tuple[Path, set[str]]] = {}
+        for (file, model), offered in self._actions_offered().items():
+            if model == _UNNAMED:
+                fields = frozenset(self._shapes[file, model][0])
+                by_fields.setdefault(fields, (file, set()))[1].update(offered)
+        for (one, ours), (other, theirs) in itertools.combinations(by_fields.values(), 2):
+            if ours.isdisjoint(theirs):
                 return [
                     f"{one} and {other} have different fields and no action in common. They look "
                     "like logs of different models, which should be evaluated apart."
                 ]
         return []
 
-    def _join_across_upgrade(self, rewards: Floats) -> None:
-        """A decision that was open during an upgrade names its model on only one of its lines."""
-        for key in list(self._early):
-            model, site, decision = key
-            for other in self._models if model == _UNNAMED else [_UNNAMED]:
-                if (row := self._open.pop((other, site, decision), None)) is not None:
-                    rewards[row] = self._early.pop(key)
-                    break
+    def _actions_offered(self) -> dict[tuple[Path, str], set[str]]:
+        """Their names, by file and model."""
+        names = dict(self._offers.values())
+        return {
+            source: {name for offer in offers for name in names[offer]}
+            for source, (_, offers) in self._shapes.items()
+        }
 
-    def _take(self, record: dict[str, Any]) -> None:
+    def _join_early_rewards(self) -> None:
+        for key in self._early.keys() & self._open.keys():
+            self._close(self._open.pop(key), *self._early.pop(key))
+        # A decision may stay open across a restart that changes the name of the model.
+        for key, model in itertools.product(list(self._early), self._models):
+            if key in self._early and (renamed := (model, key[1], key[2])) in self._open:
+                self._close(self._open.pop(renamed), *self._early.pop(key))
+
+    def _close(self, row: int, reward: float, later_context: Any) -> None:
+        self._numbers[2 * row + 1] = reward
+        if isinstance(later_context, dict):
+            self._later_context[row] = later_context
+
+    def _take(self, file: Path, record: dict[str, Any]) -> None:
         model = str(record.get("model", _UNNAMED))
         key = model, record.get("site", ""), record["id"]
         hash(key)
@@ -181,9 +200,9 @@ class _Reader:
             if not abs(reward := float(record["reward"])) <= MAX_VALUE:
                 raise ValueError("the reward is not finite")
             if (row := self._open.pop(key, None)) is None:
-                self._early[key] = reward
+                self._early[key] = reward, record.get("context")
             else:
-                self._numbers[2 * row + 1] = reward
+                self._close(row, reward, record.get("context"))
         elif is_decision:
             offer, codes = self._offer(record["actions"], record.get("attributes"))
             action, chance = record["action"], record.get("probability")
@@ -199,8 +218,9 @@ class _Reader:
             self._numbers.extend(numbers)
             self._times.append(time)
             self._rows.append(context)
-            self._shape[0].update(context)
-            self._shape[1].add(offer)
+            fields, offers = self._shapes[file, model]
+            fields.update(context)
+            offers.add(offer)
             if len(self._rows) == _CHUNK:
                 self._pack()
         else:

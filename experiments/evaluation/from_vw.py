@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from banditfleet.common.errors import InputError
-from banditfleet.experiments.evaluation.log_files import LogFormat, lines_of
+from banditfleet.experiments.evaluation.log_files import LogFormat, text_of
 from banditfleet.experiments.evaluation.logs import Log
 from banditfleet.experiments.evaluation.vw_examples import (
     Examples,
@@ -46,7 +46,7 @@ class _Line(NamedTuple):
 def read_vw_text(files: Iterable[Path], encoding: str | None) -> Log:
     examples = Examples(LogFormat.VW_TEXT.value)
     for file in files:
-        blocks = list(_blocks(file, lines_of(file, encoding)))
+        blocks = list(_blocks(file, text_of(file, encoding).split("\n")))
         multiline = _is_multiline(blocks)
         for block in blocks if multiline else ([line] for lines in blocks for line in lines):
             try:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from banditfleet.common import checks
+from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.limits import MAX_ITEMS
 from banditfleet.common.schema.values import rows_at
 from banditfleet.common.tables.column import Spelling
@@ -78,11 +79,24 @@ def read_log(
     answered = np.flatnonzero(~np.isnan(rewards))
     actions = list(map(_as_given, read.actions))
     return History(
-        list(rows_at(read.without(outcomes).context, answered.tolist())),
+        _as_learned(read.without(outcomes), answered.tolist()),
         [actions[code] for code in read.played[answered].tolist()],
         rewards[answered].tolist(),
         _offered(read),
     )
+
+
+def _as_learned(log: Log, positions: list[int]) -> list[dict[str, Any]]:
+    """The rows as things turned out. A forecast whose outcome was not given counts by its mean."""
+    rows = list(rows_at(log.context, positions))
+    for row, position in zip(rows, positions, strict=True):
+        later = log.later_context[position] if log.later_context is not None else None
+        for name, value in row.items():
+            if later and later.get(name) is not None:
+                row[name] = later[name]
+            elif isinstance(value, Forecast):
+                row[name] = float(value.weights @ value.values)
+    return rows
 
 
 def _offered(log: Log) -> list[Any]:

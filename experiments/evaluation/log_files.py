@@ -17,9 +17,7 @@ _JSON_LINES = {".jsonl", ".ndjson"}
 # In a folder, only files with one of these suffixes are looked into.
 _LOG_SUFFIXES = {*_JSON_LINES, ".json", ".dsjson", ".vw", ".txt", ".dat", ".log"}
 _OWN_LINE = re.compile(r'^\{.*"type" ?: ?"(?:decision|reward)"|^\{ ?"format_version" ?:', re.M)
-_DSJSON_LINE = re.compile(
-    r'^[ \t]*\{.*(?:"_label_(?:cost|probability)"|"_multi"|"RewardValue".*"EventId") *:', re.M
-)
+_DSJSON_KEY = re.compile(r'"(?:_label_cost|_label_probability|_multi|RewardValue)" *:')
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _VW_LABEL = re.compile(rf"(?:^|\s)\w+:{_NUMBER}(?::({_NUMBER}))?(?:\s|$)")
 
@@ -51,8 +49,8 @@ def unpacked(file: Path) -> bytes:
     return Unpacker(Spelling()).inflated(str(file), read_bytes(file))
 
 
-def lines_of(file: Path, encoding: str | None) -> list[str]:
-    return decode(unpacked(file), str(file), encoding).split("\n")
+def text_of(file: Path, encoding: str | None) -> str:
+    return decode(unpacked(file), str(file), encoding)
 
 
 def _formats_in(path: Path) -> dict[Path, LogFormat]:
@@ -82,7 +80,7 @@ def _format_of(file: Path) -> LogFormat:
     if head.startswith(("{", "[")) or {*_JSON_LINES, ".json"} & suffixes:
         if _OWN_LINE.search(head) and '"format_version"' in head:
             return LogFormat.DECISION_LOG
-        if _DSJSON_LINE.search(head):
+        if _DSJSON_KEY.search(head):
             return LogFormat.DSJSON
         # A Bandit that crashed may have left an empty file, or only the start of a line.
         if '{"format_version":'.startswith(head) or file.name.startswith("decisions-"):

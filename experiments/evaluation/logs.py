@@ -63,16 +63,16 @@ class Log:
     has_dates: bool = True
     # The context was written down as the decision was made, so it can hold no later outcome.
     context_came_first: bool = False
+    # For each decision, None or the fields that came with its reward, such as a forecast's outcome.
+    later_context: NDArray[np.object_] | None = None
 
     def __len__(self) -> int:
         return len(self.played)
 
     def take(self, rows: Any) -> "Log":
-        names = "offer", "played", "suggested", "probabilities", "rewards"
         context = {name: column[rows] for name, column in self.context.items()}
-        times = None if self.times is None else self.times[rows]
-        arrays = {name: getattr(self, name)[rows] for name in names}
-        return replace(self, context=context, times=times, **arrays)
+        arrays = {n: a[rows] for n, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, context=context, **arrays)
 
     def without(self, columns: Collection[str]) -> "Log":
         return replace(self, context={n: c for n, c in self.context.items() if n not in columns})

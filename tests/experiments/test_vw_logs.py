@@ -189,6 +189,21 @@ def test_what_personalizer_writes_between_its_events(tmp_path):
         assert words in said
 
 
+@pytest.mark.parametrize(
+    "rewrite",
+    [
+        lambda events: json.dumps(events, indent=2),
+        lambda events: ",\n".join(map(json.dumps, events)),
+        lambda events: "\n".join(json.dumps(each | {"_labelIndex": 1.0}) for each in events),
+        lambda events: "\n".join(json.dumps(each | {"a": ["2", "1"]}) for each in events),
+    ],
+)
+def test_events_that_another_tool_has_saved_again(tmp_path, rewrite):
+    events = [json.loads(event(number, 1, number)) for number in range(3)]
+    history = read_log(written(tmp_path, rewrite(events), "log.json"))
+    assert (history.actions, history.rewards) == (["plain"] * 3, [0, 1, 2])
+
+
 def test_a_missing_probability_can_be_stated(tmp_path):
     file = written(tmp_path, "1:0 | a\n2:-1 | b\n")
     with pytest.raises(InputError, match="--probability estimate"):

@@ -116,3 +116,17 @@ def test_a_service_takes_over_the_last_releases_folder(spawn, last_release, sche
     assert (new.status()["observations"], new.status()["pending"]) == (101, 0)
     rewards = new.post("predict", context={"device": "mobile", "temp": 4})["rewards"]
     assert rewards["sale"] > rewards["new"] + 0.5
+
+
+def test_each_release_evaluates_the_others_decision_log(last_release, schema, tmp_path):
+    writer = (
+        "import sys; from banditfleet.agent import Bandit, Schema\n"
+        "with Bandit(Schema.load(sys.argv[1]), decision_log=sys.argv[2]) as bandit:\n"
+        "    for reward in range(5): bandit.observe(bandit.choose({'device': 'pc'}).id, reward)\n"
+    )
+    for python in (last_release.python, TODAY):
+        succeed("-c", writer, schema, tmp_path / "log", **python)
+    for command in (last_release.command, {}):
+        printed = succeed("evaluate", tmp_path / "log", "--json", **command)
+        found = json.JSONDecoder().raw_decode(printed, printed.index("{"))[0]
+        assert (found["decisions"], found["policies"]["logged"]["ips"]["value"]) == (10, 2)
