@@ -13,6 +13,7 @@ from banditfleet.common.tables.numbers import read_number, without_decimal
 from banditfleet.common.tables.typed import TypedTable
 
 _log = logging.getLogger("banditfleet")
+LOGGED_ACTION = "the logged action"
 # These match a column's name in lower case, without spaces or punctuation.
 _LOGGED = r"(?:chosen|selected|logged|logging|played|shown|assigned|observed)?"
 _ACTION = re.compile(rf"{_LOGGED}(?:action|arm|treatment|variant)(?:id|name|index|taken)?|chosen")
@@ -39,7 +40,7 @@ def logged_columns(table: TypedTable, actions: Sequence[str]) -> dict[int, str]:
     for index, name in enumerate(names):
         cells = [cell for cell in table.columns[index].cells if not is_missing(cell)]
         if _ACTION.fullmatch(name) or _names_actions(table.names[index], cells, actions):
-            found[index] = "the logged action"
+            found[index] = LOGGED_ACTION
         elif _PROBABILITY.fullmatch(name) and all(map(_is_probability, cells)):
             found[index] = "the logged probability"
     is_log = bool(found)

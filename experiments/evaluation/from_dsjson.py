@@ -32,6 +32,7 @@ _REPEATED = "events repeat an earlier EventId, and are left out"
 _SAMPLED = "events were sampled (pdrop): each counts once, whatever its chance of being logged"
 # Personalizer adds this namespace to each action, with its id and a constant.
 _IDENTITY = "i"
+_INDENTED = re.compile(r"[\s\[]*\{ *\n")
 _OBJECT_START = re.compile(r"[^\s,\[\]]")
 
 
@@ -75,7 +76,13 @@ def read_dsjson(files: Iterable[Path], encoding: str | None) -> Log:
 
 def _objects(text: str) -> Iterator[tuple[int, Any]]:
     """Each with its line's number, or None for a damaged line. They may be indented or in lists."""
-    decoder, position, line = json.JSONDecoder(), 0, 1
+    decoder = json.JSONDecoder()
+    for line, part in enumerate([text] if _INDENTED.match(text) else text.split("\n"), 1):
+        yield from _objects_in(part, line, decoder)
+
+
+def _objects_in(text: str, line: int, decoder: json.JSONDecoder) -> Iterator[tuple[int, Any]]:
+    position = 0
     while found := _OBJECT_START.search(text, position):
         start = found.start()
         line += text.count("\n", position, start)
@@ -93,7 +100,7 @@ def _add_event(examples: Examples, event: dict[str, Any]) -> None:
     ranking = list(map(_whole, event.get("a") or ())) if context is not event else []
     played = event.get("_labelIndex")
     if played is None:
-        if not (number := event.get("_label_Action") or (ranking or [None])[0]):
+        if not (number := event.get("_label_Action") or (ranking or [0])[0]):
             raise ValueError("it does not say which action was played")
         played = _whole(number) - 1
     played = _whole(played)
