@@ -41,7 +41,7 @@ def evaluate(
     keep: Iterable[str] = (),
     since: Any = None,
     until: Any = None,
-    model: str | Iterable[str] = (),
+    model: str | Iterable[str] | None = None,
     schema: Schema | PathLike | None = None,
     default_reward: float | None = None,
     reward_range: Sequence[float] | None = None,

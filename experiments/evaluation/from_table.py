@@ -12,7 +12,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_ITEMS
 from banditfleet.common.model.statistics import Floats, Integers
-from banditfleet.common.schema.values import as_columns, as_text, is_missing
+from banditfleet.common.schema.values import TRUTH, as_columns, as_text, is_missing
 from banditfleet.common.tables.column import Spelling, plain_name
 from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.table import by_wildcard
@@ -85,7 +85,7 @@ def read_frame(rows: Any, roles: Roles, spelling: Spelling) -> tuple[Log, Stated
     named = {role: find(name)[0] for role, name in _given_columns(roles, stated).items()}
     found, notes = _columns("the log", names, named, stated is None and not roles.optional)
     numbers = [
-        checks.floats(names[i], [np.nan if is_missing(cell) else cell for cell in cells[i]])
+        checks.floats(names[i], list(map(_as_number, cells[i])))
         for i in (found[role] for role in _numeric_roles(found, stated))
     ]
     checks.squared_size(names[found["reward"]], np.where(np.isnan(numbers[0]), 0, numbers[0]))
@@ -108,6 +108,13 @@ def read_frame(rows: Any, roles: Roles, spelling: Spelling) -> tuple[Log, Stated
         names, first_cells, lambda index: as_cells(names[index], cells[index]), timed, spelling
     )
     return replace(log, times=times, has_dates=has_dates, notes=notes + said), stated
+
+
+def _as_number(cell: Any) -> Any:
+    """As in a file, yes and no are 1 and 0."""
+    if isinstance(cell, str):
+        return TRUTH.get(cell.lower(), cell)
+    return np.nan if is_missing(cell) else cell
 
 
 def _stated(given: Any, is_column: Callable[[str], bool]) -> Stated | None:

@@ -46,7 +46,7 @@ def read_log(
     keep: Iterable[str] = (),
     since: Any = None,
     until: Any = None,
-    model: str | Iterable[str] = (),
+    model: str | Iterable[str] | None = None,
     default_reward: float | None = None,
     decimal: str | None = None,
     date_order: str | None = None,

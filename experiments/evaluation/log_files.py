@@ -75,7 +75,7 @@ def _formats_in(path: Path) -> dict[Path, LogFormat]:
 def _format_of(file: Path) -> LogFormat:
     suffixes = _suffixes(file)
     # A pipe can be read only once, so its name must do. Without its zero bytes, UTF-16 is ASCII.
-    start = unpacked(file)[:_HEAD_BYTES] if file.is_file() else b""
+    start = b"" if file.is_fifo() or file.is_char_device() else unpacked(file)[:_HEAD_BYTES]
     head = start.replace(b"\0", b"").lstrip(_BYTE_ORDER_MARKS).decode("latin-1").strip()
     if head.startswith(("{", "[")) or {*_JSON_LINES, ".json"} & suffixes:
         if _OWN_LINE.search(head) and '"format_version"' in head:

@@ -41,7 +41,9 @@ class Selection:
     keep: Sequence[str]
 
 
-def as_names(option: str, given: str | Iterable[str]) -> list[str]:
+def as_names(option: str, given: str | Iterable[str] | None) -> list[str]:
+    if given is None:
+        return []
     listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     return [checks.instance(f"each of {option}", name, str) for name in listed]
 
@@ -59,6 +61,8 @@ def prepared_log(
     )
     if since >= until:
         raise InputError("--since must be earlier than --until, which is not included")
+    if roles.time is not None:
+        checks.instance("time", roles.time, str)
     log, stated = _read(source, roles, selection.models, spelling)
     if not len(log):
         raise InputError("the log holds no decision")

@@ -13,6 +13,7 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema import values
 from banditfleet.common.tables.column import Column, Spelling, is_missing, plain_name
 from banditfleet.common.tables.dates import read_times
+from banditfleet.common.tables.digit_times import digit_times
 
 _USUAL_NAME = re.compile(
     r"(event|decision|log|impression|exposure|request)?(timestamp|datetime|time|date|ts)(utc)?"
@@ -27,6 +28,9 @@ _STARTS_LIKE_A_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d|\d{1,2}[ -][A-Za-z
 # Counts between these, which are in 1973 and 2096, are Unix times in one of the units below.
 _EARLIEST_UNIX, _LATEST_UNIX = 1e8, 4e9
 _TICKS_IN_A_SECOND = 1, 1e3, 1e6, 1e9
+# Counts between these, which are in 2000 and 2050, are a spreadsheet's days. Day 25,569 began 1970.
+_EARLIEST_SERIAL, _LATEST_SERIAL, _SERIAL_OF_1970 = 36_526, 54_789, 25_569
+_SECONDS_IN_A_DAY = 86_400
 _PLAIN_NUMBER = re.compile(r"-?[\d.]+(e[-+]?\d+)?")
 
 
@@ -114,17 +118,28 @@ def _read(columns: Sequence[Column], spelling: Spelling) -> tuple[Floats, bool]:
     if len(given) == 1 and not np.isnan(quick := iso_times(given[0].cells)).any():
         times[present] = quick[given[0].codes]
         return times, True
+    if len(given) == 1 and (packed := _packed_times(given[0], spelling)):
+        times[present] = iso_times(packed)[given[0].codes]
+        return times, True
     found = read_times(given, spelling)
     are_counts = all(map(_PLAIN_NUMBER.fullmatch, found.names))
-    distinct = _unix_times(found.names) if are_counts else iso_times(found.names)
+    distinct = _counted_times(found.names) if are_counts else iso_times(found.names)
     are_dates = not np.isnan(distinct).any()
     times[present] = distinct[found.ranks] if are_dates else found.ranks
     return times, are_dates
 
 
-def _unix_times(ascending: list[str]) -> Floats:
-    """All NaN if they are other counts, such as numbers of steps."""
+def _packed_times(column: Column, spelling: Spelling) -> list[datetime]:
+    """Of each distinct cell, if all are written like YYMMDDHH and no other order was given."""
+    found = None if spelling.date_order else digit_times(column.name, column.cells)
+    return found[1] if found and found[0].startswith("YY") else []
+
+
+def _counted_times(ascending: list[str]) -> Floats:
+    """Of Unix times or a spreadsheet's days. All NaN for other counts, such as of steps."""
     counts = np.array(ascending, np.float64)
+    if counts[0] >= _EARLIEST_SERIAL and counts[-1] <= _LATEST_SERIAL:
+        return np.round((counts - _SERIAL_OF_1970) * _SECONDS_IN_A_DAY)
     for ticks in _TICKS_IN_A_SECOND:
         if counts[0] >= _EARLIEST_UNIX * ticks and counts[-1] <= _LATEST_UNIX * ticks:
             return counts / ticks

@@ -187,6 +187,8 @@ SPELLINGS = {
     "two columns": {"date": TIMES.dt.strftime("%b %d, %Y"), "time": TIMES.dt.strftime("%H:%M")},
     "seconds": {"ts": UNIX},
     "milliseconds": {"event_time": UNIX * 1000},
+    "spreadsheet": {"date": UNIX / 86_400 + 25_569},
+    "packed": {"time": TIMES.dt.strftime("%y%m%d%H").astype(int)},
     "any name": {"moment": TIMES, "signup_date": TIMES[::-1].to_numpy()},
 }
 
@@ -212,6 +214,14 @@ def test_the_ends_of_a_period_may_be_any_kind_of_time():
     assert read_log(table, time="step").rewards == list(range(39, -1, -1))
     with pytest.raises(InputError, match="the log runs from 2026-03-10 to 2026-03-19 18:00"):
         read_log(table, since="2027-01-01")
+
+
+def test_rewards_may_be_yes_and_no(tmp_path):
+    table = pd.DataFrame({"variant": ["a", "b"], "converted": ["Yes", "no"]})
+    table.to_csv(tmp_path / "ab.csv", index=False)
+    assert read_log(table).rewards == read_log(tmp_path / "ab.csv").rewards == [1, 0]
+    with pytest.raises(InputError, match="No such file"):
+        read_log(tmp_path / "ab.jsonl", reward="converted")
 
 
 def test_the_logged_policy_differs_from_itself_by_exactly_nothing():
