@@ -79,6 +79,8 @@ def plain(value: Any) -> Any:
         return None
     if isinstance(value, str | int):
         return value
+    if isinstance(value, bytes | bytearray):  # An id.
+        return value.decode(errors="backslashreplace")
     if kind == "datetime64":
         return plain(value.astype("datetime64[us]").item())
     if kind == "timedelta64":  # NumPy counts it as an integer.
@@ -95,7 +97,7 @@ def plain(value: Any) -> Any:
         return plain_row("a value", value)
     if getattr(value, "shape", None) == ():  # NumPy's booleans, and arrays of no dimensions.
         return plain(value.item())
-    if isinstance(value, bytes | bytearray) or (items := _entries(value)) is None:
+    if (items := _entries(value)) is None:
         return str(value)
     return list(map(plain, items))
 

@@ -21,6 +21,7 @@ SLICE = [
     "releases/test_formats.py::test_state_folders_and_the_export",
     "agent/test_rollout.py::test_the_log_holds_each_decision_and_its_reward",
     "server/test_security.py::test_client_certificates",
+    "server/test_rotation.py::test_a_whole_fleet_moves_to_another_authority_and_token",
     "server/test_operations.py::test_the_health_check_needs_no_credentials[True]",
 ]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import json
 from collections import namedtuple
 from datetime import date, datetime
 from decimal import Decimal
@@ -20,6 +21,8 @@ from support.service import Service
 
 from banditfleet.agent import Bandit, Schema
 from banditfleet.client import Client, InputError
+from banditfleet.client._values import plain_row
+from banditfleet.common.schema.schema import Contents
 
 HUGE = 2**70 + 1
 SCHEMA = f"""
@@ -38,6 +41,7 @@ Word = enum.Enum("Word", {"MOBILE": "mobile", "SALE": "sale", "TEMP": "temp"}, t
 Plain = enum.Enum("Plain", {"SEVEN": 7, "MOBILE": "mobile"})
 Level = enum.IntEnum("Level", {"HIGH": 3})
 TOKYO = datetime(2024, 3, 1, 23, 30, tzinfo=ZoneInfo("Asia/Tokyo"))
+SEQUENCES = list, tuple, pd.Series, pl.Series, pa.array, np.array
 ITEMS = {"sku": [2**63 - 1, 2**63 - 2], "price": [1.5, None]}
 
 
@@ -95,6 +99,34 @@ def test_rows_and_actions_of_every_type(spawn, tmp_path):
         ({}, offer, {"own": Word.SALE, "own_probability": {7.0: 0.25, Word.SALE: Fraction(3, 4)}}),
     ]
     assert_same_decisions(spawn, tmp_path, SCHEMA, calls)
+
+
+def test_ids_text_and_tags(spawn, tmp_path):
+    schema = 'actions = ["a", "b"]\nfields = { user = "id", query = "text", likes = "tags" }'
+    rows = [
+        *({"user": user} for user in ("007", 7, HUGE, Decimal(HUGE - 1), UUID(int=1), Plain.SEVEN)),
+        *({"user": make(b"\x00id\xff!")} for make in (bytes, bytearray, np.bytes_)),
+        {"query": 'Crème brûlée 東京 🍮 "[[[[[[[[[{{{" \\'},
+        *({"likes": make(["tea", "jazz"])} for make in (*SEQUENCES, set, frozenset)),
+        *({"likes": likes} for likes in ([], {Word.SALE, Plain.MOBILE}, [HUGE, None])),
+    ]
+    assert_same_decisions(spawn, tmp_path, schema, [(row, None, {}) for row in rows])
+    # A model may ignore a field's values, so they are also compared as the service gets them.
+    fields = Contents(Schema.load(tmp_path / "schema.toml")).fields
+    for row in rows:
+        ((name, sent),) = json.loads(json.dumps(plain_row("the row", row))).items()
+        tokens = fields[name].tokenizer(name)
+        assert tokens(sent) == tokens(row[name])
+
+
+def test_the_longest_vectors(spawn, tmp_path):
+    vector = '{ type = "vector", length = 4096 }'
+    schema = f'actions = [{{ name = "a" }}]\nfields.taste = {vector}\nattributes.look = {vector}'
+    vectors = np.random.default_rng(0).normal(size=(20, 4096))
+    # Together, these are larger than the usual limit on a body.
+    items = [{"id": HUGE + n, "look": vector} for n, vector in enumerate(vectors)]
+    calls = [({"taste": make(vectors[0])}, items[:2], {}) for make in (*SEQUENCES, np.float32)]
+    assert_same_decisions(spawn, tmp_path, schema, [*calls, ({}, items, {})])
 
 
 @pytest.mark.parametrize(
