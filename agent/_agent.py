@@ -16,6 +16,7 @@ from banditfleet.agent.state.store import Pending, Saved
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.learning.learner import Logged
 from banditfleet.common.limits import MAX_VALUE
 from banditfleet.common.model.settings import Settings
 from banditfleet.common.model.spec import ModelSpec
@@ -147,7 +148,7 @@ class Agent:
         rows, values, labels = self._inputs.log(features, rewards)
         with self._runtime.lock:
             self._runtime.check_open()
-            self._memory.warm_start((), rows, values, labels)
+            self._memory.warm_start(Logged((), rows, values), labels)
             if labels:
                 self._inputs.adopt(labels)
             self._runtime.learned()

@@ -12,7 +12,7 @@ from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.decider import Batch, Decider
 from banditfleet.agent.decisions.log import DecisionLog, local_model_name
 from banditfleet.agent.decisions.rollout import Rollout
-from banditfleet.agent.inputs.rows import Rows
+from banditfleet.agent.inputs.rows import Encoded, Rows
 from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.fetching import known_spec
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
@@ -22,6 +22,7 @@ from banditfleet.agent.state.store import Saved
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.learning.learner import Logged
 from banditfleet.common.learning.self_tuning import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
@@ -100,9 +101,7 @@ class Bandit:
         top: int = 1,
         event_id: str | None = None,
         own: str | None = None,
-        own_probability:
-        # The probability of the caller's own action, or that of every action by name.
-        Probability = 1.0,
+        own_probability: Probability = 1.0,
     ) -> Choice:
         """Pick an action for a row. It never waits for the network.
 
@@ -119,10 +118,10 @@ class Bandit:
         top = 1 if top == 1 else checks.integer("top", top, 1)
         offer = self._rows.offer(actions)
         row = row if type(row) is dict else as_row("the row", row)
-        features, issued = self._rows.one(row, offer)
+        encoded = self._rows.one(row, offer)
         caller_choice = self._rollout.caller_choice(offer.names, own, own_probability)
         with runtime.lock:
-            choice = self._decider.one(row, features, issued, offer, top, event_id, caller_choice)
+            choice = self._decider.one(row, encoded, offer, top, event_id, caller_choice)
         if memory.notices:
             runtime.announce()
         return choice
@@ -146,7 +145,7 @@ class Bandit:
         runtime.check_usable()
         top, offer = checks.integer("top", top, 1), self._rows.offer(actions)
         columns, count = as_columns("rows", rows)
-        features, issued = self._rows.many(columns, count, offer, MAX_BATCH)
+        encoded = self._rows.many(columns, count, offer, MAX_BATCH)
         keys = _per_row(rows, count, "event_ids", event_ids)
         actions_given = _per_row(rows, count, "own", own)
         probabilities = _per_row(rows, count, "own_probabilities", own_probabilities) or repeat(1.0)
@@ -155,7 +154,7 @@ class Bandit:
             caller_choices = list(map(read_choice, actions_given, probabilities))
         else:
             caller_choices = [read_choice(None, 1.0)] * count
-        batch = Batch(columns, range(count), features, issued, keys, caller_choices)
+        batch = Batch(columns, range(count), encoded, keys, caller_choices)
         with runtime.lock:
             choices = self._decider.many(batch, offer, top)
         runtime.announce()
@@ -176,7 +175,9 @@ class Bandit:
             decision = memory.decisions.recall(decision_id, time.time())
             features, outcomes = decision.features, None
             if context and features is not None:
-                features, outcomes = self._rows.realised(features, decision.details, context)
+                expected = Encoded(features, decision.tokens, decision.details)
+                (features, tokens, _), outcomes = self._rows.realised(expected, context)
+                decision = decision._replace(tokens=tokens)
             memory.observe(decision_id, decision, reward, features, context, outcomes)
             runtime.learned()
         if memory.notices:
@@ -208,7 +209,7 @@ class Bandit:
             for name, given in (("actions", actions), ("rewards", rewards))
         )
         played = list(entries("actions", actions))
-        features, names = self._rows.logged(rows, played)
+        names, encoded = self._rows.logged(rows, played)
         values = checks.floats("rewards", rewards)
         if values.shape != (len(names),):
             raise InputError(f"rewards must have shape ({len(names)},), not {values.shape}")
@@ -216,7 +217,7 @@ class Bandit:
         with self._runtime.lock:
             self._runtime.check_open()
             self._decider.check_room(names)
-            self._memory.warm_start(names, features, values)
+            self._memory.warm_start(Logged(names, encoded.features, values, encoded.tokens))
             self._runtime.learned()
         self._runtime.announce()
 
@@ -281,10 +282,10 @@ class Bandit:
     def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
         self._runtime.check_readable()
         offer = self._rows.offer(actions)
-        features, _ = self._rows.one(as_row("the row", row), offer)
+        encoded = self._rows.one(as_row("the row", row), offer)
         with self._runtime.lock:
             self._memory.learner.age()
-            return offer.names, self._decider.assess(features, offer)
+            return offer.names, self._decider.assess(encoded, offer)
 
 
 def _per_row(rows: Any, count: int, name: str, given: Any) -> list[Any]:

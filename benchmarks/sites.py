@@ -15,6 +15,7 @@ from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.resuming import Joining
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
+from banditfleet.common.learning.learner import Logged
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.pooling.mixed_model import MixedModel
 from banditfleet.experiments import Experiment, run, simulate
@@ -127,7 +128,7 @@ class Site:
     def exchange(self, rng):
         spec = self.memory.learner.spec
         rows = np.column_stack([np.ones(20), rng.normal(0, 0.3, (20, spec.width - 1))])
-        self.memory.warm_start(["0", "1"] * 10, rows, rng.normal(rng.normal(), 1, 20))
+        self.memory.warm_start(Logged(["0", "1"] * 10, rows, rng.normal(rng.normal(), 1, 20)))
         self.schedule.collected(0)
         request, begun = self.client.poll(), time.process_time()
         self.coordinator.upload(self.session, request)

@@ -42,6 +42,7 @@ class TableWorld(WorldInstance):
         self._features = features = Features(schema)
         try:
             parts = features.row.write_columns(context, len(table))
+            self._tokens = features.hasher.of_columns(context, len(table))
         except InputError as error:
             raise InputError(f"{experiment.data}: {error}") from None
         self._numbers = np.hstack([np.ones((len(table), 1)), *parts])
@@ -79,7 +80,10 @@ class TableWorld(WorldInstance):
 
     def _case(self, row: int) -> Case:
         if self.schema:
-            task = Task(numbers=doubles(self._numbers[row]))
+            tokens = self._tokens[row]
+            task = Task(
+                numbers=doubles(self._numbers[row]), tokens=tokens.to_bytes() if tokens else b""
+            )
         else:
             linear = self._features.of(self._numbers[row])[: self._features.linear]
             blocks = np.kron(np.eye(len(self.action_names)), linear)

@@ -11,7 +11,7 @@ import numpy as np
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.decisions.rollout import CallerChoice, Rollout
-from banditfleet.agent.inputs.rows import Issued, Offer
+from banditfleet.agent.inputs.rows import Encoded, EncodedBatch, Offer
 from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.store import Pending
 from banditfleet.common import checks
@@ -31,8 +31,7 @@ class Batch(NamedTuple):
     columns: Mapping[str, Sequence[Any]]
     # Positions in `columns`. Each field below has an entry for each of them.
     rows: Sequence[int]
-    features: Floats
-    issued: Sequence[Issued]
+    encoded: EncodedBatch
     # Empty if the caller gave none.
     event_ids: Sequence[str]
     caller_choices: Sequence[CallerChoice | None]
@@ -51,8 +50,7 @@ class Decider:
     def one(
         self,
         row: Mapping[str, Any],
-        features: Floats,
-        issued: Issued,
+        encoded: Encoded,
         offer: Offer,
         top: int,
         event_id: str | None,
@@ -62,9 +60,9 @@ class Decider:
             return known
         now, has_new_actions = time.time(), self.check_room(offer.names)
         seed = self._memory.prepare(now)
-        predicted, _, probabilities = self.assess(features, offer)
+        predicted, _, probabilities = self.assess(encoded, offer)
         choice, decision = self._play(
-            now, offer, top, seed[1], event_id, features, issued, caller_choice,
+            now, offer, top, seed[1], event_id, encoded, caller_choice,
             predicted, probabilities, draw(probabilities, seed), seed,
         )  # fmt: skip
         self._open(now, offer, has_new_actions, {choice.id: decision}, (row,), (choice,))
@@ -77,21 +75,21 @@ class Decider:
         if not any(known):
             return self._many_new(batch, offer, top)
         new = [choice is None for choice in known]
+        features, tokens, issued = batch.encoded
         rest = Batch(
             batch.columns,
             [*compress(batch.rows, new)],
-            batch.features[..., new, :],
-            [*compress(batch.issued, new)],
+            EncodedBatch(features[..., new, :], [*compress(tokens, new)], [*compress(issued, new)]),
             [*compress(batch.event_ids, new)],
             [*compress(batch.caller_choices, new)],
         )
         made = iter(self._many_new(rest, offer, top))
         return [choice or next(made) for choice in known]
 
-    def assess(self, features: Floats, offer: Offer) -> Assessment:
+    def assess(self, encoded: Encoded, offer: Offer) -> Assessment:
         if offer.attributes is None:
-            return self._learner.assess_named(features, offer.names)
-        return self._learner.assess_candidates(features)
+            return self._learner.assess_named(encoded.features, offer.names, encoded.tokens)
+        return self._learner.assess_candidates(encoded.features, encoded.tokens)
 
     def check_room(self, names: Sequence[str]) -> bool:
         """Refuse actions that the model has no room for. Says whether any is not yet reserved."""
@@ -118,19 +116,19 @@ class Decider:
             return []
         now, has_new_actions = time.time(), self.check_room(offer.names)
         seed = self._memory.prepare(now, count)
-        predicted, probabilities = self._learner.assess_batch(batch.features, offer.names)
+        matrix, tokens, issued = batch.encoded
+        predicted, probabilities = self._learner.assess_batch(matrix, offer.names, tokens)
         uniforms = np.random.default_rng(int(uniform(seed) * _FLOAT_STEPS)).random(count)
         drawn = (probabilities[:-1].cumsum(axis=0) <= uniforms).sum(axis=0)
-        features: Iterable[Floats] = batch.features.swapaxes(0, 1)
+        features: Iterable[Floats] = matrix.swapaxes(0, 1)
         if offer.attributes is None:
             # Copies, so that one late reward does not keep the whole batch in memory.
-            features = map(np.ndarray.copy, batch.features)
+            features = map(np.ndarray.copy, matrix)
         plays = map(
             partial(self._play, now, offer, top),
             range(seed[1], seed[1] + count),
             batch.event_ids or repeat(None),
-            features,
-            batch.issued,
+            map(Encoded, features, tokens, issued),
             batch.caller_choices,
             predicted.T.tolist(),
             probabilities.T.tolist(),
@@ -152,8 +150,7 @@ class Decider:
         top: int,
         number: int,
         event_id: str | None,
-        features: Floats,
-        issued: Issued,
+        encoded: Encoded,
         caller_choice: CallerChoice | None,
         predicted: list[float],
         probabilities: list[float],
@@ -177,11 +174,12 @@ class Decider:
         receipt = None
         if event_id or held_out is not None:
             receipt = rollout.receipt(held_out, answer if event_id else None)
-        block = action
+        block, (features, tokens, issued) = action, encoded
         if offer.attributes is not None:
             features, block = features[played].copy(), ONLY
+            tokens = tokens and tokens.of_candidate(played)
         key = event_id or self._memory.decision_id(number)
-        return Choice(key, *answer), Pending(now, features, block, issued, receipt)
+        return Choice(key, *answer), Pending(now, features, block, issued, receipt, tokens)
 
     def _open(
         self,

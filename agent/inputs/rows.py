@@ -11,6 +11,7 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.actions import read_action, read_actions
 from banditfleet.common.schema.features import Spread, features_of
 from banditfleet.common.schema.schema import Contents, Schema
+from banditfleet.common.schema.tokens import Tokens
 from banditfleet.common.schema.values import as_columns, is_missing
 
 # Calibrates the raw forecast of the named field.
@@ -27,13 +28,34 @@ class Offer(NamedTuple):
     attributes: Floats | None
     # Each action's attributes as they were given, for the decision log.
     described: Sequence[Mapping[str, Any]] = ()
+    # The tokens of described actions, with a row for each.
+    tokens: Tokens | None = None
+
+
+class Encoded(NamedTuple):
+    """One row, as the learner takes it."""
+
+    # (p,) for named actions, and (K, p) for described ones. The tokens are laid out alike.
+    features: Floats
+    tokens: Tokens | None
+    issued: Issued
+
+
+class EncodedBatch(NamedTuple):
+    """N rows, as the learner takes them."""
+
+    # (N, p) for named actions, and (K, N, p) for described ones.
+    features: Floats
+    tokens: Sequence[Tokens | None]
+    issued: Sequence[Issued]
 
 
 class Rows:
-    """Features are (p,) for named actions, and (K, p) for described ones."""
+    """Encodes the rows of one schema. `correct` calibrates their forecasts."""
 
     def __init__(self, schema: Schema, correct: Correct) -> None:
         self._features = features_of(schema)
+        self._hasher = self._features.hasher
         self._catalogue = Contents(schema).actions
         self._correct = correct
         self._usual = self.offer_of(list(self._catalogue.items()))
@@ -43,7 +65,9 @@ class Rows:
             self._usual if actions is None else self.offer_of(list(read_actions(actions).items()))
         )
 
-    def one(self, row: Mapping[str, Any], offer: Offer) -> tuple[Floats, Issued]:
+    def one(self, row: Mapping[str, Any], offer: Offer) -> Encoded:
+        issued: Issued = None
+        spreads: Sequence[Spread] = ()
         try:
             numbers = self._features.numbers(row)
         except InputError:
@@ -56,63 +80,73 @@ class Rows:
                 name: [raw.values.tolist(), raw.weights.tolist(), raw.categorical]
                 for name, raw in forecasts.items()
             }
-            return self._features.of(_beside(numbers, offer.attributes), spreads), issued
-        return self._features.of(_beside(numbers, offer.attributes)), None
+        tokens = self._hasher.of_row(row)
+        if offer.tokens:
+            tokens = self._hasher.of_candidates(tokens, offer.tokens)
+        features = self._features.of(_beside(numbers, offer.attributes), spreads)
+        return Encoded(features, tokens, issued)
 
     def many(
         self, columns: Mapping[str, Sequence[Any]], count: int, offer: Offer, most: int
-    ) -> tuple[Floats, list[Issued]]:
-        """(N, p) for named actions, and (K, N, p) for described ones."""
+    ) -> EncodedBatch:
         if count * (1 if offer.attributes is None else len(offer.names)) > most:
             raise InputError(f"there are too many rows: one call takes {most:,} candidates at most")
         try:
-            numbers = self._numbers(columns, count)
+            numbers, tokens = self._numbers(columns, count), self._hasher.of_columns(columns, count)
         except InputError:
+            # A forecast, or a wrong value: row by row, the error can say which row it is.
             each = [self._numbered(columns, index, offer) for index in range(count)]
-            return np.stack([features for features, _ in each], axis=-2), [i for _, i in each]
-        if offer.attributes is None:
-            return self._features.of(numbers), [None] * count
-        return np.array([self._features.of(_beside(numbers, a)) for a in offer.attributes]), [
-            None
-        ] * count
+            features = np.stack([row.features for row in each], axis=-2)
+            return EncodedBatch(features, [r.tokens for r in each], [r.issued for r in each])
+        if offer.attributes is None or offer.tokens is None:
+            return EncodedBatch(self._features.of(numbers), tokens, [None] * count)
+        features = np.array([self._features.of(_beside(numbers, a)) for a in offer.attributes])
+        tokens = [self._hasher.of_candidates(of_row, offer.tokens) for of_row in tokens]
+        return EncodedBatch(features, tokens, [None] * count)
 
-    def logged(self, rows: Any, actions: Sequence[Any]) -> tuple[Floats, tuple[str, ...]]:
-        """The features of each row's own action, and its name."""
+    def logged(self, rows: Any, actions: Sequence[Any]) -> tuple[Sequence[str], EncodedBatch]:
+        """The name of each row's own action, and the (N, p) features of the two together."""
         columns, count = as_columns("rows", rows)
         if len(actions) != count:
             raise InputError(f"there are {count} rows, but {len(actions)} actions")
         if not count:
-            return np.empty((0, self._features.width)), ()
+            return (), EncodedBatch(np.empty((0, self._features.width)), (), ())
         offer = self.offer_of(list(map(read_action, actions)))
         numbers = _beside(self._numbers(columns, count), offer.attributes)
-        return self._features.of(numbers), offer.names
+        tokens = self._hasher.of_columns(columns, count)
+        if offer.tokens:
+            played = zip(offer.tokens.keys[:, None], offer.tokens.weights[:, None], strict=True)
+            tokens = [
+                self._hasher.of_candidates(of_row, Tokens(*of_action)).of_candidate(0)
+                for of_row, of_action in zip(tokens, played, strict=True)
+            ]
+        return offer.names, EncodedBatch(self._features.of(numbers), tokens, [None] * count)
 
     def realised(
-        self, expected: Floats, issued: Issued, context: Mapping[str, Any]
-    ) -> tuple[Floats, dict[str, tuple[Forecast, float]]]:
+        self, expected: Encoded, context: Mapping[str, Any]
+    ) -> tuple[Encoded, dict[str, tuple[Forecast, float]]]:
         """The features as things turned out, and each raw forecast with its outcome.
 
         A forecast whose outcome is not given still counts by its expected features.
         """
         forecasts = {
             name: unchecked(np.array(values), np.array(weights), categorical=categorical)
-            for name, (values, weights, categorical) in (issued or {}).items()
+            for name, (values, weights, categorical) in (expected.issued or {}).items()
         }
         for name in _forecasts_in(context):
             raise InputError(f"context must say what came of {name!r}, not give a Forecast")
-        numbers = self._features.numbers_behind(expected)
+        numbers = self._features.numbers_behind(expected.features)
         self._features.row.overwrite(numbers, context)
         outcomes = {name: context[name] for name in forecasts if not is_missing(context.get(name))}
         still_open = {name: raw for name, raw in forecasts.items() if name not in outcomes}
         features = self._features.of(numbers, self._put_forecasts(numbers, still_open))
-        return features, {name: (forecasts[name], outcome) for name, outcome in outcomes.items()}
+        realised = Encoded(features, self._hasher.corrected(expected.tokens, context), None)
+        return realised, {name: (forecasts[name], outcome) for name, outcome in outcomes.items()}
 
     def _numbers(self, columns: Mapping[str, Sequence[Any]], count: int) -> Floats:
         return np.hstack([np.ones((count, 1)), *self._features.row.write_columns(columns, count)])
 
-    def _numbered(
-        self, columns: Mapping[str, Any], index: int, offer: Offer
-    ) -> tuple[Floats, Issued]:
+    def _numbered(self, columns: Mapping[str, Any], index: int, offer: Offer) -> Encoded:
         try:
             return self.one({name: column[index] for name, column in columns.items()}, offer)
         except InputError as error:
@@ -133,9 +167,10 @@ class Rows:
             else:
                 rows.append(self._features.action.write(attributes))
                 described.append(attributes)
-        return Offer(
-            tuple(name for name, _ in actions), np.array(rows) if rows else None, described
-        )
+        names = tuple(name for name, _ in actions)
+        if not rows:
+            return Offer(names, None)
+        return Offer(names, np.array(rows), described, self._hasher.of_actions(names, described))
 
 
 def _forecasts_in(row: Mapping[str, Any]) -> dict[str, Forecast]:

@@ -19,6 +19,7 @@ from banditfleet.common.rules import RULES, Progress, Rule, rule_from
 from banditfleet.common.runtime.plugins import Plugin, is_plugin
 from banditfleet.common.schema.features import features_of
 from banditfleet.common.schema.schema import parse_schema
+from banditfleet.common.schema.tokens import Tokens
 from banditfleet.proto.v1 import environment_pb2 as pb
 
 
@@ -66,7 +67,8 @@ class Player(ABC):
         self._learner = self._row_learner or kind_of(spec).learner(*start)
         self.synced_round = 0
         self._candidates: list[Floats] = []
-        self._awaiting_outcome: deque[Floats] = deque()
+        self._tokens: list[Tokens | None] = []
+        self._awaiting_outcome: deque[tuple[Floats, Tokens | None]] = deque()
         # The round whose sync is under way, or 0.
         self._syncing = 0
 
@@ -90,16 +92,17 @@ class Player(ABC):
     def _learn_and_look(self, step: pb.Step) -> None:
         self._round, learner = step.round, self._learner
         for outcome in step.outcomes:
-            expected, action = self._awaiting_outcome.popleft(), outcome.action
+            (expected, tokens), action = self._awaiting_outcome.popleft(), outcome.action
             if self._features:
-                learner.update(expected, outcome.reward, self._actions[action])
+                learner.update(expected, outcome.reward, self._actions[action], tokens=tokens)
             elif shown := outcome.features:
                 learner.update(self._encoder.encode(np.frombuffer(shown, "<f8")), outcome.reward)
             else:
                 learner.update(expected[action], outcome.reward)
         learner.age()
         self._candidates = [self._expected(task) for task in step.tasks]
-        self._awaiting_outcome += self._candidates
+        self._tokens = [Tokens.from_bytes(t.tokens) if t.tokens else None for t in step.tasks]
+        self._awaiting_outcome += zip(self._candidates, self._tokens, strict=True)
 
     def _rule_is_due(self) -> bool:
         setup, learner, ended = self._setup, self._learner, self._round - 1
@@ -123,7 +126,9 @@ class Player(ABC):
         for task, candidates in enumerate(() if move.wants_turn else self._candidates):
             seed = self._setup.seed, self._setup.index, self._round, task
             if self._row_learner:
-                assessment = self._row_learner.assess_named(candidates, self._actions)
+                assessment = self._row_learner.assess_named(
+                    candidates, self._actions, self._tokens[task]
+                )
                 action = draw(assessment.probabilities, seed)
             else:
                 action = self._learner.choose(candidates, seed)[0]

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from itertools import islice
 from typing import Any, Self
@@ -15,7 +16,7 @@ from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.kinds import kind_of
-from banditfleet.common.learning.learner import Learner
+from banditfleet.common.learning.learner import Learner, Logged
 from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
@@ -84,6 +85,11 @@ class Memory:
         holds_back = self.min_upload > 1
         sums = unmarked(saved.sums, self.membership.sent_count) if holds_back else saved.sums
         self.learner = kind_of(spec).learner(spec, sums, saved.record, clock)
+        self.learner.effects.table.restore(saved.effects.rows)
+        if stored and saved.effects is stored.effects:
+            self.learner.effects.table.mark_saved()
+        elif stored:
+            self.learner.effects.table.mark_dropped([row.key for row in stored.effects.rows])
         for observation in saved.log:
             self.learner.update(*observation)
         # If the coordinator shows the folder to be an old backup, what came from the folder is
@@ -177,7 +183,7 @@ class Memory:
             raise InputError("this decision was made on scenarios: pass the realised features")
         learner = self.learner
         change = Change()
-        change.learned = {key: (features, reward, decision.block, learner.epoch)}
+        change.learned = {key: (features, reward, decision.block, learner.epoch, decision.tokens)}
         if feature_names:
             change.facts = {"feature_names": feature_names}
         if outcomes:
@@ -198,24 +204,18 @@ class Memory:
         if self._on_close:
             self._on_close(self.membership.agent, key, reward, False, context)
 
-    def warm_start(
-        self, keys: Sequence[str], rows: Floats, rewards: Floats, feature_names: Sequence[str] = ()
-    ) -> None:
-        """Learn from logged rows. `keys` names the block of each."""
-        # Taking the rewards widens the learner's range of them, which must wait for the write.
-        taker = self._copy_of_learner() if self._store else self.learner
-        counted = taker.take_logged(rewards)
-        batch = taker.spec.totals_of(keys, rows, counted, taker.epoch)
+    def warm_start(self, log: Logged, feature_names: Sequence[str] = ()) -> None:
         if self._store:
-            saved = self._unsaved(taker)
-            saved.sums = replace(saved.sums, fresh=saved.sums.fresh + batch)
+            # The learner must not change before the write has succeeded, so a copy learns first.
+            copy = self._copy_of_learner()
+            copy.learn_log(log)
+            saved = self._unsaved(copy)
             saved.feature_names = feature_names or self.feature_names
             self._store.snapshot(saved, durable=True)
-            self.learner.take_logged(rewards)
-        self.learner.add(batch)
+        counted = self.learner.learn_log(log)
         self.feature_names = feature_names or self.feature_names
-        for index in (counted != rewards).nonzero()[0][:1]:
-            self._note_capped(rewards[index], counted[index])
+        for index in (counted != log.rewards).nonzero()[0][:1]:
+            self._note_capped(log.rewards[index], counted[index])
 
     def calibrator(self, field: str = "") -> Calibrator:
         return self._calibrators.get(field) or Calibrator()
@@ -251,7 +251,7 @@ class Memory:
         default, pending = self._options["default_reward"], self.decisions.pending
         too_old, next_expiry = self.decisions.too_old(now)
         learned: dict[str, Observation] = {
-            key: (decision.features, default, decision.block, self.learner.epoch)
+            key: (decision.features, default, decision.block, self.learner.epoch, decision.tokens)
             for key, decision in too_old.items()
             if default is not None and decision.features is not None
         }
@@ -270,12 +270,14 @@ class Memory:
 
     def snapshot(self) -> Saved:
         """All that it holds but the open decisions."""
-        return replace(self._unsaved(self.learner), calibrators=self._calibrators)
+        effects = self.learner.effects.table.changes(everything=True)
+        return replace(self._unsaved(self.learner), calibrators=self._calibrators, effects=effects)
 
     def save(self, *, durable: bool) -> None:
         if self._store:
             self._store.snapshot(self._unsaved(self.learner), durable=durable)
             self._unsaved_calibrators = {}
+            self.learner.effects.table.mark_saved()
 
     def flush(self) -> None:
         if self._store:
@@ -304,12 +306,15 @@ class Memory:
             learner.record(),
             feature_names=self.feature_names,
             calibrators=self._unsaved_calibrators,
+            effects=learner.effects.table.changes(),
         )
 
     def _copy_of_learner(self) -> Learner[Any]:
         """A learner on which to try a change, and so find out what to write. It costs a refit."""
         learner, spec = self.learner, self.learner.spec
-        return kind_of(spec).learner(spec, learner.sums(), learner.record(), learner.clock)
+        copy = kind_of(spec).learner(spec, learner.sums(), learner.record(), learner.clock)
+        copy.effects.table = deepcopy(learner.effects.table)
+        return copy
 
     def _lessons(self, outcomes: Outcomes, site: str) -> dict[str, Calibrator]:
         """For each field, the calibration records that its outcome leads to. Nothing changes."""

@@ -12,6 +12,7 @@ from banditfleet.agent.sync.client import Membership
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.kinds import kind_of
+from banditfleet.common.learning.effect_table import StoredRow, TableChanges
 from banditfleet.common.learning.learner import Sums
 from banditfleet.common.limits import MAX_COUNT
 from banditfleet.common.model.settings import Settings
@@ -22,7 +23,7 @@ from banditfleet.common.schema.schema import parse_schema
 from banditfleet.common.storage.files import replacing
 from banditfleet.common.tables.text import decode, read_bytes
 
-_FORMAT, _FORMAT_VERSION = "banditfleet model", 1
+_FORMAT, _FORMAT_VERSION = "banditfleet model", 2
 
 
 def write_model(path: Path, saved: Saved) -> None:
@@ -36,6 +37,8 @@ def write_model(path: Path, saved: Saved) -> None:
         "calibration": calibration_facts(saved.calibrators),
         "record": saved.record,
         "sums": {name: _plain(totals) for name, totals in vars(saved.sums).items()},
+        # A token is written in hexadecimal, since many readers of JSON round large integers.
+        "effects": [[f"{key:x}", epoch, row.tolist()] for key, epoch, row in saved.effects.rows],
     }
     with replacing(path) as file:
         file.write(json.dumps(content) + "\n")
@@ -72,11 +75,12 @@ def read_model(path: Path) -> Saved:
             content["record"],
             feature_names=list(map(str, content["feature_names"])),
             calibrators=calibrators_from(content["calibration"]),
+            effects=TableChanges([_effect(*row) for row in content.get("effects", ())]),
         )
         # What cannot be decided by is damage too.
-        kind_of(spec).learner(spec, saved.sums, saved.record, float).choose(
-            np.ones((2, spec.width)), [0]
-        )
+        learner = kind_of(spec).learner(spec, saved.sums, saved.record, float)
+        learner.effects.table.restore(saved.effects.rows)
+        learner.choose(np.ones((2, spec.width)), [0])
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
     return saved
@@ -96,6 +100,13 @@ def _totals(spec: ModelSpec, plain: dict[str, Any]) -> Totals:
         count = checks.integer("a count", block["count"], 1, MAX_COUNT)
         found[key] = Statistics(spec.width, count, values).checked()
     return Totals(found, checks.number("epoch", plain["epoch"], 0, 1e300))
+
+
+def _effect(token: str, epoch: float, values: list[float]) -> StoredRow:
+    key = checks.integer("a token", int(token, 16), 1)
+    return StoredRow(
+        key, checks.number("epoch", epoch, 0, 1e300), checks.finite("effects", values, 1)
+    )
 
 
 def _refuse(constant: str) -> None:

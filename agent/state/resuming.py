@@ -9,6 +9,7 @@ from typing import NamedTuple
 from banditfleet.agent.state.store import Saved
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common.errors import InputError
+from banditfleet.common.learning.effect_table import TableChanges
 from banditfleet.common.learning.learner import Sums
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
@@ -92,7 +93,10 @@ def _redated(saved: Saved, spec: ModelSpec) -> Saved:
     """Forget by the old half-life up to now, and by the new one from now on."""
     before, after = saved.spec.epoch(time.time()), spec.epoch(time.time())
     sums = Sums(*(totals.at(before).stamped(after) for totals in vars(saved.sums).values()))
-    log = [(*observation[:3], after + min(observation[3] - before, 0)) for observation in saved.log]
-    if not spec.settings.half_life:
-        log = [(*observation[:3], 0.0) for observation in log]
-    return replace(saved, sums=sums, log=log)
+
+    def redated(epoch: float) -> float:
+        return after + min(epoch - before, 0) if spec.settings.half_life else 0.0
+
+    log = [(*observation[:3], redated(observation[3]), observation[4]) for observation in saved.log]
+    effects = TableChanges([row._replace(epoch=redated(row.epoch)) for row in saved.effects.rows])
+    return replace(saved, sums=sums, log=log, effects=effects)

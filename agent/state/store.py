@@ -14,10 +14,12 @@ import numpy as np
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.calibration import Calibrator, PooledRecord, SiteRecord
+from banditfleet.common.learning.effect_table import StoredRow, TableChanges
 from banditfleet.common.learning.learner import Record, Sums
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.schema.tokens import Tokens
 from banditfleet.common.storage.database import Database, Statement, checksummed, verified
 from banditfleet.common.storage.formats import Format, redefine
 
@@ -34,6 +36,17 @@ _TABLES_2 = {
     ) WITHOUT ROWID""",
     "closed": "(position INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, json BLOB NOT NULL)",
 }
+_TABLES_3 = _TABLES_2 | {
+    "log": """(
+        position INTEGER PRIMARY KEY, features_and_reward BLOB NOT NULL,
+        block TEXT NOT NULL, epoch REAL NOT NULL, tokens BLOB
+    )""",
+    "pending": """(
+        id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL,
+        block TEXT NOT NULL, details TEXT, receipt TEXT, tokens BLOB
+    ) WITHOUT ROWID""",
+    "effects": "(token INTEGER PRIMARY KEY, epoch REAL NOT NULL, sums BLOB NOT NULL)",
+}
 # Prefixes of facts: the calibration of one of an Agent's sites, and of one of a Bandit's fields.
 _SITE, _FIELD = "site:", "field:"
 
@@ -49,7 +62,14 @@ def _to_version_2(connection: sqlite3.Connection) -> None:
         redefine(connection, table, body, added.get(table, "*"))
 
 
-FORMAT = Format("agent.sqlite", 0x42464147, _TABLES_2, [_to_version_2])
+def _to_version_3(connection: sqlite3.Connection) -> None:
+    """Decisions and observations gain their tokens, and sparse effects get a table."""
+    for table in ("log", "pending"):
+        redefine(connection, table, _TABLES_3[table], "*, NULL")
+    connection.execute(f"CREATE TABLE effects {_TABLES_3['effects']}")
+
+
+FORMAT = Format("agent.sqlite", 0x42464147, _TABLES_3, [_to_version_2, _to_version_3])
 
 
 class Pending(NamedTuple):
@@ -63,6 +83,8 @@ class Pending(NamedTuple):
     details: Any = None
     # "choice": the answer given, if there is an event id. "holdout": the trial, and if held out.
     receipt: dict[str, Any] | None = None
+    # The chosen candidate's sparse features.
+    tokens: Tokens | None = None
 
 
 class Closed(NamedTuple):
@@ -73,8 +95,8 @@ class Closed(NamedTuple):
     reward: float | None
 
 
-# The arguments of `Learner.update`: features, reward, block and epoch.
-Observation = tuple[Floats, float, str, float]
+# The arguments of `Learner.update`: features, reward, block, epoch and tokens.
+Observation = tuple[Floats, float, str, float, Tokens | None]
 
 
 @dataclass
@@ -93,6 +115,8 @@ class Saved:
     lift: Any = None
     # By field. An Agent has one calibrator, under the empty name.
     calibrators: dict[str, Calibrator] = field(default_factory=dict)
+    # All sparse effects when it is read. A snapshot to be written has only those that changed.
+    effects: TableChanges = field(default_factory=TableChanges)
 
     @property
     def observations(self) -> int:
@@ -152,19 +176,24 @@ class Store:
                 epoch = facts.get("epochs", {}).get(name, 0.0)
                 sums[name] = spec.from_bytes(count, values).stamped(epoch)
         log = []
-        for _, data, block, epoch in read("SELECT * FROM log ORDER BY position"):
+        for _, data, block, epoch, tokens in read("SELECT * FROM log ORDER BY position"):
             row = np.frombuffer(verified(data, *_nonempty(block, epoch)), "<f8").reshape(
                 spec.width + 1
             )
-            log.append((row[:-1], row.item(-1), block, epoch))
+            log.append((row[:-1], row.item(-1), block, epoch, _read_tokens(tokens)))
         pending = {}
-        for key, made, data, block, *texts in read("SELECT * FROM pending ORDER BY made"):
+        for key, made, data, block, *texts, tokens in read("SELECT * FROM pending ORDER BY made"):
             features = np.frombuffer(verified(data, key, made, *_nonempty(block, *texts)), "<f8")
+            details, receipt = (text and json.loads(text) for text in texts)
             pending[key] = (
-                Pending(made, features, block, *(text and json.loads(text) for text in texts))
+                Pending(made, features, block, details, receipt, _read_tokens(tokens))
                 if features.size
                 else Pending(made, None, block, {})
             )
+        effects = [
+            StoredRow(token, epoch, np.frombuffer(verified(data, token, epoch), "<f8"))
+            for token, epoch, data in read("SELECT * FROM effects")
+        ]
         return Saved(
             spec,
             Membership(**identity),
@@ -176,6 +205,7 @@ class Store:
             facts.get("expired", 0),
             facts.get("lift"),
             calibrators_from(facts),
+            TableChanges(effects),
         )
 
     def snapshot(self, saved: Saved, *, durable: bool) -> None:
@@ -243,6 +273,11 @@ class Store:
                 values = saved.spec.to_bytes(totals) if totals.count else b""
                 row = name, totals.count, checksummed(values, name, totals.count)
                 statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
+        for token in saved.effects.forgotten:
+            statements.append(("DELETE FROM effects WHERE token = ?", (token,)))
+        for token, epoch, numbers in saved.effects.rows:
+            data = checksummed(numbers.astype("<f8", copy=False).tobytes(), token, epoch)
+            statements.append(("REPLACE INTO effects VALUES (?, ?, ?)", (token, epoch, data)))
         return statements
 
 
@@ -278,23 +313,28 @@ def _nonempty(*columns: object) -> Iterable[object]:
 
 
 def _open(key: str, decision: Pending) -> Statement:
-    made, features, block, *plain = decision
+    made, features, block, *plain, tokens = decision
     texts = [None if each is None else json.dumps(each) for each in plain]
     data = checksummed(np.asarray(features, "<f8").tobytes(), key, made, *_nonempty(block, *texts))
-    return "REPLACE INTO pending VALUES (?, ?, ?, ?, ?, ?)", (key, made, data, block, *texts)
+    row = key, made, data, block, *texts, _written_tokens(tokens)
+    return "REPLACE INTO pending VALUES (?, ?, ?, ?, ?, ?, ?)", row
 
 
 def _log_once(key: str, observation: Observation) -> Statement:
     """It logs the observation only while its decision is still open."""
-    features, reward, block, epoch = observation
+    features, reward, block, epoch, tokens = observation
     row = np.append(features, reward).astype("<f8", copy=False).tobytes()
     data = checksummed(row, *_nonempty(block, epoch))
-    return "INSERT INTO log SELECT NULL, ?, ?, ? FROM pending WHERE id = ?", (
-        data,
-        block,
-        epoch,
-        key,
-    )
+    values = data, block, epoch, _written_tokens(tokens), key
+    return "INSERT INTO log SELECT NULL, ?, ?, ?, ? FROM pending WHERE id = ?", values
+
+
+def _written_tokens(tokens: Tokens | None) -> bytes | None:
+    return None if tokens is None else checksummed(tokens.to_bytes())
+
+
+def _read_tokens(stored: bytes | None) -> Tokens | None:
+    return None if stored is None else Tokens.from_bytes(verified(stored))
 
 
 def _close(key: str) -> Statement:

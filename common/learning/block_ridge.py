@@ -1,11 +1,13 @@
-"""A ridge regression for each block, with the rewards' offset and noise taken from the totals."""
+"""A ridge regression for each block, with the prior and the noise taken from the totals."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from banditfleet.common.learning.inverses import Inverses
+from banditfleet.common.learning.relevance import Evidence, Penalties
 from banditfleet.common.learning.ridge import MAX_SHRINK
 from banditfleet.common.model import blocks
 from banditfleet.common.model.blocks import TINY
@@ -14,11 +16,12 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.model.triangular import divide_lower
 
-# A fit is made anew from the totals when their count has grown by half, or by this many.
-_MAX_UPDATES = 1024
-# A weak signal cannot afford the non-linear features. So the marginal likelihood picks one of these
-# factors on their penalty, once there are this many observations.
-_DAMPINGS, _DAMP_AFTER = (1.0, 8.0, 64.0), 1000
+# A fit is made anew from the totals when their count has grown by this share, or by this many.
+_GROWTH, _MAX_UPDATES = 0.25, 1024
+# The penalties are learned once there are this many observations.
+_MIN_EVIDENCE = 30
+# Each growth of the count by `_GROWTH` earns a further update of the penalties, up to this many.
+_MAX_ROUNDS = 6
 # The noise is taken to be at least this share of the mean reward.
 _MIN_RELATIVE_NOISE = 1e-7
 # Fewer degrees of freedom than this are rounding error.
@@ -28,33 +31,84 @@ _MIN_DEGREES = 1e-9
 class Tuning(NamedTuple):
     """The hyperparameters that a fit took from the totals.
 
-    They are saved as a list in this order, so that a restart changes no decision.
+    They are saved, so that a restart changes no decision.
     """
 
+    # The count of observations that they were taken from, and that at which they will have moved.
+    observations: int
+    expires: int
     # Predictions are pulled towards this reward.
     centre: float
     # The features' mean squared norm.
     unit: float
-    # The factor on the penalty of the non-linear features.
-    damping: float
+    # Each feature's ridge penalty.
+    penalties: Floats
+    # The prior mean of θ in units of a block's noise: for the blocks in `scales`, and for others.
+    prior_means: Floats
+    # The standard deviation of each block's noise. ONLY has that of any block that is not listed.
+    scales: Mapping[str, float]
+    # What the next fit's search for penalties starts from, if the model learns them.
+    relevance: Penalties | None = None
     # The effective number of parameters, tr(V⁻¹W), and the share that other sites' data gave.
-    degrees_of_freedom: float
-    reliance: float
+    degrees_of_freedom: float = 0.0
+    reliance: float = 0.0
     # The noisiest block's noise variance, over the pooled one. The noisiest is used because an
     # action that has always failed looks noiseless.
-    noisiest: float
-    # The fit is made anew at this count of observations, when these will have moved.
-    expires: int
+    noisiest: float = 1.0
+
+    def plain(self) -> dict[str, Any]:
+        return self._asdict() | {
+            "penalties": self.penalties.tolist(),
+            "prior_means": self.prior_means.tolist(),
+            "relevance": self.relevance and [array.tolist() for array in self.relevance],
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any], spec: ModelSpec) -> Self | None:
+        """From a learner's record, which has what `plain` gave under "fit"."""
+        if "tuning" in record:
+            # State files of format 2, and saved models of format 1, had one factor on the penalty
+            # of all non-linear features. They go on deciding by it until their next fit.
+            centre, unit, factor, *measured, expires = record["tuning"]
+            penalties, means = spec.penalties(unit), np.zeros((2, spec.width))
+            penalties[spec.linear :] *= factor
+            counts = record["observations"], expires
+            return cls(*counts, centre, unit, penalties, means, {ONLY: 1.0}, None, *measured)
+        if not (plain := record.get("fit")):
+            return None
+        arrays: dict[str, Any] = {
+            name: np.array(plain[name], np.float64) for name in ("penalties", "prior_means")
+        }
+        if plain["relevance"]:
+            arrays["relevance"] = Penalties(*(np.array(a, np.float64) for a in plain["relevance"]))
+        return cls(**{**plain, **arrays})
+
+    def scale_of(self, key: str) -> float:
+        return self.scales.get(key) or self.scales[ONLY]
+
+    def prior_mean_of(self, key: str | None) -> Floats:
+        """None stands for a block that has no observations."""
+        if key is not None and key in self.scales:
+            return np.asarray(self.scales[key] * self.prior_means[0])
+        return np.asarray(self.scales[ONLY] * self.prior_means[1])
 
 
 class BlockRidge:
     """The regressions of all blocks. `slots` gives each block's position, from 1.
 
     Slot 0 holds the prior, and stands for every block that has no observations yet.
+
+    earlier: the last fit's tuning. It is used as it is if `keep`, or else as a first guess.
     """
 
     def __init__(
-        self, spec: ModelSpec, shared: Totals, own: Totals, tuning: Tuning | None = None
+        self,
+        spec: ModelSpec,
+        shared: Totals,
+        own: Totals,
+        earlier: Tuning | None = None,
+        *,
+        keep: bool = False,
     ) -> None:
         totals, size = shared + own, spec.width
         self.slots = {key: slot for slot, key in enumerate(sorted(totals.blocks), 1)}
@@ -64,53 +118,54 @@ class BlockRidge:
         weights = np.array([0, *(blocks.extras_of(part).weight for part in parts)])
         self.count = float(weights.sum())
         self.weight = max(float(matrices[:, 0, 0].sum()), 0.0)
-        if tuning:
-            centre, unit, damping = tuning[:3]
+        if earlier and keep:
+            tuning = earlier
         else:
-            centre = float(matrices[:, 0, -1].sum()) / self.weight if self.weight > TINY else 0.0
-            unit, damping = spec.unit(own if own.count else totals), 1.0
-            if self.weight >= _DAMP_AFTER and spec.linear < size:
-                damping = min(
-                    _DAMPINGS,
-                    key=lambda d: _deviance(
-                        matrices[1:], weights[1:], centre, spec.penalties(unit, d)
-                    ),
-                )
+            tuning = self._default_tuning(spec, own if own.count else totals, matrices)
+            if spec.parts and self.weight >= _MIN_EVIDENCE:
+                # Compact messages round the fleet's totals relative to the settings' penalty.
+                least = spec.settings.regularization if shared.count else 0.0
+                tuning = self._learned(spec, tuning, earlier, matrices[1:], weights[1:], least)
 
-        penalties = spec.penalties(unit, damping)
-        matrices = blocks.penalised(matrices, centre, penalties)
+        penalties = tuning.penalties
+        means = np.array([tuning.prior_mean_of(key) for key in (None, *self.slots)])
+        matrices = blocks.penalised(matrices, tuning.centre, penalties)
+        matrices[:, -1, :-1] += means * penalties
+        matrices[:, :-1, -1] = matrices[:, -1, :-1]
+        matrices[:, -1, -1] += means**2 @ penalties
         factors, residuals = blocks.factored(matrices)
         inverses = np.array([np.diag(1 / penalties), *map(_inverse, factors[1:])])
         thetas = matrices[:, -1:, :-1] @ inverses
-        thetas[:, 0, 0] += centre
+        thetas[:, 0, 0] += tuning.centre
         self.inverses = Inverses(inverses, thetas)
         # While all rewards are equal, the bonus must still outweigh the predictions' rounding.
-        residuals += weights * (_MIN_RELATIVE_NOISE * centre) ** 2
+        residuals += weights * (_MIN_RELATIVE_NOISE * tuning.centre) ** 2
         self._residual = float(residuals.sum())
 
-        degrees = float((size - inverses.diagonal(0, 1, 2) @ penalties).sum())
-        noisiest = (
-            float(blocks.noise_variances(residuals, weights).max())
-            * max(self.count, 1)
-            / self._residual
-        )
-        expires = totals.count + min(max(int(self.count / 2), 1), _MAX_UPDATES)
-        # The degrees of freedom, tr(V⁻¹W), add up over the data, so the shared totals have a part.
-        borrowed = sum(
-            np.vdot(inverses[self.slots[key]], b.gram()) for key, b in shared.blocks.items()
-        )
-        reliance = min(max(float(borrowed) / max(degrees, _MIN_DEGREES), 0.0), 1.0)
-        made = Tuning(centre, unit, damping, max(degrees, 1.0), reliance, noisiest, expires)
-        self.tuning = tuning or made
-        self.degrees_of_freedom, self.reliance = (
-            self.tuning.degrees_of_freedom,
-            self.tuning.reliance,
-        )
+        if not (earlier and keep):
+            degrees = float((size - inverses.diagonal(0, 1, 2) @ penalties).sum())
+            noisiest = float(blocks.noise_variances(residuals, weights).max())
+            # The degrees of freedom add up over the data, so the shared totals have a part.
+            borrowed = sum(
+                np.vdot(inverses[self.slots[key]], b.gram()) for key, b in shared.blocks.items()
+            )
+            tuning = tuning._replace(
+                degrees_of_freedom=max(tuning.degrees_of_freedom or degrees, 1.0),
+                reliance=min(max(float(borrowed) / max(degrees, _MIN_DEGREES), 0.0), 1.0),
+                noisiest=noisiest * max(self.count, 1) / self._residual,
+            )
+        self.tuning = tuning
+        self.degrees_of_freedom, self.reliance = tuning.degrees_of_freedom, tuning.reliance
 
     @property
     def noise(self) -> float:
         """The estimated standard deviation of the noise."""
         return math.sqrt(self.tuning.noisiest * self._residual / max(self.count - 1, 1))
+
+    @property
+    def actions(self) -> int:
+        """The number of blocks that have observations."""
+        return len(self.slots)
 
     def slot_for(self, key: str = ONLY) -> int:
         if key not in self.slots:
@@ -135,12 +190,50 @@ class BlockRidge:
         self.weight += 1
         return error, shrink, holds and self.observations < self.tuning.expires
 
+    def _default_tuning(self, spec: ModelSpec, typical: Totals, matrices: Floats) -> Tuning:
+        """The settings' penalty on every feature, around the mean reward."""
+        unit = spec.unit(typical)
+        return Tuning(
+            self.observations,
+            self.observations + min(max(int(self.count * _GROWTH), 1), _MAX_UPDATES),
+            float(matrices[:, 0, -1].sum()) / self.weight if self.weight > TINY else 0.0,
+            unit,
+            spec.penalties(unit),
+            np.zeros((2, spec.width)),
+            {ONLY: 1.0},
+        )
 
-def _deviance(matrices: Floats, weights: Floats, centre: float, penalties: Floats) -> float:
-    """Twice the negative log marginal likelihood, up to a constant."""
-    factors, residuals = blocks.factored(blocks.penalised(matrices, centre, penalties))
-    log_det_ratio = (blocks.log_det(factors) - np.log(penalties).sum()).sum()
-    return float(log_det_ratio + weights @ np.log(blocks.noise_variances(residuals, weights)))
+    def _learned(
+        self,
+        spec: ModelSpec,
+        tuning: Tuning,
+        earlier: Tuning | None,
+        matrices: Floats,
+        weights: Floats,
+        least_penalty: float,
+    ) -> Tuning:
+        """`tuning` with the prior that the evidence favours."""
+        penalty, centred = spec.settings.regularization, blocks.shifted(matrices, tuning.centre)
+        if centred[:, -1, -1].sum() <= self.weight * (_MIN_RELATIVE_NOISE * tuning.centre) ** 2:
+            return tuning  # All rewards are equal.
+        if earlier and earlier.relevance:
+            start, scales = earlier.relevance, [earlier.scale_of(key) for key in self.slots]
+            growth = abs(math.log(self.observations / earlier.observations, 1 + _GROWTH))
+        else:
+            start, scales = Penalties.initial(spec.parts, penalty), [1.0] * len(self.slots)
+            growth = 1 + math.log(self.weight / _MIN_EVIDENCE, 1 + _GROWTH)
+        evidence = Evidence(spec.parts, centred, weights, penalty, least_penalty)
+        prior, relevance = evidence.settled(
+            start, np.array(scales), min(round(growth), _MAX_ROUNDS)
+        )
+        by_block = dict(zip(self.slots, prior.scales.tolist(), strict=True))
+        return tuning._replace(
+            penalties=prior.penalties,
+            prior_means=np.array([prior.mean, prior.mean_of_new]),
+            scales={ONLY: float(prior.scales.mean())} | by_block,
+            relevance=relevance,
+            degrees_of_freedom=prior.degrees_of_freedom,
+        )
 
 
 def _inverse(factor: Floats) -> Floats:

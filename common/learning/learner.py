@@ -4,14 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from banditfleet.common.learning.effects import Effects
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, RunningTotals, Totals
+from banditfleet.common.schema.tokens import Tokens
 
 # Observations are buffered, and join the sums in one product.
 _BATCH = 256
@@ -42,10 +44,23 @@ class Sums:
     passed: Totals = field(default_factory=Totals)
 
 
+class Logged(NamedTuple):
+    """Past observations, with an entry for each in every field."""
+
+    # The key of its block. It may be empty in a model of one block.
+    keys: Sequence[str]
+    rows: Floats
+    rewards: Floats
+    # It may be empty if none has tokens.
+    tokens: Sequence[Tokens | None] = ()
+
+
 class Learner(ABC, Generic[Fit]):
     """The sums are the truth. A fit is a cache of them, which a subclass makes and decides by."""
 
-    def __init__(self, spec: ModelSpec, sums: Sums, clock: Clock) -> None:
+    def __init__(self, spec: ModelSpec, sums: Sums, record: Record, clock: Clock) -> None:
+        # They stay empty in a model with no schema, whose observations have no tokens.
+        self.effects = Effects(record.get("effects", {}))
         self.spec, self.settings, self.clock = spec, spec.settings, clock
         self._forgets = spec.settings.half_life is not None
         self._keys = [ONLY] * _BATCH
@@ -108,7 +123,12 @@ class Learner(ABC, Generic[Fit]):
         return self.shared.count + self._beyond_shared(marked).count + self.unsent
 
     def update(
-        self, features: Floats, reward: float, key: str = ONLY, epoch: float | None = None
+        self,
+        features: Floats,
+        reward: float,
+        key: str = ONLY,
+        epoch: float | None = None,
+        tokens: Tokens | None = None,
     ) -> None:
         """`key` names the block. `epoch` is when the reward arrived, if not now."""
         # Algorithm 1, step 4: W_i += u·uᵀ and U_i += u·y. `_fold` adds the buffered rows up.
@@ -119,7 +139,7 @@ class Learner(ABC, Generic[Fit]):
         if self._forgets:
             self._epochs[position] = self.epoch if epoch is None else epoch
         self._buffered = position + 1
-        if not self._learn(key, features, reward, position + 1 == _BATCH):
+        if not self._learn(key, features, tokens, reward, position + 1 == _BATCH):
             self.refresh()
         elif position + 1 == _BATCH:
             self._fold()
@@ -128,9 +148,10 @@ class Learner(ABC, Generic[Fit]):
         """What this reward would count as, after any cap on outliers."""
         return reward
 
-    def take_logged(self, rewards: Floats) -> Floats:
-        """Take note of a log's rewards, and return them after any cap on outliers."""
-        return rewards
+    def learn_log(self, log: Logged) -> Floats:
+        """Learn from many observations at once. Returns the rewards after any cap on outliers."""
+        self.add(self.spec.totals_of(log.keys, log.rows, log.rewards, self.epoch))
+        return log.rewards
 
     def age(self) -> None:
         """Before deciding: let the fit forget what the sums have."""
@@ -198,7 +219,9 @@ class Learner(ABC, Generic[Fit]):
         """Decide by this fit from now on."""
 
     @abstractmethod
-    def _learn(self, key: str, features: Floats, reward: float, ends_batch: bool) -> bool:
+    def _learn(
+        self, key: str, features: Floats, tokens: Tokens | None, reward: float, ends_batch: bool
+    ) -> bool:
         """Update the installed fit. Returns False if it must be made anew."""
 
     @abstractmethod

@@ -11,6 +11,7 @@ from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.policies import POLICIES
+from banditfleet.common.schema.tokens import Tokens
 
 # The regression, and log det V − d·log λ of the shared totals alone.
 _Fit = tuple[Ridge, float]
@@ -19,7 +20,7 @@ _Fit = tuple[Ridge, float]
 class LinearLearner(Learner[_Fit]):
     def __init__(self, spec: ModelSpec, sums: Sums, record: Record, clock: Clock) -> None:
         self._policy = POLICIES[spec.settings.policy](spec.settings, record.get("policy", ()))
-        super().__init__(spec, sums, clock)
+        super().__init__(spec, sums, record, clock)
 
     @property
     def gain(self) -> float:
@@ -70,7 +71,9 @@ class LinearLearner(Learner[_Fit]):
     def _install(self, fit: _Fit) -> None:
         self._ridge, self._shared_information = fit
 
-    def _learn(self, key: str, features: Floats, reward: float, ends_batch: bool) -> bool:
+    def _learn(
+        self, key: str, features: Floats, tokens: Tokens | None, reward: float, ends_batch: bool
+    ) -> bool:
         error, shrink = self._ridge.update(features, reward)
         self._policy.observe(reward, error, shrink)
         return shrink <= MAX_SHRINK and not ends_batch

@@ -1,14 +1,20 @@
-"""The learner that is told no scales: a regression for each block, and filters for drift."""
+"""The learner that is told no scales.
+
+A prediction is the sum of a dense regression, sparse effects fitted to that regression's errors,
+and filters that follow drift in what is left.
+"""
 
 import math
 from collections.abc import Collection, Sequence
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from banditfleet.common.learning.block_ridge import BlockRidge, Tuning
+from banditfleet.common.learning.ceilings import Ceilings
 from banditfleet.common.learning.drift import Drift
-from banditfleet.common.learning.learner import Learner, Record, Sums
+from banditfleet.common.learning.learner import Learner, Logged, Record, Sums
 from banditfleet.common.learning.outliers import RewardRange
 from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.clock import Clock
@@ -16,6 +22,7 @@ from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.policies.auto import Auto
+from banditfleet.common.schema.tokens import Tokens
 
 # The mask that keeps SplitMix64's arithmetic to 64 bits.
 _WORD = 2**64 - 1
@@ -25,6 +32,13 @@ _FIRST_CHUNK = 8
 _CORRELATION_SAMPLE = 32
 # Up to this many observations, there is no mean reward to centre on.
 _UNCENTRED_OBSERVATIONS = 2
+# The weight of the bonus for what is unknown about a recurring id's effect, in standard errors.
+_EFFECT_BONUS = 0.1
+# While a log is learned, the effects' priors are estimated anew each time that it has doubled.
+_FIRST_ESTIMATE = 64
+
+# The tokens of each row of a batch. It may be empty if no row has any.
+BatchTokens = Sequence[Tokens | None]
 
 
 class Assessment(NamedTuple):
@@ -35,6 +49,15 @@ class Assessment(NamedTuple):
     probabilities: list[float]
 
 
+class Estimates(NamedTuple):
+    """Matrices with a row for each action and a column for each decision."""
+
+    predicted: Floats
+    variances: Floats
+    # What the uncertainty of the sparse effects adds to a score.
+    bonuses: Floats
+
+
 class SelfTuningLearner(Learner[BlockRidge]):
     """A learner whose shared totals are the other sites' only, as discounted for this one."""
 
@@ -42,12 +65,14 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self._policy = Auto(spec.settings)
         self._drift = Drift(spec.width, record.get("drift", {}))
         self._range = RewardRange(record.get("range", ()))
+        self._ceilings = Ceilings(record.get("ceilings", {}))
         self._gain = 0.0
-        self._saved_tuning: Tuning | None = None
-        if record.get("observations") == sums.shared.count + sums.own.count + sums.fresh.count:
-            self._saved_tuning = Tuning(*record["tuning"])
-        super().__init__(spec, sums, clock)
-        self._saved_tuning = None
+        self._tuning = Tuning.from_record(record, spec)
+        # A restart goes on with the saved tuning, if that was made for these very totals.
+        count = sums.shared.count + sums.own.count + sums.fresh.count
+        self._keep_tuning = record.get("observations") == count
+        super().__init__(spec, sums, record, clock)
+        self._keep_tuning = False
 
     @property
     def gain(self) -> float:
@@ -67,7 +92,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
         return {
             "drift": self._drift.record(),
             "range": self._range.record(),
-            "tuning": ridge.tuning,
+            "ceilings": self._ceilings.record(),
+            "effects": self.effects.record(),
+            "fit": ridge.tuning.plain(),
             "observations": ridge.observations,
         }
 
@@ -80,16 +107,19 @@ class SelfTuningLearner(Learner[BlockRidge]):
         index = draw(probabilities, seed)
         return index, predicted[index], self.width(variances[index])
 
-    def assess_candidates(self, candidates: Floats) -> Assessment:
+    def assess_candidates(self, candidates: Floats, tokens: Tokens | None = None) -> Assessment:
         """Assess actions that have features of their own, in a model of one block."""
-        predicted, variances = (array.tolist() for array in self._of_rows(ONLY, candidates))
-        return Assessment(
-            predicted,
-            variances,
-            self._policy.listed_probabilities(self._ridge, predicted, variances),
-        )
+        means, variance_array = self._of_rows(ONLY, candidates)
+        if tokens:
+            effects, of_names = self.effects.of_candidates(tokens)
+            means, variance_array = means + effects, variance_array + of_names
+        predicted, variances = means.tolist(), variance_array.tolist()
+        probabilities = self._policy.listed_probabilities(self._ridge, predicted, variances)
+        return Assessment(predicted, variances, probabilities)
 
-    def assess_named(self, features: Floats, keys: Sequence[str]) -> Assessment:
+    def assess_named(
+        self, features: Floats, keys: Sequence[str], tokens: Tokens | None = None
+    ) -> Assessment:
         """Assess actions that have a block each, for one row of features."""
         ridge = self._ridge
         slots = [ridge.slots.get(key, 0) for key in keys]
@@ -99,62 +129,104 @@ class SelfTuningLearner(Learner[BlockRidge]):
         for slot in slots:
             predicted.append(means[slot - first] + shifts[slot])
             variances.append(abs(slot_variances[slot - first]) or TINY)
-        idle = self._drift.idle(keys)
-        optimistic = self._drift.optimistic(predicted, idle, keys, features) if idle else predicted
+        if tokens:
+            effects, bonuses = self._effects_of(tokens, keys)
+            predicted = list(map(add, predicted, effects))
+        self._ceilings.apply(predicted, keys)
+        optimistic = list(map(add, predicted, bonuses)) if tokens else predicted
+        if idle := self._drift.idle(keys):
+            optimistic = self._drift.optimistic(optimistic, idle, keys, features)
         probabilities = self._policy.listed_probabilities(ridge, optimistic, variances)
         if idle:
             self._drift.retry(probabilities, idle)
         return Assessment(predicted, variances, probabilities)
 
-    def look_at(self, rows: Floats, keys: Sequence[str]) -> tuple[Floats, Floats]:
-        """(K, N) predictions and variances, for (N, p) rows or for (K, N, p) candidates."""
+    def look_at(self, rows: Floats, keys: Sequence[str], tokens: BatchTokens = ()) -> Estimates:
+        """Estimates for (N, p) rows of named actions, or for (K, N, p) described candidates."""
         if self.spec.named:
             parts = [self._of_rows(key, rows) for key in keys]
         else:
             parts = [self._of_rows(ONLY, candidates) for candidates in rows]
         predicted, variances = map(np.array, zip(*parts, strict=True))
-        return predicted, variances
+        bonuses = np.zeros_like(predicted)
+        for index, each in enumerate(tokens):
+            if each and self.spec.named:
+                effects, bonuses[:, index] = self._effects_of(each, keys)
+                predicted[:, index] += effects
+            elif each:
+                of_candidates, of_names = self.effects.of_candidates(each)
+                predicted[:, index] += of_candidates
+                variances[:, index] += of_names
+        self._ceilings.apply(predicted, keys)
+        return Estimates(predicted, variances, bonuses)
 
     def probabilities_alone(self, predicted: Floats, variances: Floats) -> Floats:
         """Probabilities as if each decision came by itself, without retries of idle actions."""
         return self._policy.probabilities(self._ridge, predicted, variances)
 
-    def assess_batch(self, rows: Floats, keys: Sequence[str]) -> tuple[Floats, Floats]:
+    def assess_batch(
+        self, rows: Floats, keys: Sequence[str], tokens: BatchTokens = ()
+    ) -> tuple[Floats, Floats]:
         """(K, N) predictions and probabilities, for (N, p) rows or for (K, N, p) candidates.
 
         No reward comes between these decisions. So that one uncertain action does not take them
         all, its uncertainty is counted as resolved by the decisions that it is expected to have.
         """
-        predicted, variances = self.look_at(rows, keys)
+        predicted, variances, bonuses = self.look_at(rows, keys, tokens)
         # The mean squared cosine between rows: how much observing one tells of another.
         sample = (rows if self.spec.named else rows[0])[:_CORRELATION_SAMPLE]
         sample = sample / np.linalg.norm(sample, axis=1, keepdims=True)
         correlation = float(np.mean((sample @ sample.T) ** 2))
         probabilities, expected = np.empty_like(predicted), np.zeros((len(keys), 1))
         idle, start = self._drift.idle(keys) if self.spec.named else [], 0
-        optimistic = self._drift.optimistic(predicted, idle, keys, rows)
+        optimistic = self._drift.optimistic(predicted + bonuses, idle, keys, rows)
         while start < predicted.shape[1]:
             chunk = np.s_[:, start : (start := max(2 * start, _FIRST_CHUNK))]
             left = variances[chunk] / (1 + correlation * expected * variances[chunk])
             probabilities[chunk] = self._policy.probabilities(self._ridge, optimistic[chunk], left)
             # An idle action loses its optimism once it has had enough decisions to test it.
             tested = np.flatnonzero(expected > _FIRST_CHUNK)
-            optimistic[tested] = predicted[tested]
+            optimistic[tested] = predicted[tested] + bonuses[tested]
             expected += probabilities[chunk].sum(axis=1, keepdims=True)
         if idle:
             self._drift.retry(probabilities, idle)
         return predicted, probabilities
 
     def update(
-        self, features: Floats, reward: float, key: str = ONLY, epoch: float | None = None
+        self,
+        features: Floats,
+        reward: float,
+        key: str = ONLY,
+        epoch: float | None = None,
+        tokens: Tokens | None = None,
     ) -> None:
-        super().update(features, self._range.take(reward), key, epoch)
+        reward = self._range.take(reward)
+        if key:
+            self._ceilings.take(key, reward)
+        super().update(features, reward, key, epoch, tokens)
 
     def capped(self, reward: float) -> float:
         return self._range.capped(reward)
 
-    def take_logged(self, rewards: Floats) -> Floats:
-        return np.array(list(map(self._range.take, rewards.tolist())))
+    def learn_log(self, log: Logged) -> Floats:
+        rewards = list(map(self._range.take, log.rewards.tolist()))
+        keys = log.keys if self.spec.named else [ONLY] * len(rewards)
+        for key, reward in zip(keys, rewards, strict=True) if self.spec.named else ():
+            self._ceilings.take(key, reward)
+        errors = super().learn_log(log._replace(rewards=np.array(rewards))).copy()
+        if any(log.tokens):
+            blocks = np.array(keys, object)
+            for key in set(keys):
+                slot, members = self._ridge.slots[key], blocks == key
+                errors[members] -= self._ridge.inverses.of_rows(slot, log.rows[members])[0]
+            next_estimate = _FIRST_ESTIMATE
+            for done, (key, tokens, error) in enumerate(zip(keys, log.tokens, errors, strict=True)):
+                if tokens:
+                    self.effects.learn(tokens, key, error)
+                if done in (next_estimate, len(keys) - 1):
+                    self.effects.reestimate()
+                    next_estimate *= 2
+        return np.array(rewards)
 
     def add(self, batch: Totals) -> None:
         super().add(batch)
@@ -169,7 +241,15 @@ class SelfTuningLearner(Learner[BlockRidge]):
 
     def forget_own(self, but: Totals) -> None:
         self._drift, self._range = Drift(self.spec.width, {}), RewardRange()
+        self._ceilings, self._tuning = Ceilings({}), None
+        self.effects.table.clear()
         super().forget_own(but)
+
+    def _effects_of(self, tokens: Tokens, keys: Sequence[str]) -> tuple[list[float], list[float]]:
+        """What a row's tokens add to each named action's prediction, and then to its score."""
+        effects, doubts = self.effects.of_named(tokens, keys)
+        scale = _EFFECT_BONUS * self.settings.radius_scale * self._ridge.noise
+        return effects, [scale * math.sqrt(abs(doubt)) for doubt in doubts]
 
     def _of_rows(self, key: str, rows: Floats) -> tuple[Floats, Floats]:
         slot = self._ridge.slots.get(key, 0)
@@ -181,14 +261,21 @@ class SelfTuningLearner(Learner[BlockRidge]):
         return sums.own + sums.fresh
 
     def _fit(self, shared: Totals, beyond: Totals) -> BlockRidge:
-        return BlockRidge(self.spec, shared, beyond, self._saved_tuning)
+        return BlockRidge(self.spec, shared, beyond, self._tuning, keep=self._keep_tuning)
 
     def _install(self, fit: BlockRidge) -> None:
-        self._ridge = fit
+        is_new = fit.tuning is not self._tuning
+        self._ridge, self._tuning = fit, fit.tuning
         self._drift.align(fit.slots)
+        self.effects.table.fade_to(self._fitted_at)
+        self.effects.set_noise(fit.tuning.scale_of)
+        if is_new and fit.tuning.relevance:
+            self.effects.reestimate()
         self._scales = self.settings.regularization / self.spec.penalties(fit.tuning.unit)
 
-    def _learn(self, key: str, features: Floats, reward: float, ends_batch: bool) -> bool:
+    def _learn(
+        self, key: str, features: Floats, tokens: Tokens | None, reward: float, ends_batch: bool
+    ) -> bool:
         ridge = self._ridge
         if key not in ridge.slots:
             ridge.slot_for(key)
@@ -197,6 +284,8 @@ class SelfTuningLearner(Learner[BlockRidge]):
         centred = ridge.count > _UNCENTRED_OBSERVATIONS
         error, shrink, holds = ridge.update(ridge.slots[key], features, reward)
         if centred:
+            if tokens:
+                error = self.effects.learn(tokens, key, error, shrink)
             step = features if self.spec.schema else features * self._scales
             self._drift.follow(key, features, step, error, shrink)
         self._gain += math.log(shrink)

@@ -46,6 +46,8 @@ class ModelSpec:
             raise InputError("these settings are not those of the schema")
         # The length of a feature vector, and how many of its first entries are linear terms.
         self.width, self.linear = encoder.width, features.linear if features else encoder.width
+        # The runs of features whose penalties are learned. Only a schema knows of any.
+        self.parts = features.parts if features else ()
         self.block_size, self.max_blocks = encoder.block_size, encoder.max_blocks
         # The keys of the blocks that always have room.
         self.usual_keys = schema.actions if schema and self.named else (ONLY,)
@@ -140,14 +142,13 @@ class ModelSpec:
     def check_room(self, count: int) -> None:
         self.encoder.check_room(count)
 
-    def penalties(self, unit: float, damping: float = 1.0) -> Floats:
-        """Each feature's ridge penalty in a self-tuning model.
+    def penalties(self, unit: float) -> Floats:
+        """Each feature's ridge penalty in a self-tuning model, before any is learned.
 
-        `unit` is the features' mean squared norm. `damping` multiplies the non-linear ones'.
+        `unit` is the features' mean squared norm.
         """
         penalties = np.full(self.width, self.settings.regularization * unit)
         penalties[0] = self.settings.regularization
-        penalties[self.linear :] *= damping
         return penalties
 
     def unit(self, totals: Totals) -> float:

@@ -22,13 +22,17 @@ from banditfleet.common.policies._policy import Fit, Policy
 
 # Until there are this many observations, the noise is unknown and play is uniform.
 _MIN_OBSERVATIONS = 2
-# The weight of the bonus for leverage.
-_LEVERAGE_BONUS = 0.3
+# The weights of the bonuses for leverage and for variance. Named actions need less, since those
+# that go idle are retried by name.
+_NAMED_BONUSES, _UNNAMED_BONUSES = (0.2, 0.5), (0.3, 0.8)
+# Varied contexts explore by themselves, but only if they matter. So the bonus for leverage gains
+# this weight, divided by the degrees of freedom per named action, which are 1 with no signal.
+_PLAIN_BANDIT_BONUS = 1.0
 # Candidates have no names by which to retry idle ones. So for them this share of the leverage
 # counts in full, not by its logarithm, and one unlucky reward is put to the test about √n times.
 _UNNAMED_LEVERAGE_SHARE = 0.6
-# The weight of the bonus for variance, and the standard error beyond which it grows only linearly.
-_VARIANCE_BONUS, _MAX_STANDARD_ERROR = 0.8, 2.0
+# Beyond this standard error, the bonus for variance grows only linearly.
+_MAX_STANDARD_ERROR = 2.0
 # Most wrong habits form early, so this share of that bonus fades, over about so many observations.
 _FADING_SHARE, _FADING_OBSERVATIONS = 0.6, 1000
 # Sites that act on one model between syncs would all explore the same actions. So a site that has
@@ -57,6 +61,10 @@ class Evidence(Protocol):
     degrees_of_freedom: float  # the effective number of parameters, tr(V⁻¹W)
     reliance: float  # the share of the degrees of freedom that other sites' data accounts for
     named: bool  # each action has a block of its own
+
+    @property
+    def actions(self) -> int:
+        """The number of blocks that have observations."""
 
     @property
     def noise(self) -> float:
@@ -139,8 +147,11 @@ class Auto(Policy):
         sqrt, log1p, exp, minimum, each, highest, total = using
         noise, weight = fit.noise, fit.weight
         scale = self._settings.radius_scale * noise * weight / (weight + _WARM_UP_OBSERVATIONS)
-        faded = _VARIANCE_BONUS * (1 - _FADING_SHARE * weight / (weight + _FADING_OBSERVATIONS))
-        leverage_weight = scale * _LEVERAGE_BONUS
+        for_leverage, for_variance = _NAMED_BONUSES if fit.named else _UNNAMED_BONUSES
+        if fit.named:
+            for_leverage += _PLAIN_BANDIT_BONUS * min(fit.actions / fit.degrees_of_freedom, 1)
+        faded = for_variance * (1 - _FADING_SHARE * weight / (weight + _FADING_OBSERVATIONS))
+        leverage_weight = scale * for_leverage
         variance_weight = scale * faded * (1 - _FLEET_DISCOUNT * fit.reliance)
         observations_per_degree = weight / fit.degrees_of_freedom
         linear_share = 0.0 if fit.named else _UNNAMED_LEVERAGE_SHARE

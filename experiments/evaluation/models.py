@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from banditfleet.agent.inputs.rows import Rows
+from banditfleet.agent.inputs.rows import EncodedBatch, Rows
 from banditfleet.agent.state.model_file import read_model
 from banditfleet.agent.state.store import Saved
 from banditfleet.agent.sync.client import Membership
@@ -16,11 +16,11 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.learning.learner import Logged
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.limits import MAX_BATCH
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.model.totals import Totals
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Schema
 from banditfleet.common.schema.values import rows_at
 from banditfleet.experiments.evaluation.logs import GROWTH, Batch, Log
@@ -39,11 +39,12 @@ class Model:
             if hint or len(missing) == len(schema.fields):
                 raise InputError(f"the log has no field {missing[0]!r}, which the schema has{hint}")
         self._learner = SelfTuningLearner(saved.spec, saved.sums, saved.record, float)
+        self._learner.effects.table.restore(saved.effects.rows)
 
         def correct(field: str, forecast: Forecast) -> Forecast:
             return saved.calibrators.get(field, Calibrator()).correct(forecast, "")
 
-        self._unlearned = Totals()
+        self._unlearned: list[Logged] = []
         self._rows = Rows(schema, correct)
 
     @classmethod
@@ -56,7 +57,7 @@ class Model:
             raise InputError(f"{path} holds an Agent's model, which cannot decide on rows")
         return cls(saved, log)
 
-    def features(self, batch: Batch) -> Floats:
+    def features(self, batch: Batch) -> EncodedBatch:
         described = not self._learner.spec.named
         offer = self._rows.offer_of(
             batch.actions if described else [(n, None) for n in batch.names]
@@ -65,32 +66,43 @@ class Model:
             name: batch.context[name] for name in self.schema.fields if name in batch.context
         }
         try:
-            return self._rows.many(columns, len(batch.played), offer, MAX_BATCH)[0]
+            return self._rows.many(columns, len(batch.played), offer, MAX_BATCH)
         except InputError as error:
             raise InputError(
                 f"among the decisions from number {batch.rows.start + 1}: {error}"
             ) from None
 
-    def predict(self, batch: Batch, features: Floats) -> tuple[Floats, Floats]:
-        """Each action's reward, and how unsure that is, in units of the noise."""
-        predicted, squares = self._learner.look_at(features, batch.names)
-        return predicted, np.sqrt(squares)
+    def predict(self, batch: Batch, encoded: EncodedBatch) -> tuple[Floats, Floats]:
+        """Each action's reward, and its standard error in units of the noise."""
+        estimates = self._learner.look_at(encoded.features, batch.names, encoded.tokens)
+        return estimates.predicted, np.sqrt(estimates.variances)
 
     def chances(self, batch: Batch) -> Floats:
-        predicted, squares = self._learner.look_at(self.features(batch), batch.names)
-        withheld = np.where(batch.offered, predicted, -np.inf)
-        chances = self._learner.probabilities_alone(withheld, squares) * batch.offered
-        return np.asarray(chances / chances.sum(axis=0))
+        features, tokens, _ = self.features(batch)
+        predicted, variances, bonuses = self._learner.look_at(features, batch.names, tokens)
+        withheld = np.where(batch.offered, predicted + bonuses, -np.inf)
+        probabilities = self._learner.probabilities_alone(withheld, variances) * batch.offered
+        return np.asarray(probabilities / probabilities.sum(axis=0))
 
-    def learn(self, batch: Batch, features: Floats) -> None:
-        spec, names = self._learner.spec, batch.names
-        rows = features if spec.named else features[batch.played, np.arange(len(batch.played))]
-        keys = [names[position] for position in batch.played.tolist()]
+    def learn(self, batch: Batch, encoded: EncodedBatch) -> None:
+        played, (rows, tokens, _) = batch.played.tolist(), encoded
+        if not self._learner.spec.named:
+            rows = rows[played, np.arange(len(played))]
+            tokens = [each and each.of_candidate(i) for each, i in zip(tokens, played, strict=True)]
+        keys = [batch.names[position] for position in played]
         # Batches are small if actions are many, which is also when a fit is dearest.
-        self._unlearned += spec.totals_of(keys, rows, batch.rewards)
-        if self._unlearned.count * GROWTH >= self._learner.unsent:
-            self._learner.add(self._unlearned)
-            self._unlearned = Totals()
+        self._unlearned.append(Logged(keys, rows, batch.rewards, tokens))
+        waiting = self._unlearned
+        if sum(len(log.keys) for log in waiting) * GROWTH >= self._learner.unsent:
+            self._learner.learn_log(
+                Logged(
+                    [key for log in waiting for key in log.keys],
+                    np.concatenate([log.rows for log in waiting]),
+                    np.concatenate([log.rewards for log in waiting]),
+                    [each for log in waiting for each in log.tokens],
+                )
+            )
+            self._unlearned = []
 
 
 def inferred_schema(log: Log) -> Schema:

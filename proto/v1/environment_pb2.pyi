@@ -396,6 +396,7 @@ class Task(_message.Message):
     ROWS_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
     NUMBERS_FIELD_NUMBER: _builtins.int
+    TOKENS_FIELD_NUMBER: _builtins.int
     weights: _builtins.bytes
     """Doubles: the probability of each scenario."""
     rows: _builtins.bytes
@@ -404,6 +405,8 @@ class Task(_message.Message):
     """Doubles, scenarios x K x d, in worlds with no table."""
     numbers: _builtins.bytes
     """Doubles, in place of all those: a row's fields, as the schema writes them."""
+    tokens: _builtins.bytes
+    """With numbers: the 64-bit keys of the row's sparse features, then their weights as doubles."""
     def __init__(
         self,
         *,
@@ -411,10 +414,11 @@ class Task(_message.Message):
         rows: _builtins.bytes = ...,
         features: _builtins.bytes = ...,
         numbers: _builtins.bytes = ...,
+        tokens: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "numbers", b"numbers", "rows", b"rows", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "numbers", b"numbers", "rows", b"rows", "tokens", b"tokens", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

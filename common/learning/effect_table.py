@@ -1,0 +1,193 @@
+"""The sums behind sparse effects, in bounded memory: a row for each token, a column for each block.
+
+A cell holds two sums that add up across observations and across sites: the precision that the
+data gives the effect, in units of the noise's, and the residuals weighted by that precision.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from banditfleet.common.model.statistics import Floats, Integers
+
+# The most tokens, and the most cells, that a table holds. A cell takes 32 bytes.
+MAX_TOKENS, MAX_CELLS = 2**18, 2**21
+# However many actions there are, there is room for this many tokens.
+_MIN_TOKENS = 2**13
+_FIRST_CAPACITY = 64
+# A full table forgets this share of its tokens, and multiplies the counts of the rest by this
+# factor, so that tokens that were common long ago give way in the end.
+_FORGOTTEN_SHARE, _AGEING = 1 / 16, 0.9
+# Indices along the second axis of `own` and `total`.
+PRECISION, RESIDUAL = 0, 1
+
+
+class StoredRow(NamedTuple):
+    """One token's row, as a state folder or a saved model keeps it."""
+
+    key: int
+    # The moment, in half-lives, as of which the sums stand.
+    epoch: float
+    # Its count and the table's ageings so far; then, for each column, this site's two sums and the
+    # two of all sites.
+    values: Floats
+
+
+class TableChanges(NamedTuple):
+    rows: Sequence[StoredRow] = ()
+    forgotten: Sequence[int] = ()
+
+
+class EffectTable:
+    """`own` has this site's sums, and `total` adds the fleet's to them.
+
+    Row 0 stays zero, and stands for every token that the table does not have.
+    """
+
+    def __init__(self, record: Mapping[str, Any], max_tokens: int = MAX_TOKENS) -> None:
+        self._max_tokens = max_tokens
+        # Each block's column, and each token's row.
+        self.columns = {key: index for index, key in enumerate(record.get("columns", ()))}
+        self.rows: dict[int, int] = {}
+        self.keys = np.zeros(1, np.int64)
+        self.own, self.total = np.zeros((2, 1, 2, len(self.columns)))
+        # How often this site has seen each token, less what ageing has taken off.
+        self.counts = np.zeros(1)
+        # The product of all ageing so far is _AGEING to this power.
+        self._ageings = int(record.get("ageings", 0))
+        self.epoch = 0.0
+        self._free: list[int] = []
+        # Which rows differ from the stored ones, which are stored, and stored ones since forgotten.
+        self._unsaved, self._stored = np.zeros((2, 1), np.bool_)
+        self._forgotten: set[int] = set()
+
+    def record(self) -> dict[str, Any]:
+        return {"columns": list(self.columns), "ageings": self._ageings}
+
+    def find(self, keys: Integers) -> Integers:
+        """The row of each key, or 0."""
+        get = self.rows.get
+        return np.array([get(key, 0) for key in keys.tolist()], np.int64)
+
+    def column_for(self, block: str) -> int:
+        if block not in self.columns:
+            self.own, self.total = (np.pad(a, ((0, 0), (0, 0), (0, 1))) for a in self._sums())
+            self.columns[block] = len(self.columns)
+            if len(self.keys) > 2 * self._capacity():
+                self._shrink()
+        return self.columns[block]
+
+    def rows_for(self, keys: Integers) -> Integers:
+        """The row of each key, which is added if it is new. The caller may change these rows."""
+        rows = self.find(keys)
+        if not rows.all():
+            self._make_room(int((rows == 0).sum()), rows)
+            for position in np.flatnonzero(rows == 0).tolist():
+                if (key := keys.item(position)) not in self.rows:
+                    row = self._free.pop()
+                    self.keys[row], self.rows[key] = key, row
+                rows[position] = self.rows[key]
+        self._unsaved[rows] = True
+        return rows
+
+    def fade_to(self, epoch: float) -> None:
+        """Let the sums decay until this moment, counted in half-lives."""
+        if epoch > self.epoch:
+            for sums in self._sums():
+                sums *= 2.0 ** (self.epoch - epoch)
+            self.epoch = epoch
+
+    def clear(self) -> None:
+        self._forget(np.flatnonzero(self.keys))
+
+    def changes(self, *, everything: bool = False) -> TableChanges:
+        """What has changed since `mark_saved`, or else all rows."""
+        rows = np.flatnonzero((self.keys != 0) & (self._unsaved | everything))
+        sums = np.concatenate([self.own[rows], self.total[rows]], axis=1).swapaxes(1, 2)
+        counts = self.counts[rows], np.full(len(rows), self._ageings)
+        values = np.column_stack([*counts, sums.reshape(len(rows), 4 * len(self.columns))])
+        keys = self.keys[rows].tolist()
+        found = [StoredRow(key, self.epoch, row) for key, row in zip(keys, values, strict=True)]
+        return TableChanges(found, sorted(self._forgotten))
+
+    def mark_saved(self) -> None:
+        self._stored, self._forgotten = self.keys != 0, set()
+        self._unsaved[:] = False
+
+    def mark_dropped(self, keys: Sequence[int]) -> None:
+        """The store holds rows with these keys, which are to be deleted from it."""
+        self._forgotten.update(keys)
+
+    def restore(self, stored: Sequence[StoredRow]) -> None:
+        """Take these rows into an empty table. They count as unsaved."""
+        self._resize(len(stored) + 1)
+        self.epoch = max([self.epoch, *(row.epoch for row in stored)])
+        for key, epoch, values in stored:
+            row = self._free.pop()
+            self.keys[row], self.rows[key] = key, row
+            self.counts[row] = values[0] * _AGEING ** (self._ageings - values[1])
+            sums = values[2:].reshape(-1, 4).T * 2.0 ** (epoch - self.epoch)
+            self.own[row, :, : sums.shape[1]], self.total[row, :, : sums.shape[1]] = (
+                sums[:2],
+                sums[2:],
+            )
+        self._unsaved[:] = True
+
+    def _sums(self) -> tuple[Floats, Floats]:
+        return self.own, self.total
+
+    def _capacity(self) -> int:
+        return min(max(MAX_CELLS // max(len(self.columns), 1), _MIN_TOKENS), self._max_tokens)
+
+    def _make_room(self, count: int, keep: Integers) -> None:
+        """Have `count` free rows, by growing or else by forgetting rows that are not in `keep`."""
+        size = len(self.keys)
+        if len(self._free) < count and size < self._capacity():
+            self._resize(min(max(2 * size, size + count, _FIRST_CAPACITY), self._capacity()))
+        if (lacking := count - len(self._free)) > 0:
+            self._forget_rarest(max(lacking, int(size * _FORGOTTEN_SHARE)), keep)
+            self.counts *= _AGEING
+            self._ageings += 1
+        if (lacking := count - len(self._free)) > 0:  # One observation fills the whole table.
+            self._resize(len(self.keys) + lacking)
+
+    def _forget_rarest(self, count: int, keep: Integers) -> None:
+        candidates = self.keys != 0
+        candidates[keep] = False
+        rows = np.flatnonzero(candidates)
+        if count < len(rows):
+            rows = rows[self.counts[rows].argpartition(count)[:count]]
+        self._forget(rows)
+
+    def _forget(self, rows: Integers) -> None:
+        self._forgotten.update(self.keys[rows[self._stored[rows]]].tolist())
+        for key in self.keys[rows].tolist():
+            self.rows.pop(key, None)
+        for name in _ARRAYS:
+            getattr(self, name)[rows] = 0
+        self._free += rows.tolist()
+
+    def _resize(self, size: int) -> None:
+        before = len(self.keys)
+        grown = {}
+        for name in _ARRAYS:
+            array = getattr(self, name)
+            grown[name] = np.zeros((size, *array.shape[1:]), array.dtype)
+            grown[name][:before] = array
+        vars(self).update(grown)
+        self._free += reversed(range(before, size))
+
+    def _shrink(self) -> None:
+        """More actions leave room for fewer tokens: keep the commonest, in smaller arrays."""
+        surplus = len(self.rows) + 1 - self._capacity()
+        self._forget_rarest(max(surplus, 0), np.zeros(0, np.int64))
+        kept = np.append(0, np.flatnonzero(self.keys))
+        rows = {key: row for row, key in enumerate(self.keys[kept].tolist()) if row}
+        vars(self).update(
+            {name: getattr(self, name)[kept] for name in _ARRAYS}, rows=rows, _free=[]
+        )
+
+
+# The attributes of an EffectTable that have an entry for each row.
+_ARRAYS = ("keys", "own", "total", "counts", "_unsaved", "_stored")

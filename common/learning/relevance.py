@@ -1,0 +1,145 @@
+"""Lets the evidence decide which parts of the features matter, from the totals alone.
+
+This is automatic relevance determination (MacKay 1992). Each part, such as one field or its curve,
+has two ridge penalties: one on its mean effect over the actions, and one on the contrasts between
+actions. A field that shifts every reward alike is thus learned once, from all the data. With no
+signal all penalties grow, and what is left is one mean for each action.
+
+Over K actions, a feature's prior precision is α·I + d·11ᵀ with d = (β − α)/K, where α is the
+penalty on the contrasts and β that on the mean. The Woodbury identity then gives the joint
+posterior from the K separate regressions with penalty α.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from banditfleet.common.model.blocks import TINY
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.schema.features import Part, PartKind
+
+# A part's penalty is drawn to the level of its kind of part as if by this many degrees of freedom,
+# and that level is held to its last value as if by this many.
+_PART_PRIOR, _LEVEL_PRIOR = 2.0, 0.5
+# Bounds on a level. A part's own penalty may be a tenth of the lower one.
+_MIN_LEVEL, _MAX_LEVEL = 0.01, 1e5
+# An action that has seldom paid shows no signal yet, which must not be taken for having none. So
+# penalties may rise only by the square of the observations per action, counted in this unit.
+_PATIENCE = 30
+# An action's noise is drawn to the pooled noise as if by this many observations. It never counts
+# as less, since an action that has had no click yet only looks noiseless.
+_NOISE_PRIOR = 20
+
+
+class Penalties(NamedTuple):
+    """Each has a row for the contrasts and a row for the mean."""
+
+    of_parts: Floats
+    # By PartKind.
+    levels: Floats
+
+    @classmethod
+    def initial(cls, parts: Sequence[Part], penalty: float) -> "Penalties":
+        return cls(np.full((2, len(parts)), penalty), np.full((2, len(PartKind)), penalty))
+
+
+class Prior(NamedTuple):
+    """The prior under which each action's regression by itself gives the joint posterior's mean."""
+
+    # For each feature.
+    penalties: Floats
+    # The prior mean of θ, in units of an action's noise: for an observed action, and for a new one.
+    mean: Floats
+    mean_of_new: Floats
+    # The standard deviation of each observed action's noise.
+    scales: Floats
+    degrees_of_freedom: float
+
+
+class Evidence:
+    """The observed actions' totals.
+
+    matrices: each action's augmented matrix, for rewards less their mean.
+    weights: each action's number of observations.
+    least_penalty: the totals are only accurate enough for penalties from this one up.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        matrices: Floats,
+        weights: Floats,
+        initial_penalty: float,
+        least_penalty: float,
+    ) -> None:
+        self._kinds = np.array([part.kind for part in parts])
+        self._widths = np.array([part.width for part in parts])
+        self._starts = self._widths.cumsum() - self._widths
+        self._grams, self._moments = matrices[:, :-1, :-1], matrices[:, -1, :-1]
+        self._sums_of_squares, self._weights = matrices[:, -1, -1], weights
+        per_action = float(self._grams[:, 0, 0].mean())
+        self._least = max(least_penalty, _MIN_LEVEL / 10)
+        self._most = min(initial_penalty * (1 + (per_action / _PATIENCE) ** 2), _MAX_LEVEL)
+
+    def settled(self, penalties: Penalties, scales: Floats, rounds: int) -> tuple[Prior, Penalties]:
+        """The prior after this many of MacKay's updates, and the penalties after one more.
+
+        `scales` is a first guess at each action's noise. Only their ratios matter.
+        """
+        for _ in range(rounds):
+            _, scales, penalties = self._step(penalties, scales)
+        prior, _, penalties = self._step(penalties, scales)
+        return prior, penalties
+
+    def _step(self, penalties: Penalties, scales: Floats) -> tuple[Prior, Floats, Penalties]:
+        """The prior that these penalties give, and better estimates of the noise and of them."""
+        count, width = self._moments.shape
+        bounded = penalties.of_parts.clip(self._least, max(self._most, self._least))
+        on_contrasts, on_mean = np.repeat(bounded, self._widths, axis=1)
+        coupling = (on_mean - on_contrasts) / count
+        inverses = np.linalg.inv(self._grams + np.diag(on_contrasts))
+        total = inverses.sum(axis=0)
+        woodbury = np.linalg.solve(np.eye(width) + coupling[:, None] * total, np.diag(coupling))
+
+        # Each action's θ, in units of its noise.
+        separate = (inverses @ self._moments[..., None])[..., 0] / scales[:, None]
+        pull = woodbury @ separate.sum(axis=0)
+        thetas = separate - inverses @ pull
+        # For each feature: the posterior variances of all actions summed, and that of their mean.
+        variance = total.diagonal() - ((inverses @ woodbury) * inverses).sum(axis=(0, 2))
+        of_mean = (total.diagonal() - (total @ woodbury * total).sum(axis=1)) / count
+        degrees = np.array([count - 1 - on_contrasts * (variance - of_mean), 1 - on_mean * of_mean])
+        mean_square = thetas.sum(axis=0) ** 2 / count
+        sizes = np.array([(thetas**2).sum(axis=0) - mean_square, mean_square])
+
+        explained = scales * (thetas * self._moments).sum(axis=1)
+        residuals = np.maximum(self._sums_of_squares - explained, 0) + TINY
+        pooled = residuals.sum() / max(self._weights.sum(), 1)
+        noise = (residuals + _NOISE_PRIOR * pooled) / (self._weights + _NOISE_PRIOR)
+        noise = np.maximum(noise, pooled)
+        sizes *= (scales**2).mean() / noise.mean()
+
+        # A new action shares what the others have in common. It owes nothing to their sum's being
+        # near zero, as it is when exactly one action pays.
+        mean = -pull / on_contrasts
+        of_new = np.where(coupling < 0, mean, 0)
+        prior = Prior(on_contrasts, mean, of_new, scales, float(degrees.sum()))
+        return prior, np.sqrt(noise), self._updated(penalties, degrees, sizes)
+
+    def _updated(self, penalties: Penalties, degrees: Floats, sizes: Floats) -> Penalties:
+        """MacKay's update: a penalty is its degrees of freedom over its coefficients' square."""
+        degrees, sizes = (
+            np.add.reduceat(np.maximum(each, 0), self._starts, axis=1) for each in (degrees, sizes)
+        )
+        if len(self._weights) == 1:  # One action has no contrasts, so both rows follow its mean.
+            degrees, sizes = degrees[[1, 1]], sizes[[1, 1]]
+        of_kind = self._kinds[:, None] == np.arange(len(PartKind))
+        levels = (degrees @ of_kind + _LEVEL_PRIOR) / (
+            sizes @ of_kind + _LEVEL_PRIOR / penalties.levels
+        )
+        levels = levels.clip(_MIN_LEVEL, _MAX_LEVEL)
+        of_parts = (degrees + _PART_PRIOR) / (sizes + _PART_PRIOR / levels[:, self._kinds])
+        # The constant keeps its penalty, so that actions never become indistinguishable.
+        of_parts[:, 0] = penalties.of_parts[:, 0]
+        return Penalties(of_parts, levels)
