@@ -374,7 +374,7 @@ def test_an_agent_is_saved_and_loaded_too(tmp_path, settings):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda m: m | {"format_version": 2}, "format 3"),
+        (lambda m: m | {"format_version": 3}, "format 3"),
         (lambda m: [m], "not a saved banditfleet model"),
         (lambda m: m | {"sums": {}}, "damaged"),
         (lambda m: m | {"record": {"drift": {"mix": [1]}}}, "damaged"),
