@@ -14,7 +14,7 @@ from banditfleet.agent.decisions.log import DecisionLog, local_model_name
 from banditfleet.agent.decisions.rollout import Rollout
 from banditfleet.agent.inputs.rows import Encoded, Rows
 from banditfleet.agent.runtime.connection import Connection
-from banditfleet.agent.runtime.fetching import known_spec
+from banditfleet.agent.runtime.fetching import known_spec, start_with_agreed_schema
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
 from banditfleet.agent.runtime.status import Status
 from banditfleet.agent.state.model_file import read_model
@@ -27,7 +27,8 @@ from banditfleet.common.learning.self_tuning import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.schema.frames import entries, is_frame
-from banditfleet.common.schema.schema import Schema
+from banditfleet.common.schema.offsets import OffsetWatch
+from banditfleet.common.schema.schema import Contents, Schema
 from banditfleet.common.schema.values import as_columns, as_row
 from banditfleet.common.wire.credentials import PathLike
 
@@ -54,7 +55,7 @@ class Bandit:
         self, schema: Schema, *, half_life: float | None = None, **options: Unpack[BanditOptions]
     ) -> None:
         options = checked(BanditOptions, options, "Bandit")
-        self._open(_spec(schema, half_life), options)
+        self._start(schema, half_life, options)
 
     @classmethod
     @shows_options
@@ -68,9 +69,9 @@ class Bandit:
     ) -> Self:
         """Join `model` at the coordinator, as `Agent.connect` does.
 
-        The first to join fixes the schema and the half-life, and one that differs is refused. With
-        no schema, both come from the state folder, or else from the coordinator. The schema is
-        sent whole, with the names of its categories.
+        The first to join fixes the schema and the half-life, and one that differs is refused,
+        though an inferred schema yields to the stored one. With no schema, both come from the state
+        folder, or else from the coordinator. The schema is sent whole, with its categories' names.
         """
         options = checked(ConnectedBanditOptions, options, "Bandit.connect")
         connection = Connection(address, options)
@@ -78,7 +79,7 @@ class Bandit:
             known = known_spec(options, connection)
             schema, half_life = known.schema, half_life or known.settings.half_life
         self = cls.__new__(cls)
-        self._open(_spec(schema, half_life), options, connection)
+        self._start(schema, half_life, options, connection)
         return self
 
     @classmethod
@@ -119,6 +120,7 @@ class Bandit:
         offer = self._rows.offer(actions)
         row = row if type(row) is dict else as_row("the row", row)
         encoded = self._rows.one(row, offer)
+        self._offsets.see_row(row)
         caller_choice = self._rollout.caller_choice(offer.names, own, own_probability)
         with runtime.lock:
             choice = self._decider.one(row, encoded, offer, top, event_id, caller_choice)
@@ -146,6 +148,7 @@ class Bandit:
         top, offer = checks.integer("top", top, 1), self._rows.offer(actions)
         columns, count = as_columns("rows", rows)
         encoded = self._rows.many(columns, count, offer, MAX_BATCH)
+        self._offsets.see_columns(columns)
         keys = _per_row(rows, count, "event_ids", event_ids)
         actions_given = _per_row(rows, count, "own", own)
         probabilities = _per_row(rows, count, "own_probabilities", own_probabilities) or repeat(1.0)
@@ -209,7 +212,9 @@ class Bandit:
             for name, given in (("actions", actions), ("rewards", rewards))
         )
         played = list(entries("actions", actions))
-        names, encoded = self._rows.logged(rows, played)
+        columns, count = as_columns("rows", rows)
+        names, encoded = self._rows.logged(columns, count, played)
+        self._offsets.see_columns(columns)
         values = checks.floats("rewards", rewards)
         if values.shape != (len(names),):
             raise InputError(f"rewards must have shape ({len(names)},), not {values.shape}")
@@ -231,7 +236,7 @@ class Bandit:
 
     @property
     def schema(self) -> Schema:
-        """The schema that it was given, or has fetched."""
+        """The schema in use: the one given, or the stored one that took its place."""
         return cast(Schema, self._memory.learner.spec.schema)
 
     def status(self) -> Status:
@@ -253,6 +258,19 @@ class Bandit:
     def __reduce__(self) -> NoReturn:
         refuse_to_pickle(self)
 
+    def _start(
+        self,
+        schema: Schema | None,
+        half_life: float | None,
+        options: BanditOptions,
+        connection: Connection | None = None,
+    ) -> None:
+        def start(agreed: Schema) -> None:
+            self._open(ModelSpec.for_schema(agreed, half_life=half_life), options, connection)
+
+        given = checks.instance("schema", schema, Schema)
+        start_with_agreed_schema(start, given, options, connection)
+
     def _open(
         self,
         spec: ModelSpec,
@@ -263,6 +281,9 @@ class Bandit:
         self._rollout = rollout = Rollout(options)
         schema = cast(Schema, spec.schema)
         rollout.check(schema)
+        contents = Contents(schema)
+        sample_offsets = contents.inference.offsets if contents.inference else {}
+        self._offsets = OffsetWatch(contents.fields, sample_offsets)
         self._log = None
         if folder := options["decision_log"]:
             model = connection.joining.model if connection else local_model_name(schema)
@@ -282,7 +303,8 @@ class Bandit:
     def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
         self._runtime.check_readable()
         offer = self._rows.offer(actions)
-        encoded = self._rows.one(as_row("the row", row), offer)
+        encoded = self._rows.one(row := as_row("the row", row), offer)
+        self._offsets.see_row(row)
         with self._runtime.lock:
             self._memory.learner.age()
             return offer.names, self._decider.assess(encoded, offer)
@@ -297,7 +319,3 @@ def _per_row(rows: Any, count: int, name: str, given: Any) -> list[Any]:
     if not is_list or len(found := list(entries(name, given))) != count:
         raise InputError(f"{name} must have an entry for each of the {count} rows")
     return found
-
-
-def _spec(schema: Schema | None, half_life: float | None) -> ModelSpec:
-    return ModelSpec.for_schema(checks.instance("schema", schema, Schema), half_life=half_life)

@@ -13,7 +13,7 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_DIM, MAX_NAMED_ACTIONS
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.schema.features import Features
-from banditfleet.common.schema.schema import DEFAULT_SIZE, Contents, Schema
+from banditfleet.common.schema.schema import DEFAULT_SIZE, Contents, Schema, in_format_1
 from banditfleet.common.tables.column import Column, joined
 from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.typed import TypedTable
@@ -154,7 +154,11 @@ def _schema(context: dict[str, Any], actions: Sequence[str], experiment: Options
     rows = min(SAMPLE, min(map(len, context.values()), default=1))
     sample = [{name: values[row] for name, values in context.items()} for row in range(rows)]
     size = DEFAULT_SIZE if experiment.size is None else experiment.size
-    return Schema.infer(sample, actions, size=size, seed=experiment.seed)
+    schema = Schema.infer(sample, actions, size=size, seed=experiment.seed)
+    if model_kind_of(experiment).encoder.takes_schema:
+        return schema
+    # Other policies have no use for tokens or curves, and their results must repeat.
+    return in_format_1(schema) or schema
 
 
 def _rows_by_site(sites: Integers) -> list[Integers]:

@@ -12,7 +12,7 @@ from banditfleet.common.schema.actions import read_action, read_actions
 from banditfleet.common.schema.features import Spread, features_of
 from banditfleet.common.schema.schema import Contents, Schema
 from banditfleet.common.schema.tokens import Tokens
-from banditfleet.common.schema.values import as_columns, is_missing
+from banditfleet.common.schema.values import is_missing
 
 # Calibrates the raw forecast of the named field.
 Correct = Callable[[str, Forecast], Forecast]
@@ -104,9 +104,10 @@ class Rows:
         tokens = [self._hasher.of_candidates(of_row, offer.tokens) for of_row in tokens]
         return EncodedBatch(features, tokens, [None] * count)
 
-    def logged(self, rows: Any, actions: Sequence[Any]) -> tuple[Sequence[str], EncodedBatch]:
+    def logged(
+        self, columns: Mapping[str, Sequence[Any]], count: int, actions: Sequence[Any]
+    ) -> tuple[Sequence[str], EncodedBatch]:
         """The name of each row's own action, and the (N, p) features of the two together."""
-        columns, count = as_columns("rows", rows)
         if len(actions) != count:
             raise InputError(f"there are {count} rows, but {len(actions)} actions")
         if not count:

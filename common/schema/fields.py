@@ -395,7 +395,7 @@ class Vector(Field):
             checks.squared_size(f"field {name!r}", given)
             centred = given - mean
             norm = math.sqrt(centred @ centred)
-            return centred / (max(scale, norm / _CLIP) if scale else norm or 1.0)
+            return np.asarray(centred / (max(scale, norm / _CLIP) if scale else norm or 1.0))
 
         return read
 

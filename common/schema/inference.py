@@ -1,111 +1,230 @@
-"""Tells from a sample what kind of field a column is. Only rounded summaries are kept."""
+"""Tells from a sample what kind of field each column is. Only rounded summaries are kept."""
 
-import math
-import re
-from collections import Counter
-from collections.abc import Sequence
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from datetime import timedelta
+from numbers import Integral
 from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
+from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.forecasts.forecast import Forecast
-from banditfleet.common.limits import MAX_NAME_LENGTH, MAX_VALUE
-from banditfleet.common.schema.fields import Boolean, Category, Field, Number, Time
+from banditfleet.common.limits import MAX_NAME_LENGTH, MAX_VECTOR_LENGTH
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.schema import first_inference
+from banditfleet.common.schema.column_names import names_an_id, names_the_row, names_what_recurs
+from banditfleet.common.schema.fields import Boolean, Category, Field, Id, Tags, Text, Time
+from banditfleet.common.schema.summaries import summarised_number, summarised_vector
 from banditfleet.common.schema.values import (
-    FRACTION,
-    as_category,
+    as_id,
+    as_list,
     as_text,
     as_time,
     is_missing,
     is_number,
 )
+from banditfleet.common.schema.wide import commonest, narrowed
+from banditfleet.common.schema.words import WITHOUT_SPACES, folded
 
-_COMMONEST = 32
-_MAX_CODES = 12
-_SKEWED = 1.5
-# Fewer rows cannot show that a column never repeats itself.
+_log = logging.getLogger("banditfleet")
+Columns = Mapping[str, Sequence[Any]]
+# Inference reads this many rows at most, and this many vectors, spread evenly over those given.
+_SAMPLE = 10_000
+_VECTOR_SAMPLE = 1000
+# A category lists this many values at most. If it has more, a listed one must occur this often.
+_MAX_LISTED = 32
+_LEAST_OCCURRENCES = 3
+# Fewer rows cannot show that a column hardly repeats itself.
 _ENOUGH = 20
-_ID = re.compile(r"(?:^|[\W_])(?i:id|uuid|guid|key|index|idx)$|[a-z](?:Id|ID)$|^Unnamed: 0$")
-_CODE = re.compile(r"(?:^|[\W_])(?:code|zip|zipcode|postcode|type|category|class)$", re.IGNORECASE)
+# Above this share of distinct values, a column never repeats itself but for a duplicated row.
+_ALL_DISTINCT = 0.95
+# Text has over this share of distinct values. The share falls as a sample grows, so it is also
+# measured on this many rows.
+_DISTINCT_IN_TEXT = 0.3
+_ROWS_FOR_TEXT = 200
+_NAMES_OF_UTC = {"UTC", "UCT", "GMT", "GMT0", "GMT+0", "GMT-0", "Greenwich", "Universal", "Zulu"}
+_ROW_NAME = "it looks like an id"
 
 
-def infer_field(name: str, column: Sequence[Any], *, category: bool) -> Field | str:
-    """The field, or why the column is left out. `category`: the user says that it is one."""
-    values: list[Any] = [
-        float(value.weights @ value.values) if isinstance(value, Forecast) else value
-        for value in column
-        if not is_missing(value)
-    ]
-    if not values:
+def sample_of(columns: Columns, left_out: Collection[str]) -> Columns:
+    return {
+        name: _spread(column, _SAMPLE)
+        for name, column in columns.items()
+        if checks.label("a column's name", name) not in left_out
+    }
+
+
+def inferred_fields(
+    sample: Columns, categories: Collection[str], stored_as_categories: Collection[str], budget: int
+) -> dict[str, Field]:
+    """The fields of the columns that can be used, in about `budget` dense numbers at most.
+
+    categories: the columns that the user says are categories.
+    stored_as_categories: those that a data frame says are, which may still be ids or text.
+    """
+    fields = {}
+    for name, column in sample.items():
+        found = _field(name, column, forced=name in categories, coded=name in stored_as_categories)
+        if isinstance(found, str):
+            _log.warning("column %r is left out: %s", name, found)
+        else:
+            fields[name] = found
+    fields = narrowed(fields, budget)
+    for name, field in fields.items():
+        if isinstance(field, Id | Text):
+            _log.info("column %r is a field of type %s", name, field.kind)
+    return fields
+
+
+def first_fields(sample: Columns, categories: Collection[str]) -> dict[str, Field]:
+    """The fields that format 1 has for the same sample. Nothing is logged."""
+    found = {
+        name: first_inference.infer_field(name, column, category=name in categories)
+        for name, column in sample.items()
+    }
+    return {name: field for name, field in found.items() if isinstance(field, Field)}
+
+
+def _field(name: str, column: Sequence[Any], *, forced: bool, coded: bool) -> Field | str:
+    """The field, or why the column is left out."""
+    if not (values := first_inference.present(column)):
         return "it has no values in the sample"
     if all(isinstance(value, timedelta | np.timedelta64) for value in values):
         return "it holds durations: give them as numbers, such as seconds"
-    if not category:
+    if not (forced or coded):
         if all(isinstance(value, bool | np.bool_) for value in values):
             return Boolean()
         if all(map(is_number, values)):
-            return _numeric(name, values, len(column))
+            return _from_numbers(name, values, len(column))
         if all(map(as_time, values)):
-            return Time()
-    texts = list(map(as_category if category else as_text, values))
-    mixed = not category and any(map(is_number, values))
-    if None in texts or mixed:
-        odd = next((v for v in values if not is_number(v) and (mixed or as_text(v) is None)), None)
-        odd = values[texts.index(None)] if odd is None else odd
-        raise InputError(
-            f"column {name!r} must hold only numbers, only text, or only times, "
-            f"but has {odd!r:.60} among its values: convert it, or ignore it"
-        )
-    counts = Counter(text for text in texts if text is not None)
-    fractions = sum(1 for text in counts if FRACTION.fullmatch(text))
-    if not category and fractions > max(_COMMONEST, len(counts) / 2):
-        raise InputError(
-            f"column {name!r} holds numbers as text, such as {values[0]!r:.60}: convert them, "
-            "or name it among the categories"
-        )
-    if not category and _is_id(name, len(counts), len(values), unique_suffices=True):
-        return "it looks like an id"
-    return _category(counts, len(column))
+            return Time(_zone(values))
+        if all(isinstance(value, bytes) for value in values):
+            return _named_id(name, len({*values}), len(values)) or Id()
+        if any(as_list(value) is not None for value in values):
+            return _from_lists(name, values)
+    counts = first_inference.text_counts(name, values, category=forced or coded)
+    if forced or any(as_id(value) is None for value in values):
+        return _category(counts, len(column), forced=True)
+    return _named_id(name, len(counts), len(values)) or _from_texts(values, counts, len(column))
 
 
-def _is_id(name: str, distinct: int, count: int, *, unique_suffices: bool) -> bool:
-    if _ID.search(name):
-        return distinct > count / 2 and count > 2
-    return unique_suffices and count >= _ENOUGH and distinct > 0.9 * count
+def _named_id(name: str, distinct: int, count: int) -> Id | str | None:
+    """An id, or why the column is left out, if its name and its distinct values say so."""
+    if count <= 2 or not names_an_id(name):
+        return None
+    if names_the_row(name) and distinct > _ALL_DISTINCT * count:
+        return _ROW_NAME
+    return Id() if distinct > min(_MAX_LISTED, count / 2) else None
 
 
-def _category(counts: Counter[str], rows: int) -> Category | str:
-    usable = [(-count, text) for text, count in counts.items() if len(text) <= MAX_NAME_LENGTH]
-    kept = sorted(text for _, text in sorted(usable)[:_COMMONEST])
-    if not kept:
-        return "it is long text"
-    return Category(tuple(kept), tuple(round(counts[text] / rows, 3) for text in kept))
-
-
-def _numeric(name: str, values: list[Any], rows: int) -> Field | str:
-    if not all(abs(value) <= MAX_VALUE for value in values):
-        raise InputError(f"column {name!r} must be finite, and at most {MAX_VALUE:g}")
-    numbers = np.array(values, dtype=np.float64)
-    distinct, codes = len(np.unique(numbers)), {}
+def _from_numbers(name: str, values: list[Any], rows: int) -> Field | str:
+    # Before the check for size, which a hash of 128 bits would fail.
+    if all(isinstance(value, Integral) for value in values) and _beyond_floats(values):
+        return _named_id(name, len({*values}), len(values)) or Id()
+    numbers = first_inference.finite_numbers(name, values)
     if (numbers == numbers.round()).all():
-        counts_rows = bool((np.diff(numbers) == 1).all())
-        if _is_id(name, len({*values}), len(values), unique_suffices=counts_rows):
-            return "it looks like an id"
+        counts_rows = len(values) >= _ENOUGH and (np.diff(numbers) == 1).all()
+        if counts_rows and not names_what_recurs(name):
+            return _ROW_NAME
         counts = Counter(str(int(value)) for value in values)
-        if _ID.search(name) or _CODE.search(name):
+        if found := _named_id(name, len(counts), len(values)):
+            return found
+        if names_an_id(name) or first_inference.CODE_NAME.search(name):
             return _category(counts, rows)
-        if 2 < distinct <= min(_MAX_CODES, len(values) / 5):
-            coded = vars(_category(counts, rows))
-            codes = {key: coded[key] for key in ("values", "shares")}
+        if _look_like_hashes(numbers):
+            return Id()
+    return summarised_number(name, values, numbers, rows)
 
-    knee, centred = 0.0, numbers - numbers.mean()
-    if distinct > 2 and numbers.min() >= 0 and np.mean((centred / centred.std()) ** 3) > _SKEWED:
-        knee = float(f"{np.quantile(numbers[numbers > 0], 0.1):.2g}")
-        numbers = np.log1p(numbers / knee)
-    # A column that has not varied yet may do so later, perhaps by as much as its size.
-    sd = float(f"{numbers.std() if distinct > 1 else abs(numbers[0]) or 1:.2g}")
-    digits = (1 if distinct > 1 else 0) - math.floor(math.log10(sd))
-    missing = float(f"{1 - len(values) / rows:.2g}")
-    return Number(round(float(numbers.mean()), digits), sd, knee, missing, **codes)
+
+def _beyond_floats(values: list[Any]) -> bool:
+    """Whether most of these whole numbers have more digits than any measurement, or a float."""
+    return sum(abs(int(value)) > 2**53 for value in values) > len(values) / 2
+
+
+def _look_like_hashes(numbers: Floats) -> bool:
+    """Hashes of 31 bits or more are spread evenly from zero up, and their last digits are random.
+
+    Timestamps are far from zero, and large amounts are skewed or round.
+    """
+    sizes = np.unique(np.abs(numbers))
+    if len(sizes) <= _MAX_LISTED or not 2**30 < sizes[-1] <= 2**64:
+        return False
+    levels = np.array([0.25, 0.5, 0.75])
+    even = np.abs(np.quantile(sizes, levels) / sizes[-1] - levels).max() < 0.2
+    return bool(even and np.mean(sizes % 10 == 0) < 0.5)
+
+
+def _from_texts(values: list[Any], counts: Counter[str], rows: int) -> Field:
+    distinct = len({*map(folded, counts)})
+    hardly_repeats = len(values) >= _ENOUGH and distinct > len(values) / 2
+    category = Id() if hardly_repeats else _category(counts, rows)
+    wordy = sum(count for text, count in counts.items() if _has_several_words(text))
+    if wordy <= len(values) / 2 or not all(isinstance(value, str) for value in values):
+        return category
+    few = _spread(values, _ROWS_FOR_TEXT)
+    share = max(distinct / len(values), len({*map(folded, few)}) / len(few))
+    varied = distinct > _MAX_LISTED and share > _DISTINCT_IN_TEXT
+    return Text() if varied or isinstance(category, Id) else category
+
+
+def _has_several_words(text: str) -> bool:
+    return len(text.split(maxsplit=1)) > 1 or bool(WITHOUT_SPACES.search(text))
+
+
+def _category(counts: Counter[str], rows: int, *, forced: bool = False) -> Category | Id:
+    """An id if no value is worth listing, unless the column is `forced` to be a category."""
+    spellings = defaultdict(list)
+    for text in counts:
+        spellings[folded(text)].append(text)
+    merged = {
+        min(texts, key=lambda t: (t != t.strip(), -counts[t], t)): sum(counts[t] for t in texts)
+        for texts in spellings.values()
+    }
+    usable = sorted((-n, text) for text, n in merged.items() if len(text) <= MAX_NAME_LENGTH)
+    least = _LEAST_OCCURRENCES if len(merged) > _MAX_LISTED else 1
+    frequent = sum(merged[text] >= least for _, text in usable[:_MAX_LISTED])
+    if not usable or not (frequent or forced):
+        return Id()
+    ranked = tuple(text for _, text in usable)
+    shares = tuple(round(merged[text] / rows, 3) for text in ranked)
+    return commonest(Category(ranked, shares), max(frequent, 1))
+
+
+def _from_lists(name: str, values: list[Any]) -> Field | str:
+    lists = [as_list(value) for value in _spread(values, _VECTOR_SAMPLE)]
+    lengths = {None if entries is None else len(entries) for entries in lists}
+    entries = [entry for each in lists for entry in each or ()]
+    one_of_each_type = {type(entry): entry for entry in entries}.values()
+    ordered = not any(isinstance(value, set | frozenset) for value in values)
+    if entries and ordered and len(lengths) == 1 and all(map(is_number, one_of_each_type)):
+        if (length := len(entries) // len(lists)) > MAX_VECTOR_LENGTH:
+            return f"its lists have {length:,} numbers; the limit is {MAX_VECTOR_LENGTH:,}"
+        return summarised_vector(checks.finite(f"column {name!r}", lists, 2))
+    for value in values:
+        tags = [value] if isinstance(value, str) else as_list(value)
+        if tags is None or any(as_text(tag) is None and not is_missing(tag) for tag in tags):
+            raise InputError(
+                f"column {name!r} must hold only lists of tags, or only lists of equally many "
+                f"numbers, but has {value!r:.60} among its values: convert it, or ignore it"
+            )
+    return Tags()
+
+
+def _zone(times: list[Any]) -> str:
+    """The name of the zone that the zoned times share. UTC says nothing about the local clock."""
+    zones = [zone for time in times if (zone := getattr(time, "tzinfo", None))]
+    # The standard library's zones have a key, and those of pytz a zone.
+    names = {getattr(zone, "key", None) or getattr(zone, "zone", None) or "" for zone in zones}
+    if len(names) != 1 or (name := names.pop()).removeprefix("Etc/") in _NAMES_OF_UTC:
+        return ""
+    try:
+        return ZoneInfo(name).key
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return ""
+
+
+def _spread(values: Sequence[Any], most: int) -> Sequence[Any]:
+    return values[:: max(len(values) - 1, 0) // most + 1]

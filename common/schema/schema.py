@@ -1,14 +1,13 @@
 """A schema, and its file."""
 
-import json
 import logging
 import os
-import re
 import tomllib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
@@ -21,19 +20,32 @@ from banditfleet.common.limits import (
 )
 from banditfleet.common.schema.actions import Actions, read_actions
 from banditfleet.common.schema.entries import field_from, format_needed
-from banditfleet.common.schema.fields import Field
+from banditfleet.common.schema.fields import Field, Time
 from banditfleet.common.schema.frames import category_columns
-from banditfleet.common.schema.inference import infer_field
+from banditfleet.common.schema.inference import first_fields, inferred_fields, sample_of
+from banditfleet.common.schema.offsets import offsets_in
+from banditfleet.common.schema.toml_lines import toml_lines
 from banditfleet.common.schema.values import as_columns, as_plain, is_missing
+from banditfleet.common.schema.wide import dense_budget
 from banditfleet.common.storage.files import replacing
 from banditfleet.common.tables.text import read_toml
 
 _log = logging.getLogger("banditfleet")
 _NEWEST_FORMAT = 2
 DEFAULT_SIZE = 64
-# Inference reads this many rows at most, spread evenly over those that it is given.
-_SAMPLE = 10_000
 _KEYS = ("fields", "actions", "attributes", "size", "seed", "ignore", "format_version")
+
+
+@dataclass(frozen=True)
+class Inference:
+    """What an inferred schema remembers beside its fields. None of it is stored or sent."""
+
+    # The actions with all their attributes, since a stored schema may use others than this one.
+    actions: Actions
+    # What format 1 infers from the same sample, or None if it cannot hold the sample's columns.
+    in_format_1: "Schema | None"
+    # The UTC offsets, in seconds, that each time column had in the sample.
+    offsets: Mapping[str, Collection[float]]
 
 
 class Schema:
@@ -74,6 +86,7 @@ class Schema:
         self._seed = checks.integer("seed", seed, 0)
         self._ignored = tuple(_names("ignore", ignore))
         self._actions = self._plain_actions(read_actions(actions))
+        self._inference: Inference | None = None
 
     @classmethod
     def infer(
@@ -88,7 +101,9 @@ class Schema:
     ) -> Self:
         """From a sample of rows, as a DataFrame or dicts, with no rewards. A few hundred will do.
 
-        Columns that look like ids are left out, with a logged warning.
+        Columns that only name the row, such as `order_id`, are left out with a logged warning.
+        A Bandit that finds a schema in its folder or at its coordinator takes that one's fields
+        in place of these.
 
         actions: names, or dicts of attributes with a `name`.
         categories: columns to take as categories, whatever they look like.
@@ -103,12 +118,42 @@ class Schema:
         for name in {*forced, *left_out} - {*columns, *described}:
             hint = checks.suggestion(name, list(map(str, columns)))
             raise InputError(f"there is no column {name!r}{hint}")
-        forced += category_columns(rows) + category_columns(actions)
-        fields, attributes = (_infer(part, forced, left_out) for part in (columns, described))
-        if described and not attributes:
-            raise InputError("the actions have no usable attribute: give just their names")
+        stored_as_categories = category_columns(rows) + category_columns(actions)
+        samples = [sample_of(part, left_out) for part in (columns, described)]
         listed = offered if described else list(offered)
-        return cls(fields, listed, attributes=attributes, size=size, seed=seed, ignore=left_out)
+
+        def schema_of(parts: Sequence[Mapping[str, Field]], format_version: int) -> Schema:
+            if described and not parts[1]:
+                raise InputError("the actions have no usable attribute: give just their names")
+            pairs = zip(samples, parts, strict=True)
+            unused = [name for sample, part in pairs for name in sample if name not in part]
+            return cls(
+                parts[0],
+                listed,
+                attributes=parts[1],
+                size=size,
+                seed=seed,
+                ignore=dict.fromkeys([*left_out, *unused]),
+                format_version=format_version,
+            )
+
+        budget = dense_budget(
+            1 if described else len(offered), checks.integer("size", size, 0, MAX_SIZE)
+        )
+        schema = schema_of(
+            [inferred_fields(s, forced, stored_as_categories, budget) for s in samples], 2
+        )
+        try:
+            first = schema_of([first_fields(s, forced + stored_as_categories) for s in samples], 1)
+        except InputError:
+            first = None
+        times = [name for name, field in schema._fields.items() if isinstance(field, Time)]
+        schema._inference = Inference(
+            {name: None if given is None else dict(given) for name, given in offered.items()},
+            first,
+            {name: offsets_in(samples[0][name]) for name in times},
+        )
+        return cast(Self, schema)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -150,17 +195,19 @@ class Schema:
         }
         if self._attributes:
             tables["actions"] = self._actions
-        lines = _lines(head if self._attributes else head | {"actions": self.actions})
-        lines += _lines({"ignore": self._ignored} if self._ignored else {})
+        lines = toml_lines(head if self._attributes else head | {"actions": self.actions})
+        lines += toml_lines({"ignore": self._ignored} if self._ignored else {})
         for name, table in tables.items():
-            lines += ["", f"[{name}]", *_lines(table)]
+            lines += ["", f"[{name}]", *toml_lines(table)]
         return "\n".join(lines) + "\n"
 
     def __repr__(self) -> str:
         return f"<Schema of {len(self._fields)} fields and {len(self._actions)} actions>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Schema) and vars(self) == vars(other)
+        # Only what the file holds counts, and not whether it was inferred.
+        unsaved = {"_inference": None}
+        return isinstance(other, Schema) and vars(self) | unsaved == vars(other) | unsaved
 
     def __hash__(self) -> int:
         return hash((frozenset(self._fields.items()), self._size, self._seed))
@@ -198,6 +245,8 @@ class Contents:
         self.actions = MappingProxyType(schema._actions)
         self.size, self.seed, self.ignored = schema._size, schema._seed, schema._ignored
         self.format_version = schema._format_version
+        # None if it was written or loaded.
+        self.inference = schema._inference
 
 
 @lru_cache(maxsize=16)
@@ -216,6 +265,8 @@ def difference(held: Schema, given: Schema) -> str | None:
         for key in ("format_version", "size", "seed")
         if (a := getattr(ours, key)) != (b := getattr(theirs, key))
     ]
+    if ours.format_version > theirs.format_version:
+        found[0] += " (to use it, a site on a release before 1.2 must upgrade)"
     for noun in ("field", "attribute"):
         mine, other = getattr(ours, f"{noun}s"), getattr(theirs, f"{noun}s")
         found += [f"no {noun} {name!r}" for name in other if name not in mine]
@@ -228,6 +279,50 @@ def difference(held: Schema, given: Schema) -> str | None:
             )
     more = f"; and {len(found) - 3} more differences" if len(found) > 3 else ""
     return "; ".join(found[:3]) + more or None
+
+
+def yielded(given: Schema, stored: Schema) -> Schema:
+    """An inferred schema, with the stored one's say on every column that that has or ignores.
+
+    Its actions, size and seed stay, and so do columns that are new: the result may still differ
+    from `stored`. A schema that was written or loaded is returned as it is.
+    """
+    if not given._inference:
+        return given
+    # Columns that are new to a schema of format 1 are treated as an earlier release treats them.
+    ours = (stored._format_version == 1 and given._inference.in_format_1) or given
+    fields, attributes = (
+        held | {n: field for n, field in found.items() if n not in (*held, *stored._ignored)}
+        for held, found in ((stored._fields, ours._fields), (stored._attributes, ours._attributes))
+    )
+    ignored = dict.fromkeys([*stored._ignored, *ours._ignored])
+    actions = given._inference.actions
+    try:
+        result = Schema(
+            fields,
+            actions if given._attributes else list(actions),
+            attributes=attributes,
+            size=given._size,
+            seed=given._seed,
+            ignore=[n for n in ignored if n in stored._ignored or n not in fields | attributes],
+            format_version=stored._format_version,
+        )
+    except InputError:  # The actions do not fit the stored attributes, which `difference` will say.
+        return given
+    result._inference = given._inference
+    if lacking := [name for name in stored._fields if name not in given._fields | ours._fields]:
+        _log.warning(
+            "the stored schema uses %.200s, which the inferred one lacks or leaves out. "
+            "The stored one counts, and takes a field that a row lacks as missing",
+            ", ".join(map(repr, lacking)),
+        )
+    return result
+
+
+def in_format_1(schema: Schema) -> Schema | None:
+    """What an earlier release infers from the same sample. None if there is no such schema."""
+    first = schema._inference and schema._inference.in_format_1
+    return yielded(schema, first) if first else None
 
 
 def refuse_unknown(
@@ -247,24 +342,6 @@ def _arguments(table: dict[str, Any]) -> dict[str, Any]:
     if "actions" not in table:
         raise InputError("the schema needs actions, above its first [table]")
     return {"fields": {}} | table
-
-
-def _infer(
-    columns: Mapping[str, Any], categories: Collection[str], left_out: list[str]
-) -> dict[str, Field]:
-    """Adds to `left_out` the columns that it cannot use."""
-    _check_count(len(columns.keys() - left_out))
-    fields = {}
-    for name, column in columns.items():
-        if checks.label("a column's name", name) not in left_out:
-            sample = column[:: (len(column) - 1) // _SAMPLE + 1]
-            found = infer_field(name, sample, category=name in categories)
-            if isinstance(found, str):
-                _log.warning("column %r is left out: %s", name, found)
-                left_out.append(name)
-            else:
-                fields[name] = found
-    return fields
 
 
 def _check_count(count: int) -> None:
@@ -304,19 +381,3 @@ def _names(what: str, given: Any) -> list[str]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError(f"{what} must be a list of names, not {given!r:.60}")
     return [checks.instance(f"each of {what}", name, str) for name in given]
-
-
-def _lines(table: Mapping[str, Any]) -> list[str]:
-    bare = re.compile(r"[A-Za-z0-9_-]+")
-    return [f"{k if bare.fullmatch(k) else _toml(k)} = {_toml(v)}" for k, v in table.items()]
-
-
-def _toml(value: Any) -> str:
-    """One line for each field, which no library's writer gives."""
-    if isinstance(value, Mapping):
-        return f"{{ {', '.join(_lines(value))} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    # JSON's strings and numbers are TOML's, but for the delete character and the byte-order mark.
-    text = json.dumps(value, ensure_ascii=False)
-    return text.replace("\x7f", "\\u007f").replace("\ufeff", "\\ufeff")

@@ -36,16 +36,17 @@ def features_of(schema, row):
     return features.of(features.numbers(row))
 
 
-def test_each_column_gets_its_kind_and_ids_are_left_out(caplog):
+def test_each_column_gets_its_kind_and_the_rows_own_id_is_left_out(caplog):
     written = tomllib.loads(str(Schema.infer(FRAME, ["a", "b"])))
     fields = written["fields"]
-    assert written["ignore"] == ["order_id", "session"]
+    assert written["ignore"] == ["order_id"]
     assert caplog.messages == [
         f"column {n!r} is left out: it looks like an id" for n in written["ignore"]
     ]
     assert {name: field["type"] for name, field in fields.items()} == {
         **dict.fromkeys(["pressure", "income", "age", "shop"], "number"),
         **dict.fromkeys(["device", "zip code", "tier"], "category"),
+        "session": "id",
         "member": "boolean",
         "when": "time",
     }
@@ -66,7 +67,7 @@ def test_other_columns_that_pandas_makes(caplog):
     )
     schema = Schema.infer(frame, ["a", "b"])
     assert tomllib.loads(str(schema))["fields"]["dose"]["values"] == ["0.5", "1", "2.5"]
-    assert schema.fields == ("band", "dose")
+    assert schema.fields == ("band", "dose", "visitor")
     assert "'waited' is left out: it holds durations" in caplog.text
     distinct = {features_of(schema, row).tobytes() for row in frame.to_dict("records")}
     assert (len(distinct), len(Bandit(schema).choose_many(frame))) == (12, 100)
@@ -169,6 +170,17 @@ def test_a_forecast_gives_the_mean_of_the_features():
         ('actions = ["a"]\nfields.x = ["u", "u"]', "distinct"),
         (f'actions = ["a"]\nfields.x = {list(range(300))}', "limit is 256"),
         (f"actions = {list(range(1001))}", "limit is 1000"),
+        ('actions = ["a"]\nfields.x = "vector"', "needs a length"),
+        ('actions = ["a"]\nfields.x = {type = "vector", length = 4097}', "at most 4096"),
+        ('actions = ["a"]\nfields.x = {type = "vector", length = 2, mean = [1]}', "mean of 2"),
+        ('actions = ["a"]\nfields.x = {type = "id", local = 1}', "true or false"),
+        ('actions = ["a"]\nfields.x = {type = "time", local = true}', "cannot have 'local'"),
+        ('actions = ["a"]\nfields.x = {type = "time", zone = "Asia/Tokio"}', "mean 'Asia/Tokyo'"),
+        ('actions = ["a"]\nfields.x = {type = "time", zone = "../x"}', "must name a time zone"),
+        (
+            'actions = ["a"]\nfields.x = {type = "number", mean = 1, sd = 1, quantiles = [1]}',
+            "be 9",
+        ),
         ("actions.a.price = 1", "lists no attributes"),
         (
             'actions = ["a"]\n' + "\n".join(f'fields.x{i} = "time"' for i in range(50)),
@@ -193,7 +205,9 @@ def test_a_bad_file_is_named(tmp_path, text, cause):
         ([], "no rows"),
         ({"x": 1}, "DataFrame or a list of dicts"),
         ([{"x": 1}, {"x": "n/a"}], "column 'x'.*'n/a'"),
-        ([{"x": [1]}], "column 'x'"),
+        ([{"x": [1.5]}, {"x": [1.5, 2]}], "column 'x'.*equally many"),
+        ([{"x": [1.5, np.nan]}], "column 'x' must be finite"),
+        ([{"x": {"y": 1}}], "column 'x'"),
         ([{"x": np.inf}], "column 'x' must be finite"),
         (pd.DataFrame([[1, 2]]), "column's name"),
     ],

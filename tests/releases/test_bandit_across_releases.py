@@ -7,6 +7,8 @@ import pytest
 from support.processes import Coordinator, succeed
 from support.service import Service
 
+from banditfleet.agent import Bandit, RefusedError, Schema
+
 pytestmark = pytest.mark.slow
 
 TODAY = {"program": [sys.executable]}
@@ -90,6 +92,70 @@ def test_a_program_that_infers_its_schema_survives_an_upgrade(spawn, last_releas
     site(last_release.python, coordinator, "inferred", tmp_path / "north", 200)
     assert site(TODAY, coordinator, "inferred", tmp_path / "north", 50)[1] == [250, "sale", "new"]
     assert site(TODAY, coordinator, "inferred", tmp_path / "south", 0)[0] == [250, "sale", "new"]
+
+
+# Today's inference differs from the last release's on each of these columns.
+SAMPLE = [
+    {"device": ["mobile", "Mobile", "pc"][n % 3], "temp": 99999 if n == 7 else n % 37 / 2}
+    | {"userid": n * 7919 % 1009, "session": f"s{n}", "query": f"item number {n % 70}"}
+    for n in range(200)
+]
+INFERRING_SITE = """
+import json, sys
+from banditfleet.agent import Bandit, RefusedError, Schema
+
+sample = json.loads(sys.argv[2])
+try:
+    with Bandit.connect(sys.argv[1], Schema.infer(sample, ["a", "b"]), timeout=60) as bandit:
+        bandit.observe(bandit.choose(sample[0]).id, 1.0)
+        bandit.sync(60)
+        print(bandit.status().model_observations)
+except RefusedError as error:
+    print(error)
+"""
+
+
+def released_site(last_release, coordinator):
+    arguments = "-c", INFERRING_SITE, coordinator.address, json.dumps(SAMPLE)
+    return succeed(*arguments, **last_release.python).strip()
+
+
+def todays_site(coordinator, **options):
+    with Bandit.connect(coordinator.address, Schema.infer(SAMPLE, ["a", "b"]), **options) as bandit:
+        bandit.observe(bandit.choose(SAMPLE[0]).id, 1.0)
+        bandit.sync(60)
+        return bandit.status().model_observations
+
+
+def test_an_inferred_schema_falls_back_for_an_old_coordinator(
+    spawn, last_release, tmp_path, caplog
+):
+    coordinator = Coordinator(spawn, **last_release.command).start()
+    with pytest.raises(RefusedError, match="upgrade"):
+        Bandit.connect(coordinator.address, Schema({"user": "id"}, ["a"]), timeout=60)
+    assert todays_site(coordinator, state_dir=tmp_path / "north", timeout=60) == 1
+    assert caplog.text.count("Upgrade the coordinator") == 1
+    assert released_site(last_release, coordinator) == "2"
+    assert todays_site(coordinator, state_dir=tmp_path / "north", timeout=60) == 3
+
+
+@pytest.mark.parametrize("hub", ["old", "new"])
+def test_a_site_that_starts_in_an_outage_joins_its_old_model(spawn, last_release, tmp_path, hub):
+    command = last_release.command if hub == "old" else {}
+    coordinator = Coordinator(spawn, "--state-dir", tmp_path / "hub", **command).start()
+    assert released_site(last_release, coordinator) == "1"
+    coordinator.process.crash()
+    with Bandit.connect(coordinator.address, Schema.infer(SAMPLE, ["a", "b"])) as bandit:
+        bandit.observe(bandit.choose(SAMPLE[0]).id, 1.0)
+        coordinator.start()
+        bandit.sync(60)
+        assert bandit.status().model_observations == 2
+
+
+def test_an_old_site_is_told_to_upgrade_for_a_new_model(spawn, last_release):
+    coordinator = Coordinator(spawn).start()
+    assert todays_site(coordinator, timeout=60) == 1
+    assert "must upgrade" in released_site(last_release, coordinator)
 
 
 @pytest.mark.parametrize("server", ["old", "new"])

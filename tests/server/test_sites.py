@@ -48,7 +48,9 @@ def totals_of(count, seed, reward=lambda rng, count: rng.normal(1, 1, count), si
     return spec.totals_of(rng.choice(ACTIONS, count).tolist(), features, reward(rng, count))
 
 
-def test_the_first_schema_is_fetched_and_another_is_refused(durable_coordinator, connect, tmp_path):
+def test_the_first_schema_is_fetched_and_another_is_refused(
+    durable_coordinator, connect, tmp_path, caplog
+):
     hub = durable_coordinator
     with pytest.raises(RefusedError, match="there is no model 'default'"):
         connect(hub, None)
@@ -70,8 +72,12 @@ def test_the_first_schema_is_fetched_and_another_is_refused(durable_coordinator,
             "field 'temp', which this one lacks",
         ),
     ):
+        schema.save(tmp_path / "schema.toml")
         with pytest.raises(RefusedError, match=f"model 'default' has a schema with {cause}"):
-            connect(hub, schema)
+            connect(hub, Schema.load(tmp_path / "schema.toml"))
+        with connect(hub, schema) as yielding:
+            assert yielding.schema == SCHEMA
+    assert caplog.text.count("the stored schema uses 'temp'") == 1
     with pytest.raises(RefusedError, match="half_life = None, not 60"):
         connect(hub, half_life=60)
     with pytest.raises(RefusedError, match="needs a Bandit"):
