@@ -82,6 +82,11 @@ class ModelSpec:
         if not message.HasField("kind"):
             return cls.from_plain(model_fields(message.settings))
         kind = message.kind
+        if len(kind.schema) > MAX_SCHEMA_BYTES:
+            raise InputError(
+                f"the schema is over the limit of {MAX_SCHEMA_BYTES:,} characters: "
+                "list fewer actions in it, and give the others to choose"
+            )
         more = {name: getattr(kind, name) for name in _KIND}
         return cls.from_plain(model_fields(kind.settings) | more)
 
@@ -96,9 +101,7 @@ class ModelSpec:
         given = {name: value for name, value in plain.items() if name not in _KIND}
         policy = "auto" if plain.get("self_tuning") else "ucb"
         settings = Settings(**given, policy=policy, half_life=plain.get("half_life") or None)
-        if len(text := plain.get("schema", "")) > MAX_SCHEMA_BYTES:
-            raise InputError(f"the schema is over the limit of {MAX_SCHEMA_BYTES:,} characters")
-        schema = parse_schema(text) if text else None
+        schema = parse_schema(text) if (text := plain.get("schema")) else None
         return cls(settings, schema, in_rounds=bool(plain.get("in_rounds")))
 
     def plain(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from banditfleet.agent import Bandit, InputError, Schema
+from banditfleet.agent import Bandit, InputError, RefusedError, Schema
 from banditfleet.common.schema.schema import Contents, difference, in_format_1, parse_schema
 
 RNG = np.random.default_rng(0)
@@ -170,3 +170,15 @@ def test_an_inferred_schema_yields_to_the_folders(tmp_path):
         assert bandit.choose(frame.iloc[0]).action in later.actions
     with pytest.raises(InputError, match="the state folder has a schema with"):
         Bandit(parse_schema(str(later)), state_dir=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_schema_too_long_for_a_fleet_still_reopens_its_folder(coordinator, tmp_path):
+    items = [{"name": f"i{n}", "embedding": RNG.normal(size=384)} for n in range(150)]
+    schema = Schema.infer([{"x": 1.0}, {"x": 2.0}], items)
+    with pytest.raises(RefusedError, match=r"over the limit.*list fewer actions"):
+        Bandit.connect(coordinator.address, schema, timeout=60)
+    for count in (1, 2):
+        with Bandit(schema, state_dir=tmp_path / "site") as bandit:
+            bandit.observe(bandit.choose({"x": 1}).id, 1.0)
+            assert bandit.status().observations == count
