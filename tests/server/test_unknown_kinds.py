@@ -103,13 +103,8 @@ def test_a_saved_model_with_an_unknown_setting_asks_for_an_upgrade(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_last_release_refuses_a_newer_schema_and_is_told_to_upgrade(
-    spawn, last_release, monkeypatch
-):
-    kind = ModelSpec.for_schema(SCHEMA).kind_message()
-    assert "format_version = 1" in kind.schema
-    kind.schema = kind.schema.replace("format_version = 1", "format_version = 2")
-    monkeypatch.setattr(ModelSpec, "kind_message", lambda _: kind)
+def test_the_last_release_refuses_a_newer_schema_and_is_told_to_upgrade(spawn, last_release):
+    written = Schema({"x": "boolean"}, ["a", "b"], format_version=2)
     coordinator = Coordinator(spawn, **last_release.command).start()
     with pytest.raises(RefusedError, match="does not know this kind of model: upgrade it"):
-        Bandit.connect(coordinator.address, SCHEMA)
+        Bandit.connect(coordinator.address, written)
