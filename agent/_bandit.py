@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import repeat
 from pathlib import Path
@@ -13,6 +14,7 @@ from banditfleet.agent.decisions.decider import Batch, Decider
 from banditfleet.agent.decisions.log import DecisionLog, local_model_name
 from banditfleet.agent.decisions.rollout import Rollout
 from banditfleet.agent.inputs.rows import Encoded, Rows
+from banditfleet.agent.inputs.schema_drift import SchemaDrift
 from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.fetching import known_spec, start_with_agreed_schema
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
@@ -48,6 +50,7 @@ class Bandit:
     shadow: play and learn from the caller's `own` choice, and only record this one's.
     holdout, baseline: the share of decisions that play a baseline, so that `status` can measure the
         lift; and that action, unless it is the caller's `own` choice.
+    ignore_unknown_fields: ignore and count the fields that the schema lacks, instead of raising.
     """
 
     @shows_options
@@ -124,6 +127,7 @@ class Bandit:
         caller_choice = self._rollout.caller_choice(offer.names, own, own_probability)
         with runtime.lock:
             choice = self._decider.one(row, encoded, offer, top, event_id, caller_choice)
+        self._schema_drift.see(row, offer.described)
         if memory.notices:
             runtime.announce()
         return choice
@@ -160,6 +164,7 @@ class Bandit:
         batch = Batch(columns, range(count), encoded, keys, caller_choices)
         with runtime.lock:
             choices = self._decider.many(batch, offer, top)
+        self._schema_drift.see_many(columns, count, offer.described)
         runtime.announce()
         return choices
 
@@ -183,6 +188,8 @@ class Bandit:
                 decision = decision._replace(tokens=tokens)
             memory.observe(decision_id, decision, reward, features, context, outcomes)
             runtime.learned()
+        if context:
+            self._schema_drift.count_unknown(context)
         if memory.notices:
             runtime.announce()
 
@@ -224,6 +231,7 @@ class Bandit:
             self._decider.check_room(names)
             self._memory.warm_start(Logged(names, encoded.features, values, encoded.tokens))
             self._runtime.learned()
+        self._schema_drift.count_unknown(columns, count)
         self._runtime.announce()
 
     def save(self, path: PathLike) -> None:
@@ -240,8 +248,12 @@ class Bandit:
         return cast(Schema, self._memory.learner.spec.schema)
 
     def status(self) -> Status:
-        """Its counts, the state of its connection, and any lift."""
-        return self._runtime.status()
+        """Its counts, the state of its connection, any lift, and how its rows fit the schema."""
+        return replace(
+            self._runtime.status(),
+            schema_drift=self._schema_drift.findings(),
+            unknown_fields=self._schema_drift.unknown_fields(),
+        )
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> None:
         """Exchange one last time, then release the connection and the folder."""
@@ -298,7 +310,9 @@ class Bandit:
             with runtime.lock:
                 return memory.calibrator(field).correct(forecast, "")
 
-        self._rows = Rows(self.schema, correct)
+        ignore_unknown = options["ignore_unknown_fields"]
+        self._rows = Rows(self.schema, correct, ignore_unknown=ignore_unknown)
+        self._schema_drift = SchemaDrift(self.schema, ignores_unknown=ignore_unknown)
 
     def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
         self._runtime.check_readable()

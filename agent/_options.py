@@ -63,6 +63,7 @@ class BanditOptions(AgentOptions, total=False):
     shadow: Annotated[bool, Option(False, _flag)]
     holdout: Annotated[float, Option(0.0, partial(checks.number, low=0, high=_MAX_HOLDOUT))]
     baseline: Annotated[str | None, Option(None, _action_name)]
+    ignore_unknown_fields: Annotated[bool, Option(False, _flag)]
 
 
 class FleetOptions(TypedDict, total=False):

@@ -28,6 +28,9 @@ def serve(
         Path | None, option("state-dir", "Keep the model and open decisions here", "DIR")
     ] = None,
     seed: Annotated[int | None, option("seed", "Makes the draws repeatable", "N")] = None,
+    ignore_unknown_fields: Annotated[
+        bool, option("ignore-unknown-fields", "Ignore and count fields that the schema lacks", None)
+    ] = False,
     max_body: Annotated[
         int | None,
         option(
@@ -146,6 +149,7 @@ def serve(
         state_dir=state_dir, seed=seed, half_life=half_life, default_reward=default_reward
     )
     keeping.update(decision_log=decision_log, shadow=shadow, holdout=holdout, baseline=baseline)
+    keeping.update(ignore_unknown_fields=ignore_unknown_fields)
     listeners = guard.bind(address, "--token-file")
     if coordinator:
         tls_files = coordinator_ca, coordinator_cert, coordinator_key

@@ -22,7 +22,6 @@ from banditfleet.common.errors import (
     UnknownDecisionError,
 )
 from banditfleet.common.forecasts.forecast import with_forecasts
-from banditfleet.common.schema.schema import Contents
 from banditfleet.service import messages
 from banditfleet.service.activity import Activity
 from banditfleet.service.gate import HEALTH, MAX_NESTING
@@ -62,14 +61,14 @@ class Site:
     def __init__(self, bandit: Bandit, mode: str, default_reward: float | None) -> None:
         self.activity = Activity()
         self._bandit, self._mode, self._default_reward = bandit, mode, default_reward
-        self._ignored = frozenset(Contents(bandit.schema).ignored)
+        self._fields = frozenset(bandit.schema.fields)
         self._registry = registry_for(bandit, self.activity)
         self._expired = bandit.status().expired
 
     async def choose(self, body: messages.Choose) -> Response:
         """Pick an action for one row."""
         choice = self._bandit.choose(
-            with_forecasts(body.context, self._ignored),
+            with_forecasts(body.context, self._fields),
             body.actions,
             top=body.top,
             event_id=body.event_id or secrets.token_hex(12),
@@ -83,7 +82,7 @@ class Site:
         """Pick an action for each of many rows, whose rewards will come together."""
         keys, prefix = body.event_ids, secrets.token_hex(12)
         choices = self._bandit.choose_many(
-            [with_forecasts(row, self._ignored) for row in body.contexts],
+            [with_forecasts(row, self._fields) for row in body.contexts],
             body.actions,
             top=body.top,
             event_ids=[f"{prefix}-{n}" for n in range(len(body.contexts))]
@@ -107,7 +106,7 @@ class Site:
 
     async def predict(self, body: messages.Predict) -> Response:
         """Each action's expected reward and its chance. Nothing changes."""
-        given = with_forecasts(body.context, self._ignored), body.actions
+        given = with_forecasts(body.context, self._fields), body.actions
         bandit = self._bandit
         return _json(
             {"rewards": bandit.predict(*given), "probabilities": bandit.probabilities(*given)}

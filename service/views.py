@@ -50,6 +50,7 @@ class _Site(Collector):
         for name, label, text, counts in (
             ("decisions", "action", "Decisions made", activity.decisions.items()),
             ("http_answers", "status", "Requests answered", activity.answers.items()),
+            ("unknown_fields", "field", "Unknown fields ignored", status.unknown_fields.items()),
         ):
             family = CounterMetricFamily(f"banditfleet_site_{name}", text, labels=[label])
             for value, count in counts:
@@ -63,7 +64,13 @@ class _Site(Collector):
             ("payload_bytes", "Protobuf bytes to and from the coordinator", status.payload_bytes),
         ):
             yield CounterMetricFamily(f"banditfleet_site_{name}", text, number)
+        text = "1 for a field that is mostly missing, clipped, new or unknown in recent rows"
+        drift = GaugeMetricFamily("banditfleet_site_schema_drift", text, labels=["field", "kind"])
+        for finding in status.schema_drift.items():
+            drift.add_metric(finding, 1)
+        yield drift
         gauges = [
+            ("drifted_fields", "Fields that no longer fit the schema", len(status.schema_drift)),
             ("reward_sum", "Sum of the rewards learned", total),
             ("pending", "Decisions that await a reward", status.pending),
             ("unsent", "Observations that the coordinator lacks", status.unsent),

@@ -53,7 +53,8 @@ class EncodedBatch(NamedTuple):
 class Rows:
     """Encodes the rows of one schema. `correct` calibrates their forecasts."""
 
-    def __init__(self, schema: Schema, correct: Correct) -> None:
+    def __init__(self, schema: Schema, correct: Correct, *, ignore_unknown: bool = False) -> None:
+        self._ignore_unknown = ignore_unknown
         self._features = features_of(schema)
         self._hasher = self._features.hasher
         self._catalogue = Contents(schema).actions
@@ -66,6 +67,8 @@ class Rows:
         )
 
     def one(self, row: Mapping[str, Any], offer: Offer) -> Encoded:
+        if self._ignore_unknown:
+            row = self._features.row.accepted_of(row)
         issued: Issued = None
         spreads: Sequence[Spread] = ()
         try:
@@ -91,6 +94,8 @@ class Rows:
     ) -> EncodedBatch:
         if count * (1 if offer.attributes is None else len(offer.names)) > most:
             raise InputError(f"there are too many rows: one call takes {most:,} candidates at most")
+        if self._ignore_unknown:
+            columns = self._features.row.accepted_of(columns)
         try:
             numbers, tokens = self._numbers(columns, count), self._hasher.of_columns(columns, count)
         except InputError:
@@ -108,6 +113,8 @@ class Rows:
         self, columns: Mapping[str, Sequence[Any]], count: int, actions: Sequence[Any]
     ) -> tuple[Sequence[str], EncodedBatch]:
         """The name of each row's own action, and the (N, p) features of the two together."""
+        if self._ignore_unknown:
+            columns = self._features.row.accepted_of(columns)
         if len(actions) != count:
             raise InputError(f"there are {count} rows, but {len(actions)} actions")
         if not count:
@@ -130,6 +137,8 @@ class Rows:
 
         A forecast whose outcome is not given still counts by its expected features.
         """
+        if self._ignore_unknown:
+            context = self._features.row.accepted_of(context)
         forecasts = {
             name: unchecked(np.array(values), np.array(weights), categorical=categorical)
             for name, (values, weights, categorical) in (expected.issued or {}).items()
@@ -166,7 +175,9 @@ class Rows:
             elif (attributes := attributes or self._catalogue.get(name, attributes)) is None:
                 raise InputError(f"the schema has no action {name!r}: give its attributes")
             else:
-                rows.append(self._features.action.write(attributes))
+                writer = self._features.action
+                known = writer.accepted_of(attributes) if self._ignore_unknown else attributes
+                rows.append(writer.write(known))
                 described.append(attributes)
         names = tuple(name for name, _ in actions)
         if not rows:

@@ -1,6 +1,6 @@
 """What an agent says of itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from banditfleet.agent.decisions.lift import Lift
 
@@ -23,6 +23,9 @@ class Status:
     reliance: from 0 to 1: the share of what it knows that came from other sites.
     left_out: why the shared model does not use its data.
     lift: over the holdout, once both sides have enough rewards.
+    schema_drift: the fields in which a Bandit's recent rows have left its schema behind. Each is
+        mostly "missing", "clipped" or "new", or is in most rows but "unknown".
+    unknown_fields: how often `ignore_unknown_fields` has ignored each name, in this process.
     """
 
     agent_id: str
@@ -40,3 +43,5 @@ class Status:
     reliance: float
     left_out: str | None
     lift: Lift | None
+    schema_drift: dict[str, str] = field(default_factory=dict, hash=False)
+    unknown_fields: dict[str, int] = field(default_factory=dict, hash=False)

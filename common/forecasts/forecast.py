@@ -110,10 +110,11 @@ def from_plain(name: str, plain: Mapping[str, Any]) -> Forecast:
         raise InputError(f"field {name!r:.60}: {error}") from None
 
 
-def with_forecasts(row: Mapping[str, Any], ignored: Collection[str] = ()) -> dict[str, Any]:
-    """A row from JSON, in which an object is a forecast."""
+def with_forecasts(row: Mapping[str, Any], fields: Collection[str] | None = None) -> dict[str, Any]:
+    """A row from JSON, in which an object is a forecast. Given `fields`, only theirs can be."""
+    fields = row.keys() if fields is None else fields
     return {
-        name: from_plain(name, value) if type(value) is dict and name not in ignored else value
+        name: from_plain(name, value) if type(value) is dict and name in fields else value
         for name, value in row.items()
     }
 

@@ -90,6 +90,12 @@ class FieldWriter:
         if not self._accepted.issuperset(names):
             refuse_unknown(names, self._known, self._accepted, self._noun)
 
+    def accepted_of(self, row: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The row without the names that `check_names` would refuse."""
+        if self._accepted.issuperset(row):
+            return row
+        return {name: value for name, value in row.items() if name in self._accepted}
+
     def write(self, row: Mapping[str, Any], before: bytes = b"") -> Floats:
         self.check_names(row)
         get = row.get

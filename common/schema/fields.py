@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
@@ -214,6 +215,11 @@ class Number(Field):
         if not np.isfinite(numbers).all():
             return super().column(write, values)
         return self.standardised(numbers)[:, None]
+
+    def clipped(self, values: Floats) -> NDArray[np.bool_]:
+        """Which of these raw values lie beyond what the writer can tell apart."""
+        at_limit = np.abs(self.standardised(values)) == _CLIP
+        return np.asarray(at_limit | ((values < 0) & bool(self.knee)))
 
     def standardised(self, values: Floats) -> Floats:
         """The first number that the writer gives for each of these raw values."""
