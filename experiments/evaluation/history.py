@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -57,11 +57,36 @@ def read_log(
     No probabilities are needed. With them, columns that look like later outcomes are left out.
     Whatever is left out is named in a logged warning.
     """
-    if default_reward is not None:
-        default_reward = checks.number("default_reward", default_reward)
     roles = Roles(action, reward, probability, time, as_names("ignore", ignore), optional=True)
     selection = Selection(since, until, as_names("model", model), as_names("keep", keep))
-    read, outcomes = prepared_log(log, roles, selection, Spelling(encoding, decimal, date_order))
+    spelling = Spelling(encoding, decimal, date_order)
+    answered, whole = answered_log(
+        log, roles, selection, spelling, default_reward, "default_reward=0"
+    )
+    actions = list(map(_as_given, answered.actions))
+    return History(
+        _as_learned(answered),
+        [actions[code] for code in answered.played.tolist()],
+        answered.rewards.tolist(),
+        _offered(whole),
+    )
+
+
+def answered_log(
+    source: Any,
+    roles: Roles,
+    selection: Selection,
+    spelling: Spelling,
+    default_reward: float | None,
+    zero_option: str,
+) -> tuple[Log, Log]:
+    """The decisions to learn from, and all decisions. It logs what it leaves out.
+
+    zero_option: how the user would ask for a default reward of 0.
+    """
+    if default_reward is not None:
+        default_reward = checks.number("default_reward", default_reward)
+    read, outcomes = prepared_log(source, roles, selection, spelling)
     for note in read.notes:
         _log.log(logging.WARNING if "left out" in note else logging.INFO, "%s", note)
     for warning in read.warnings:
@@ -72,24 +97,19 @@ def read_log(
     elif unanswered.any():
         _log.warning(
             "%d of %d decisions have no reward, and are left out. If no answer means 0, as with "
-            "clicks, give default_reward=0",
+            "clicks, give %s",
             unanswered.sum(),
             len(read),
+            zero_option,
         )
-    answered = np.flatnonzero(~np.isnan(rewards))
-    actions = list(map(_as_given, read.actions))
-    return History(
-        _as_learned(read.without(outcomes), answered.tolist()),
-        [actions[code] for code in read.played[answered].tolist()],
-        rewards[answered].tolist(),
-        _offered(read),
-    )
+    usable, answered = replace(read.without(outcomes), rewards=rewards), ~np.isnan(rewards)
+    return usable if answered.all() else usable.take(answered), read
 
 
-def _as_learned(log: Log, positions: list[int]) -> list[dict[str, Any]]:
+def _as_learned(log: Log) -> list[dict[str, Any]]:
     """The rows as things turned out. A forecast whose outcome was not given counts by its mean."""
-    rows = list(rows_at(log.context, positions))
-    for row, position in zip(rows, positions, strict=True):
+    rows = list(rows_at(log.context, range(len(log))))
+    for position, row in enumerate(rows):
         later = log.later_context[position] if log.later_context is not None else None
         for name, value in row.items():
             if later and later.get(name) is not None:

@@ -1,0 +1,76 @@
+"""The command that learns a model anew from logs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from banditfleet.cli.options import Overwrite
+from banditfleet.common.errors import InputError
+from banditfleet.common.schema.schema import Schema
+from banditfleet.common.storage.results import claim
+from banditfleet.common.tables.column import Spelling
+
+
+def rebuild(
+    logs: Annotated[
+        list[Path], typer.Argument(metavar="LOG...", help="Files or folders of decision logs")
+    ],
+    schema: Annotated[Path, typer.Option(metavar="FILE", help="The new model's schema")],
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the model into this new state folder")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the model here, for Bandit.load")
+    ] = None,
+    default_reward: Annotated[
+        float | None, typer.Option(metavar="X", help="The reward of decisions that have none")
+    ] = None,
+    half_life: Annotated[
+        float | None, typer.Option(metavar="X", help="Seconds after which a reward counts half")
+    ] = None,
+    since: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Use decisions from this time on (UTC)")
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Use decisions before this time (UTC)")
+    ] = None,
+    model: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Whose decision logs to use; repeat it to pool models"),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Learn a model anew from decision logs, under any schema.
+
+    Example: banditfleet rebuild log --schema schema.toml --state-dir new-state
+    """
+    from banditfleet.agent.state.store import FORMAT
+    from banditfleet.experiments.evaluation.from_table import Roles
+    from banditfleet.experiments.evaluation.history import answered_log
+    from banditfleet.experiments.evaluation.reading import Selection
+    from banditfleet.experiments.evaluation.rebuild import into_folder, learned_from
+
+    if not (out or state_dir):
+        raise InputError("say where the model goes: give --state-dir or --out")
+    if out:
+        if out.is_dir():
+            raise InputError(f"--out must be a file, but {out} is a folder")
+        claim(out.parent, overwrite, [out.name])
+    if state_dir:
+        if (state_dir / FORMAT.file_name).exists():
+            raise InputError(f"{state_dir} holds a model already: give a new folder")
+        claim(state_dir, overwrite, [])
+    known = Schema.load(schema)
+    roles = Roles(None, None, None, None, [], optional=True)
+    selection = Selection(since, until, model or [], [])
+    log, _ = answered_log(logs, roles, selection, Spelling(), default_reward, "--default-reward 0")
+    if not len(log):
+        raise InputError("no decision in the logs has a reward")
+    with learned_from(log, known, half_life) as bandit:
+        if out:
+            bandit.save(out)
+        if state_dir:
+            into_folder(bandit, state_dir)
+    places = " and ".join(str(place) for place in (state_dir, out) if place)
+    print(f"A model of {len(log):,} decisions is in {places}")
