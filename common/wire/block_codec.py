@@ -12,12 +12,17 @@ from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats, Statistics
 from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.model.triangular import solve_lower
+from banditfleet.common.schema.schema import Contents
+from banditfleet.common.wire import compact
 from banditfleet.common.wire.codecs import Codec
 from banditfleet.common.wire.compact import CompactCodec
 from banditfleet.proto.v1 import sync_pb2 as pb
 
 # The noise by which rewards are rounded is at least this share of their mean.
 _MIN_RELATIVE_NOISE = 1e-9
+# In a coarse coding, it is also at least this share of the standard deviation of all rewards.
+# Otherwise an action whose rewards were all equal would be sent to the last digit.
+_MIN_SHARE_OF_SPREAD = 1 / 64
 # The relative error that comes of working the same sum out anew.
 _SUM_TOLERANCE = 1e-9
 
@@ -31,6 +36,10 @@ class BlockCodec(Codec):
     def __init__(self, spec: ModelSpec, *, uploads: bool) -> None:
         self._spec = spec
         self._uploads = uploads
+        # No release that lacks the coarse codings can read a schema of a later format than 1.
+        self._coding = compact.FINE
+        if spec.schema and Contents(spec.schema).format_version > 1:
+            self._coding = compact.COARSE_UPLOADS if uploads else compact.COARSE_MODELS
         self._codecs: dict[str, CompactCodec] = {}
         # The blocks as the receiver holds them, after rounding.
         self._held: Mapping[str, Statistics] = {}
@@ -40,11 +49,12 @@ class BlockCodec(Codec):
 
     def send(self, totals: Totals) -> tuple[bytes | None, Totals]:
         message, held = pb.Blocks(), {}
+        least_noise = 0 if self._coding is compact.FINE else _MIN_SHARE_OF_SPREAD * _spread(totals)
         for key, block in sorted(totals.blocks.items()):
             part = message.blocks.add(key=key, count=block.count)
             if key in self._held and _unchanged(block, self._held[key]):
                 held[key] = self._held[key]
-            elif received := self._pack(block, part):
+            elif received := self._pack(block, part, least_noise):
                 held[key] = received
             else:
                 self.rebase(totals)
@@ -73,14 +83,14 @@ class BlockCodec(Codec):
             # Without a schema the two ends' penalties differ, so a view must need none to be sound.
             clip = uploads or not spec.schema
             self._codecs[key] = CompactCodec.for_block(
-                spec.settings, spec.width, uploads=uploads, clip=clip
+                spec.settings, spec.width, self._coding, uploads=uploads, clip=clip
             )
         return self._codecs[key]
 
     def _scales(self, unit: float) -> Floats:
         return np.append(1.0, np.full(self._spec.width - 1, math.sqrt(unit)))
 
-    def _pack(self, block: Statistics, part: pb.Block) -> Statistics | None:
+    def _pack(self, block: Statistics, part: pb.Block, least_noise: float) -> Statistics | None:
         codec, matrix, extras = (
             self._codec(part.key),
             blocks.to_matrix(block),
@@ -99,6 +109,7 @@ class BlockCodec(Codec):
             math.sqrt(max(residual, 0) / max(extras.weight, 1.0)),
             _MIN_RELATIVE_NOISE * abs(centre),
             1 / MAX_VALUE,
+            least_noise,
         )
         codec.set_noise(noise)
         data, received = codec.send(plain)
@@ -141,6 +152,15 @@ class BlockCodec(Codec):
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = blocks.shifted(matrix, -rounded.centre) * np.outer(scales, scales)
         return blocks.from_matrix(matrix, part.count, rounded.weight, rounded.magnitude).checked()
+
+
+def _spread(totals: Totals) -> float:
+    """The standard deviation of the rewards, over all blocks."""
+    parts = totals.blocks.values()
+    weight = max(sum(float(block.values[0]) for block in parts), blocks.TINY)
+    mean = sum(float(block.moment[0]) for block in parts) / weight
+    mean_square = sum(blocks.extras_of(block).sum_of_squares for block in parts) / weight
+    return math.sqrt(max(mean_square - mean * mean, 0))
 
 
 def _unchanged(block: Statistics, held: Statistics) -> bool:

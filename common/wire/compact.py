@@ -7,7 +7,7 @@ error is its own rounding alone: nothing piles up. docs/protocol.md gives the fo
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
@@ -19,7 +19,7 @@ from banditfleet.common.limits import MAX_TOTAL
 from banditfleet.common.model import triangular
 from banditfleet.common.model.settings import Settings
 from banditfleet.common.model.statistics import Floats, Integers, Statistics
-from banditfleet.common.wire import golomb
+from banditfleet.common.wire import golomb, sparse_code
 
 # Rounding step of Q, times √d. It keeps V within about 15% in every direction, whatever d is.
 _FACTOR_STEP = 0.25
@@ -31,6 +31,22 @@ _UPLOAD_RIDGE = 1 / 16
 # No eigenvalue of an upload's Gram matrix is left below this share of the largest.
 _EIGENVALUE_FLOOR = 1e-15
 _ROUNDING_BLOCK = 32
+
+
+class Coding(NamedTuple):
+    """How finely a stream's totals are rounded, and how the integers are written."""
+
+    factor_step: float = _FACTOR_STEP
+    upload_ridge: float = _UPLOAD_RIDGE
+    pack: Callable[[Sequence[Integers]], bytes] = golomb.pack
+    unpack: Callable[[bytes, Sequence[int]], list[Integers]] = golomb.unpack
+
+
+# What every release reads.
+FINE = Coding()
+# For schemas from format 2 on. Their blocks are wide, so Q is nearly all of a message.
+COARSE_UPLOADS = Coding(0.5, _UPLOAD_RIDGE, sparse_code.pack, sparse_code.unpack)
+COARSE_MODELS = Coding(0.5, _UPLOAD_RIDGE, sparse_code.pack, sparse_code.unpack)
 
 
 class _Rounded(NamedTuple):
@@ -58,11 +74,14 @@ class _Deferred(Statistics):
 class CompactCodec:
     """One direction of one stream: the totals as the receiver knows them."""
 
-    def __init__(self, settings: Settings, ridge: float, clip: bool, dim: int = 0) -> None:
+    def __init__(
+        self, settings: Settings, ridge: float, clip: bool, dim: int = 0, coding: Coding = FINE
+    ) -> None:
+        self._coding = coding
         self._dim = dim or settings.dim
         self.ridge = ridge
         self._clip = clip
-        self._step = _FACTOR_STEP / math.sqrt(self._dim)
+        self._step = coding.factor_step / math.sqrt(self._dim)
         prior_scale = math.sqrt(settings.regularization) * settings.theta_bound
         noise = max(min(settings.noise_scale, prior_scale), 1e-3 * prior_scale)
         self._theta_step = _THETA_STEP * noise
@@ -77,9 +96,12 @@ class CompactCodec:
         return cls(settings, settings.regularization, clip=False)
 
     @classmethod
-    def for_block(cls, settings: Settings, dim: int, *, uploads: bool, clip: bool) -> Self:
+    def for_block(
+        cls, settings: Settings, dim: int, coding: Coding, *, uploads: bool, clip: bool
+    ) -> Self:
         """Of a self-tuning model. Call `set_noise` before each message."""
-        return cls(settings, settings.regularization * (_UPLOAD_RIDGE if uploads else 1), clip, dim)
+        ridge = settings.regularization * (coding.upload_ridge if uploads else 1)
+        return cls(settings, ridge, clip, dim, coding)
 
     @property
     def theta(self) -> Floats:
@@ -101,7 +123,7 @@ class CompactCodec:
     def unpack(self, data: bytes, count: int) -> Statistics:
         """Decode a message and make it the base of the next."""
         sizes = [self._dim, self._dim * (self._dim - 1) // 2, self._dim]
-        logs, below, change = golomb.unpack(data, sizes)
+        logs, below, change = self._coding.unpack(data, sizes)
         base = self._fitted()[0]
         return self._adopt(lambda: self._advance(base, logs, below), change, count, defer=False)
 
@@ -129,7 +151,7 @@ class CompactCodec:
         if not np.abs(values).max() < golomb.MAX_MAGNITUDE:
             return None
         whole, dim = values.astype(np.int64), self._dim
-        data = golomb.pack([whole[:dim], whole[dim:-dim], whole[-dim:]])
+        data = self._coding.pack([whole[:dim], whole[dim:-dim], whole[-dim:]])
         return _Rounded(data, factor, whole[-dim:])
 
     def _adopt(
