@@ -239,6 +239,7 @@ class Join(_message.Message):
     LOCKSTEP_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    EFFECTS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """Name of the model. An unknown name creates it."""
     agent: _builtins.str
@@ -253,6 +254,8 @@ class Join(_message.Message):
     """The agent's release, such as "1.2.0", for operators to see. Nothing else depends on it.
     Lockstep agents and releases before 1.2 send none.
     """
+    effects: _builtins.bool
+    """The agent can exchange sparse effects."""
     @_builtins.property
     def settings(self) -> Global___ModelSettings:
         """The agent's idea of the model."""
@@ -277,10 +280,11 @@ class Join(_message.Message):
         lockstep: Global___Lockstep | None = ...,
         kind: Global___ModelKind | None = ...,
         version: _builtins.str = ...,
+        effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lockstep", b"lockstep", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "incarnation", b"incarnation", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "effects", b"effects", "incarnation", b"incarnation", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -334,6 +338,7 @@ class Upload(_message.Message):
     EXACT_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
     CLOCK_FIELD_NUMBER: _builtins.int
+    EFFECTS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts the uploads of this stream, from 1. A repeat is ignored and a gap is refused."""
     count: _builtins.int
@@ -348,6 +353,10 @@ class Upload(_message.Message):
     """Rounded, and relative to the last totals on this stream (docs/protocol.md)."""
     clock: _builtins.float
     """The round that has ended, if the half-life counts rounds."""
+    @_builtins.property
+    def effects(self) -> Global___Effects:
+        """The agent's own sums, for the effects that have changed. A stream starts from none."""
+
     def __init__(
         self,
         *,
@@ -357,10 +366,11 @@ class Upload(_message.Message):
         exact: _builtins.bytes = ...,
         compact: _builtins.bytes = ...,
         clock: _builtins.float | None = ...,
+        effects: Global___Effects | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "exact", b"exact", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "effects", b"effects", "exact", b"exact", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "count", b"count", "exact", b"exact", "round", b"round", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "count", b"count", "effects", b"effects", "exact", b"exact", "round", b"round", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__clock: _TypeAlias = _typing.Literal["clock"]  # noqa: Y015
     _WhichOneofArgType__clock: _TypeAlias = _typing.Literal["_clock", b"_clock"]  # noqa: Y015
@@ -489,19 +499,23 @@ class Welcome(_message.Message):
 
     HELD_COUNT_FIELD_NUMBER: _builtins.int
     HELD_FIELD_NUMBER: _builtins.int
+    EFFECTS_FIELD_NUMBER: _builtins.int
     held_count: _builtins.int
     """Set if the coordinator holds more than sent_count: the agent's folder is an old backup."""
     held: _builtins.bytes
     """Those totals, in the exact form."""
+    effects: _builtins.bool
+    """Sparse effects are exchanged on this stream. It is set only if the Join offered them."""
     def __init__(
         self,
         *,
         held_count: _builtins.int = ...,
         held: _builtins.bytes = ...,
+        effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["held", b"held", "held_count", b"held_count"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["effects", b"effects", "held", b"held", "held_count", b"held_count"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -540,6 +554,7 @@ class Model(_message.Message):
     EXACT_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
     LEFT_OUT_FIELD_NUMBER: _builtins.int
+    EFFECTS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """The upload that this answers and includes."""
     count: _builtins.int
@@ -552,6 +567,10 @@ class Model(_message.Message):
     def left_out(self) -> Global___Verdict:
         """Set if this agent's data is left out. The totals are then empty."""
 
+    @_builtins.property
+    def effects(self) -> Global___Effects:
+        """The other agents' sums, for the effects that have changed. A stream starts from none."""
+
     def __init__(
         self,
         *,
@@ -560,16 +579,73 @@ class Model(_message.Message):
         exact: _builtins.bytes = ...,
         compact: _builtins.bytes = ...,
         left_out: Global___Verdict | None = ...,
+        effects: Global___Effects | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "exact", b"exact", "left_out", b"left_out", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "exact", b"exact", "left_out", b"left_out", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_totals: _TypeAlias = _typing.Literal["exact", "compact"]  # noqa: Y015
     _WhichOneofArgType_totals: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_totals) -> _WhichOneofReturnType_totals | None: ...
 
 Global___Model: _TypeAlias = Model  # noqa: Y015
+
+@_typing.final
+class Effects(_message.Message):
+    """Sums behind the sparse effects of ids, words and rare categories (docs/protocol.md). There is a
+    cell for each token and block, whose sums replace those that were sent for it before.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KNOWN_TOKENS_FIELD_NUMBER: _builtins.int
+    NEW_TOKENS_FIELD_NUMBER: _builtins.int
+    BLOCKS_FIELD_NUMBER: _builtins.int
+    CELLS_FIELD_NUMBER: _builtins.int
+    CODES_FIELD_NUMBER: _builtins.int
+    MORE_FIELD_NUMBER: _builtins.int
+    AFRESH_FIELD_NUMBER: _builtins.int
+    FULL_FIELD_NUMBER: _builtins.int
+    known_tokens: _builtins.int
+    """How many of the tokens have crossed this stream before, in either direction."""
+    new_tokens: _builtins.int
+    """How many have not."""
+    codes: _builtins.bytes
+    """The tokens, and each cell's token, precision and mean, in exponential-Golomb codes."""
+    more: _builtins.bool
+    """More cells are waiting than fit in one message."""
+    afresh: _builtins.bool
+    """From an agent: it has dropped its data, so all cells that either side sent before are void."""
+    full: _builtins.bool
+    """From an agent: its table is full, so it may have lost the others' sums for these tokens."""
+    @_builtins.property
+    def blocks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The blocks that have cells here, sorted."""
+
+    @_builtins.property
+    def cells(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The number of cells of each."""
+
+    def __init__(
+        self,
+        *,
+        known_tokens: _builtins.int = ...,
+        new_tokens: _builtins.int = ...,
+        blocks: _abc.Iterable[_builtins.str] | None = ...,
+        cells: _abc.Iterable[_builtins.int] | None = ...,
+        codes: _builtins.bytes = ...,
+        more: _builtins.bool = ...,
+        afresh: _builtins.bool = ...,
+        full: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["afresh", b"afresh", "blocks", b"blocks", "cells", b"cells", "codes", b"codes", "full", b"full", "known_tokens", b"known_tokens", "more", b"more", "new_tokens", b"new_tokens"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Effects: _TypeAlias = Effects  # noqa: Y015
 
 @_typing.final
 class Verdict(_message.Message):

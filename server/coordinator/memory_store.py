@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from banditfleet.server.coordinator.store import (
     AgentRecord,
+    EffectChanges,
     ModelRecord,
     Store,
     StoredModel,
@@ -30,11 +31,18 @@ class MemoryStore(Store):
         if totals:
             self.put_totals(agent, totals)
 
-    def put_totals(self, agent: AgentRecord, totals: TotalsRecord) -> None:
+    def put_totals(
+        self, agent: AgentRecord, totals: TotalsRecord, effects: EffectChanges = ()
+    ) -> None:
         stored, key = self._models[agent.model], (agent.name, totals.incarnation)
         stored.agents[agent.name] = agent
         stored.totals.pop(key, None)  # So that the new ones come last.
         stored.totals[key] = totals
+        for effect, sums in effects:
+            if sums is None:
+                stored.effects.pop(effect, None)
+            else:
+                stored.effects[effect] = sums
 
     def put_counters(self, agents: Sequence[AgentRecord]) -> None:
         for agent in agents:
@@ -47,6 +55,7 @@ class MemoryStore(Store):
         stored = self._models[model]
         del stored.agents[agent]
         stored.totals = {key: totals for key, totals in stored.totals.items() if key[0] != agent}
+        stored.effects = {key: sums for key, sums in stored.effects.items() if key.agent != agent}
         stored.removed.add(agent)
 
     def delete_model(self, model: str) -> None:

@@ -2,7 +2,9 @@
 
 import json
 import sqlite3
+import struct
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -11,6 +13,9 @@ from banditfleet.common.storage.database import Database, Statement, checksummed
 from banditfleet.common.storage.formats import Format, redefine
 from banditfleet.server.coordinator.store import (
     AgentRecord,
+    EffectChanges,
+    EffectKey,
+    EffectSums,
     ModelRecord,
     Store,
     StoredModel,
@@ -30,6 +35,15 @@ _TABLES_2 = {
     "removed": "(model TEXT NOT NULL, agent TEXT NOT NULL, PRIMARY KEY (model, agent))",
     "admitted": "(model TEXT NOT NULL, agent TEXT NOT NULL, PRIMARY KEY (model, agent))",
 }
+_TABLES_3 = _TABLES_2 | {
+    "effects": """(
+        model TEXT NOT NULL, agent TEXT NOT NULL, incarnation TEXT NOT NULL,
+        block TEXT NOT NULL, token INTEGER NOT NULL, sums BLOB NOT NULL,
+        PRIMARY KEY (model, agent, incarnation, block, token)
+    ) WITHOUT ROWID""",
+}
+# The fields of EffectSums.
+_EFFECT_SUMS = struct.Struct("<3d")
 
 
 def _to_version_2(connection: sqlite3.Connection) -> None:
@@ -39,7 +53,14 @@ def _to_version_2(connection: sqlite3.Connection) -> None:
     connection.execute(f"CREATE TABLE admitted {_TABLES_2['admitted']}")
 
 
-FORMAT = Format("coordinator.sqlite", 0x4246434F, _TABLES_2, [_to_version_2])
+def _to_version_3(connection: sqlite3.Connection) -> None:
+    """It adds tables, which start empty."""
+    for table, body in _TABLES_3.items():
+        if table not in _TABLES_2:
+            connection.execute(f"CREATE TABLE {table} {body}")
+
+
+FORMAT = Format("coordinator.sqlite", 0x4246434F, _TABLES_3, [_to_version_2, _to_version_3])
 
 
 def read_models(database: Database) -> dict[str, StoredModel]:
@@ -62,6 +83,12 @@ def read_models(database: Database) -> dict[str, StoredModel]:
         models[name].removed.add(agent)
     for name, agent in database.rows("SELECT * FROM admitted"):
         models[name].admitted.add(agent)
+    for name, agent, incarnation, block, token, data in database.rows("SELECT * FROM effects"):
+        sums = _EFFECT_SUMS.unpack(verified(data, name, agent, incarnation, block, token))
+        key = EffectKey(agent, int(incarnation, 16), block, token)
+        if (agent, key.incarnation) not in models[name].totals:
+            raise ValueError(f"there are effects without totals, of agent {agent!r}")
+        models[name].effects[key] = EffectSums(*sums)
     return models
 
 
@@ -95,8 +122,14 @@ class SqliteStore(Store):
             statements.append(_put_totals(agent, totals))
         self._database.write(statements, durable=is_new or totals is not None)
 
-    def put_totals(self, agent: AgentRecord, totals: TotalsRecord) -> None:
-        self._database.write([_put_counters(agent), _put_totals(agent, totals)], durable=True)
+    def put_totals(
+        self, agent: AgentRecord, totals: TotalsRecord, effects: EffectChanges = ()
+    ) -> None:
+        statements = chain(
+            [_put_counters(agent), _put_totals(agent, totals)],
+            (_put_effect(agent.model, key, sums) for key, sums in effects),
+        )
+        self._database.write(statements, durable=True)
 
     def put_counters(self, agents: Sequence[AgentRecord]) -> None:
         self._database.write(map(_put_counters, agents))
@@ -105,6 +138,7 @@ class SqliteStore(Store):
         queries = (
             "DELETE FROM agents WHERE model = ? AND agent = ?",
             "DELETE FROM contributions WHERE model = ? AND agent = ?",
+            "DELETE FROM effects WHERE model = ? AND agent = ?",
             "INSERT INTO removed VALUES (?, ?)",
         )
         self._database.write([(query, (model, agent)) for query in queries], durable=True)
@@ -138,3 +172,12 @@ def _put_totals(agent: AgentRecord, totals: TotalsRecord) -> Statement:
     key = agent.model, agent.name, f"{totals.incarnation:x}", totals.count
     data = checksummed(totals.data, *key, *_if_set(totals.epoch))
     return "REPLACE INTO contributions VALUES (?, ?, ?, ?, ?, ?)", (*key, data, totals.epoch)
+
+
+def _put_effect(model: str, effect: EffectKey, sums: EffectSums | None) -> Statement:
+    key = model, effect.agent, f"{effect.incarnation:x}", effect.block, effect.token
+    if sums is None:
+        match = "model = ? AND agent = ? AND incarnation = ? AND block = ? AND token = ?"
+        return f"DELETE FROM effects WHERE {match}", key
+    data = checksummed(_EFFECT_SUMS.pack(*sums), *key)
+    return "REPLACE INTO effects VALUES (?, ?, ?, ?, ?, ?)", (*key, data)

@@ -6,7 +6,7 @@ tests/server/test_store_contract.py checks the contract. Add a new back end to i
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,27 @@ class TotalsRecord:
     epoch: float = 0.0
 
 
+class EffectKey(NamedTuple):
+    """Names what one incarnation has seen of one token's sparse effect on one block."""
+
+    agent: str
+    incarnation: int
+    block: str
+    # Any number from 0 to 2⁶³ − 1.
+    token: int
+
+
+class EffectSums(NamedTuple):
+    precision: float
+    residual: float
+    # As in TotalsRecord.
+    epoch: float
+
+
+# New sums for some of a model's effects, of any of its agents. None deletes them, if there are any.
+EffectChanges = Sequence[tuple[EffectKey, EffectSums | None]]
+
+
 @dataclass
 class StoredModel:
     """All that a store holds of one model."""
@@ -51,6 +72,7 @@ class StoredModel:
     removed: set[str] = field(default_factory=set)
     # Agents whose data is used whatever its scale.
     admitted: set[str] = field(default_factory=set)
+    effects: dict[EffectKey, EffectSums] = field(default_factory=dict)
 
 
 class Store(ABC):
@@ -88,8 +110,13 @@ class Store(ABC):
         """
 
     @abstractmethod
-    def put_totals(self, agent: AgentRecord, totals: TotalsRecord) -> None:
-        """Replace one incarnation's totals and the agent's counters. A repeat changes nothing."""
+    def put_totals(
+        self, agent: AgentRecord, totals: TotalsRecord, effects: EffectChanges = ()
+    ) -> None:
+        """Replace one incarnation's totals, the agent's counters, and these effects, in order.
+
+        A repeat changes nothing.
+        """
 
     @abstractmethod
     def put_counters(self, agents: Sequence[AgentRecord]) -> None:
@@ -101,7 +128,7 @@ class Store(ABC):
 
     @abstractmethod
     def remove_agent(self, model: str, agent: str) -> None:
-        """Delete an agent with the totals of all its incarnations, and add it to `removed`."""
+        """Delete an agent with all its totals and effects, and add it to `removed`."""
 
     @abstractmethod
     def delete_model(self, model: str) -> None:
