@@ -17,6 +17,7 @@ from banditfleet.agent.inputs.rows import Encoded, Rows
 from banditfleet.agent.inputs.schema_drift import SchemaDrift
 from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.fetching import known_spec, start_with_agreed_schema
+from banditfleet.agent.runtime.refits import Refits
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
 from banditfleet.agent.runtime.status import Status
 from banditfleet.agent.state.model_file import read_model
@@ -24,6 +25,7 @@ from banditfleet.agent.state.store import Saved
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.learning.boosting import load_lightgbm
 from banditfleet.common.learning.learner import Logged
 from banditfleet.common.learning.self_tuning import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
@@ -51,6 +53,8 @@ class Bandit:
     holdout, baseline: the share of decisions that play a baseline, so that `status` can measure the
         lift; and that action, unless it is the caller's `own` choice.
     ignore_unknown_fields: ignore and count the fields that the schema lacks, instead of raising.
+    trees, journal_size: add boosted trees, which need the extra `trees`; and how many of this
+        site's latest observations it keeps to fit them to.
     """
 
     @shows_options
@@ -128,6 +132,8 @@ class Bandit:
         with runtime.lock:
             choice = self._decider.one(row, encoded, offer, top, event_id, caller_choice)
         self._schema_drift.see(row, offer.described)
+        if self._refits:
+            self._refits.advance()  # Decisions may have expired with the default reward.
         if memory.notices:
             runtime.announce()
         return choice
@@ -165,6 +171,8 @@ class Bandit:
         with runtime.lock:
             choices = self._decider.many(batch, offer, top)
         self._schema_drift.see_many(columns, count, offer.described)
+        if self._refits:
+            self._refits.advance()
         runtime.announce()
         return choices
 
@@ -190,6 +198,8 @@ class Bandit:
             runtime.learned()
         if context:
             self._schema_drift.count_unknown(context)
+        if self._refits:
+            self._refits.advance()
         if memory.notices:
             runtime.announce()
 
@@ -232,6 +242,8 @@ class Bandit:
             self._memory.warm_start(Logged(names, encoded.features, values, encoded.tokens))
             self._runtime.learned()
         self._schema_drift.count_unknown(columns, count)
+        if self._refits:
+            self._refits.after_warm_start(len(values))
         self._runtime.announce()
 
     def save(self, path: PathLike) -> None:
@@ -257,6 +269,8 @@ class Bandit:
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> None:
         """Exchange one last time, then release the connection and the folder."""
+        if self._refits:
+            self._refits.close()
         self._runtime.close(timeout)
         if self._log:
             self._log.close()
@@ -290,6 +304,8 @@ class Bandit:
         connection: Connection | None = None,
         loaded: Saved | None = None,
     ) -> None:
+        if options["trees"]:
+            load_lightgbm()
         self._rollout = rollout = Rollout(options)
         schema = cast(Schema, spec.schema)
         rollout.check(schema)
@@ -304,6 +320,8 @@ class Bandit:
         runtime = Runtime(self, spec, options, connection, loaded, on_close, rollout.trial)
         self._runtime = runtime
         self._memory = memory = runtime.memory
+        seeded = options["seed"] is not None
+        self._refits = Refits(runtime, seeded=seeded) if options["trees"] else None
         self._decider = Decider(memory, rollout, self._log)
 
         def correct(field: str, forecast: Forecast) -> Forecast:

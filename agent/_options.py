@@ -20,6 +20,8 @@ MAX_WAIT = 1e9
 _DAY = 86_400.0
 # The bandit must keep some of the decisions, or there is nothing to compare the holdout with.
 _MAX_HOLDOUT = 0.99
+# Trees are not fitted to fewer rows than this.
+_MIN_JOURNAL_SIZE = 100
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Options = TypeVar("Options", bound=Mapping[str, Any])
@@ -64,6 +66,8 @@ class BanditOptions(AgentOptions, total=False):
     holdout: Annotated[float, Option(0.0, partial(checks.number, low=0, high=_MAX_HOLDOUT))]
     baseline: Annotated[str | None, Option(None, _action_name)]
     ignore_unknown_fields: Annotated[bool, Option(False, _flag)]
+    trees: Annotated[bool, Option(False, _flag)]
+    journal_size: Annotated[int, Option(20_000, partial(checks.integer, low=_MIN_JOURNAL_SIZE))]
 
 
 class FleetOptions(TypedDict, total=False):
@@ -126,6 +130,11 @@ def shows_options(function: Function) -> Function:
 
 def state_folder(options: AgentOptions) -> Path | None:
     return None if options["state_dir"] is None else Path(options["state_dir"])
+
+
+def journal_capacity(options: Mapping[str, Any]) -> int:
+    """How many observations the journal keeps. Only a Bandit with trees has one."""
+    return int(options["journal_size"]) if options.get("trees") else 0
 
 
 @cache

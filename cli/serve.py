@@ -31,6 +31,12 @@ def serve(
     ignore_unknown_fields: Annotated[
         bool, option("ignore-unknown-fields", "Ignore and count fields that the schema lacks", None)
     ] = False,
+    trees: Annotated[
+        bool, option("trees", "Add boosted trees, fitted to this site's latest rewards", None)
+    ] = False,
+    journal_size: Annotated[
+        int | None, option("journal-size", "Observations kept for --trees (20,000)", "N")
+    ] = None,
     max_body: Annotated[
         int | None,
         option(
@@ -143,13 +149,14 @@ def serve(
     tokens, hosts = options.tokens(token_file, "TOKEN"), [address.host, *(allow_host or ())]
     guard = Guard(tls_cert, tls_key, None, tokens, insecure, hosts=hosts)
     known = Schema.load(schema) if schema else None
-    given = {"max_age": max_age, "max_pending": max_pending}
+    given = {"max_age": max_age, "max_pending": max_pending, "journal_size": journal_size}
     keeping: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     keeping.update(
         state_dir=state_dir, seed=seed, half_life=half_life, default_reward=default_reward
     )
     keeping.update(decision_log=decision_log, shadow=shadow, holdout=holdout, baseline=baseline)
     keeping.update(ignore_unknown_fields=ignore_unknown_fields)
+    keeping.update(trees=trees)
     listeners = guard.bind(address, "--token-file")
     if coordinator:
         tls_files = coordinator_ca, coordinator_cert, coordinator_key

@@ -78,6 +78,7 @@ class _Site(Collector):
             ("refused", "1 if the coordinator refuses this site", status.refused),
             ("left_out", "1 if left out of the shared model", bool(status.left_out)),
             ("reliance", "Share of the model that came from other sites", status.reliance),
+            ("tree_weight", "Share of a prediction that comes from trees", status.tree_weight),
         ]
         if lift := status.lift:
             gauges += [

@@ -2,15 +2,31 @@
 
 import atexit
 import sys
+import threading
 from collections.abc import Callable
 from functools import cache
 
 
 def cooperate_with_gevent() -> None:
     """Once threads are greenlets, gRPC's blocking calls freeze them all unless it is told."""
-    monkey = sys.modules.get("gevent.monkey")
-    if monkey and monkey.is_module_patched("threading"):
+    if _threads_are_greenlets():
         _tell_grpc()
+
+
+def start_native_thread(work: Callable[[], None], name: str) -> Callable[[], object]:
+    """Do `work` on a real thread, under gevent too. Returns a function that waits for its end."""
+    if _threads_are_greenlets():
+        wait: Callable[[], object] = sys.modules["gevent"].get_hub().threadpool.spawn(work).wait
+        return wait
+    # Not a daemon, which the interpreter's exit could catch in the middle of native code.
+    thread = threading.Thread(target=work, name=name, daemon=False)
+    thread.start()
+    return thread.join
+
+
+def _threads_are_greenlets() -> bool:
+    monkey = sys.modules.get("gevent.monkey")
+    return bool(monkey and monkey.is_module_patched("threading"))
 
 
 @cache

@@ -161,6 +161,7 @@ class Runtime:
                 error=str(link.error) if link and link.error else None,
                 refused=bool(link and link.refused and not self._unusable),
                 reliance=learner.reliance,
+                tree_weight=learner.trees.weight,
                 left_out=memory.verdict.reason if memory.verdict else None,
                 lift=memory.decisions.comparison.lift(),
             )

@@ -21,6 +21,7 @@ class Status:
     refused: the coordinator has refused it. It keeps trying if it has `serve_if_refused`, or if the
         cause is in its credentials and they have a `token_file`. Otherwise only a new Agent will.
     reliance: from 0 to 1: the share of what it knows that came from other sites.
+    tree_weight: from 0 to 1: the share of a prediction that boosted trees have earned.
     left_out: why the shared model does not use its data.
     lift: over the holdout, once both sides have enough rewards.
     schema_drift: the fields in which a Bandit's recent rows have left its schema behind. Each is
@@ -41,6 +42,7 @@ class Status:
     error: str | None
     refused: bool
     reliance: float
+    tree_weight: float
     left_out: str | None
     lift: Lift | None
     schema_drift: dict[str, str] = field(default_factory=dict, hash=False)

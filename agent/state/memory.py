@@ -1,13 +1,15 @@
 """A library agent's memory: its model, open decisions and calibration. No threads, no network."""
 
 import secrets
+import time
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any, Self
 
-from banditfleet.agent._options import AgentOptions, state_folder
+from banditfleet.agent._options import AgentOptions, journal_capacity, state_folder
+from banditfleet.agent.state.journal import Entry, Journal, JournalChange
 from banditfleet.agent.state.open_decisions import OpenDecisions
 from banditfleet.agent.state.probation import Probation
 from banditfleet.agent.state.resuming import Joining, resumed, unmarked, without
@@ -20,7 +22,7 @@ from banditfleet.common.learning.learner import Learner, Logged
 from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.model.totals import Totals
+from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.proto.v1.sync_pb2 import Verdict
 
 # The most observations that the store logs between two snapshots. It bounds the file's size.
@@ -90,6 +92,16 @@ class Memory:
             self.learner.effects.table.mark_saved()
         elif stored:
             self.learner.effects.table.mark_dropped([row.key for row in stored.effects.rows])
+        self.journal = Journal(journal_capacity(options), saved.journal.entries)
+        # If the site starts afresh or changes its half-life, the stored journal is replaced.
+        replaced = bool(stored and saved.journal is not stored.journal)
+        self._unsaved_journal = saved.journal._replace(clears=True) if replaced else JournalChange()
+        # Without `trees`, a folder keeps its forest but does not use it. A model file's is used.
+        in_use = bool(self.journal.capacity or loaded)
+        self.learner.trees.forest = saved.forest if in_use else None
+        self._unused_forest = None if in_use else saved.forest
+        if self.learner.trees.forest and not self.journal.capacity:
+            self.notices.append("the model's trees are used, but only trees=True refits them")
         for observation in saved.log:
             self.learner.update(*observation)
         # If the coordinator shows the folder to be an old backup, what came from the folder is
@@ -208,11 +220,13 @@ class Memory:
         if self._store:
             # The learner must not change before the write has succeeded, so a copy learns first.
             copy = self._copy_of_learner()
-            copy.learn_log(log)
+            counted = copy.learn_log(log)
             saved = self._unsaved(copy)
             saved.feature_names = feature_names or self.feature_names
+            saved.journal = self._journaled_log(log, counted)
             self._store.snapshot(saved, durable=True)
         counted = self.learner.learn_log(log)
+        self.journal.apply(saved.journal if self._store else self._journaled_log(log, counted))
         self.feature_names = feature_names or self.feature_names
         for index in (counted != log.rewards).nonzero()[0][:1]:
             self._note_capped(log.rewards[index], counted[index])
@@ -269,14 +283,16 @@ class Memory:
         self._first_expiry = next_expiry
 
     def snapshot(self) -> Saved:
-        """All that it holds but the open decisions."""
+        """All that it holds but the open decisions and the journal."""
         effects = self.learner.effects.table.changes(everything=True)
-        return replace(self._unsaved(self.learner), calibrators=self._calibrators, effects=effects)
+        saved = replace(self._unsaved(self.learner), forest=self.learner.trees.forest)
+        return replace(saved, calibrators=self._calibrators, effects=effects)
 
     def save(self, *, durable: bool) -> None:
         if self._store:
             self._store.snapshot(self._unsaved(self.learner), durable=durable)
             self._unsaved_calibrators = {}
+            self._unsaved_journal = JournalChange()
             self.learner.effects.table.mark_saved()
 
     def flush(self) -> None:
@@ -307,6 +323,8 @@ class Memory:
             feature_names=self.feature_names,
             calibrators=self._unsaved_calibrators,
             effects=learner.effects.table.changes(),
+            journal=self._unsaved_journal,
+            forest=learner.trees.forest or self._unused_forest,
         )
 
     def _copy_of_learner(self) -> Learner[Any]:
@@ -314,7 +332,36 @@ class Memory:
         learner, spec = self.learner, self.learner.spec
         copy = kind_of(spec).learner(spec, learner.sums(), learner.record(), learner.clock)
         copy.effects.table = deepcopy(learner.effects.table)
+        copy.trees.forest = learner.trees.forest
         return copy
+
+    def _journaled(self, learned: Mapping[str, Observation], *, clears: bool) -> JournalChange:
+        """What the journal gains when these open decisions close."""
+        pending, capped = self.decisions.pending, self.learner.capped
+        entries = []
+        for key, (features, reward, block, epoch, tokens) in learned.items():
+            made, counted = pending[key].made, reward if clears else capped(reward)
+            entries.append(Entry(0, key, made, block, epoch, reward, counted, features, tokens))
+        return self.journal.adding(entries, clears=clears)
+
+    def _journaled_log(self, log: Logged, counted: Floats) -> JournalChange:
+        """What the journal gains from a warm start."""
+        if not self.journal.capacity:
+            return JournalChange()
+        now, epoch, latest = time.time(), self.learner.epoch, slice(-self.journal.capacity, None)
+        observations = zip(
+            log.keys[latest] if self.learner.spec.named else repeat(ONLY),
+            log.rewards[latest].tolist(),
+            counted[latest].tolist(),
+            log.rows[latest].copy(),
+            log.tokens[latest] or repeat(None),
+            strict=False,
+        )
+        entries = [
+            Entry(0, "", now, block, epoch, reward, as_counted, features, tokens)
+            for block, reward, as_counted, features, tokens in observations
+        ]
+        return self.journal.adding(entries)
 
     def _lessons(self, outcomes: Outcomes, site: str) -> dict[str, Calibrator]:
         """For each field, the calibration records that its outcome leads to. Nothing changes."""
@@ -336,7 +383,7 @@ class Memory:
             restarted.forget_own(kept)
             for observation in change.learned.values():
                 restarted.update(*observation)
-            change.snapshot = self._unsaved(restarted)
+            change.snapshot = replace(self._unsaved(restarted), forest=None)
         self._commit(change, kept)
         self.notices.append(notice)
 
@@ -347,6 +394,8 @@ class Memory:
         """
         if change.learned and self._store and self._store.logged >= self._max_log:
             self.save(durable=False)  # It only folds the log into the totals.
+        if (change.learned and self.journal.capacity) or restart_from is not None:
+            change.journal = self._journaled(change.learned, clears=restart_from is not None)
         before = self.observations
         try:
             self._apply(change, restart_from, 0)
@@ -366,10 +415,12 @@ class Memory:
             self._store.commit(change, self._max_pending)
         if restart_from is not None and not already_learned:
             self.learner.forget_own(restart_from)
-            self.verdict = None
+            self.verdict = self._unused_forest = None
         for observation in islice(change.learned.values(), already_learned, None):
             self.learner.update(*observation)
         self.decisions.apply(change)
+        if change.journal:
+            self.journal.apply(change.journal)
         if change.facts:
             self.feature_names = change.facts.get("feature_names", self.feature_names)
         for field in change.lessons:

@@ -13,6 +13,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.kinds import kind_of
 from banditfleet.common.learning.effect_table import StoredRow, TableChanges
+from banditfleet.common.learning.forest import Forest
 from banditfleet.common.learning.learner import Sums
 from banditfleet.common.limits import MAX_COUNT
 from banditfleet.common.model.settings import Settings
@@ -39,6 +40,7 @@ def write_model(path: Path, saved: Saved) -> None:
         "sums": {name: _plain(totals) for name, totals in vars(saved.sums).items()},
         # A token is written in hexadecimal, since many readers of JSON round large integers.
         "effects": [[f"{key:x}", epoch, row.tolist()] for key, epoch, row in saved.effects.rows],
+        "forest": json.loads(saved.forest.json) if saved.forest else None,
     }
     with replacing(path) as file:
         file.write(json.dumps(content) + "\n")
@@ -76,10 +78,13 @@ def read_model(path: Path) -> Saved:
             feature_names=list(map(str, content["feature_names"])),
             calibrators=calibrators_from(content["calibration"]),
             effects=TableChanges([_effect(*row) for row in content.get("effects", ())]),
+            forest=Forest(content["forest"]) if content.get("forest") else None,
         )
         # What cannot be decided by is damage too.
         learner = kind_of(spec).learner(spec, saved.sums, saved.record, float)
         learner.effects.table.restore(saved.effects.rows)
+        if forest := saved.forest:
+            forest.predict(forest.columns.of(np.ones((1, spec.width)), ()))
         learner.choose(np.ones((2, spec.width)), [0])
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None

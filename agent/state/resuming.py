@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from banditfleet.agent.state.journal import JournalChange
 from banditfleet.agent.state.store import Saved
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common.errors import InputError
@@ -99,4 +100,7 @@ def _redated(saved: Saved, spec: ModelSpec) -> Saved:
 
     log = [(*observation[:3], redated(observation[3]), observation[4]) for observation in saved.log]
     effects = TableChanges([row._replace(epoch=redated(row.epoch)) for row in saved.effects.rows])
-    return replace(saved, sums=sums, log=log, effects=effects)
+    entries = [entry._replace(epoch=redated(entry.epoch)) for entry in saved.journal.entries]
+    # The stored entries have the old epochs, so they are all written anew.
+    journal = JournalChange(entries, len(entries), clears=True)
+    return replace(saved, sums=sums, log=log, effects=effects, journal=journal)

@@ -11,10 +11,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from banditfleet.agent.state.journal import (
+    JOURNAL_TABLE,
+    JournalChange,
+    journal_statements,
+    read_entry,
+)
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.calibration import Calibrator, PooledRecord, SiteRecord
 from banditfleet.common.learning.effect_table import StoredRow, TableChanges
+from banditfleet.common.learning.forest import Forest
 from banditfleet.common.learning.learner import Record, Sums
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
@@ -46,6 +53,7 @@ _TABLES_3 = _TABLES_2 | {
         block TEXT NOT NULL, details TEXT, receipt TEXT, tokens BLOB
     ) WITHOUT ROWID""",
     "effects": "(token INTEGER PRIMARY KEY, epoch REAL NOT NULL, sums BLOB NOT NULL)",
+    "journal": JOURNAL_TABLE,
 }
 # Prefixes of facts: the calibration of one of an Agent's sites, and of one of a Bandit's fields.
 _SITE, _FIELD = "site:", "field:"
@@ -63,10 +71,11 @@ def _to_version_2(connection: sqlite3.Connection) -> None:
 
 
 def _to_version_3(connection: sqlite3.Connection) -> None:
-    """Decisions and observations gain their tokens, and sparse effects get a table."""
+    """Decisions and observations gain their tokens, and effects and the journal get tables."""
     for table in ("log", "pending"):
         redefine(connection, table, _TABLES_3[table], "*, NULL")
     connection.execute(f"CREATE TABLE effects {_TABLES_3['effects']}")
+    connection.execute(f"CREATE TABLE journal {JOURNAL_TABLE}")
 
 
 FORMAT = Format("agent.sqlite", 0x42464147, _TABLES_3, [_to_version_2, _to_version_3])
@@ -117,6 +126,9 @@ class Saved:
     calibrators: dict[str, Calibrator] = field(default_factory=dict)
     # All sparse effects when it is read. A snapshot to be written has only those that changed.
     effects: TableChanges = field(default_factory=TableChanges)
+    # Likewise the whole journal when it is read, and only what is new when it is written.
+    journal: JournalChange = field(default_factory=JournalChange)
+    forest: Forest | None = None
 
     @property
     def observations(self) -> int:
@@ -144,6 +156,7 @@ class Change:
     lessons: Mapping[str, Calibrator] = _NOTHING
     # Totals that replace the stored ones. They include the observations in `learned`.
     snapshot: Saved | None = None
+    journal: JournalChange | None = None
 
 
 class Store:
@@ -154,6 +167,7 @@ class Store:
         self.logged = self._unpruned = 0
         # The sums in the file, so that a snapshot writes only those that have changed.
         self._written: dict[str, Totals] = {}
+        self._written_forest: Forest | None = None
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -194,6 +208,8 @@ class Store:
             StoredRow(token, epoch, np.frombuffer(verified(data, token, epoch), "<f8"))
             for token, epoch, data in read("SELECT * FROM effects")
         ]
+        journal = list(map(read_entry, read("SELECT * FROM journal ORDER BY position")))
+        self._written_forest = Forest(facts["forest"]) if facts.get("forest") else None
         return Saved(
             spec,
             Membership(**identity),
@@ -206,12 +222,15 @@ class Store:
             facts.get("lift"),
             calibrators_from(facts),
             TableChanges(effects),
+            journal=JournalChange(journal),
+            forest=self._written_forest,
         )
 
     def snapshot(self, saved: Saved, *, durable: bool) -> None:
         """Replace the totals and empty the log. It adds `saved.calibrators` to those stored."""
         self._database.write(self._snapshot_statements(saved), durable=durable)
         self.logged, self._written = 0, vars(saved.sums)
+        self._written_forest = saved.forest
 
     def flush(self) -> None:
         self._database.flush()
@@ -233,6 +252,8 @@ class Store:
             if not change.snapshot:
                 statements.append(_log_once(key, observation))
             statements.append(_close(key))
+        if change.journal:
+            statements += journal_statements(change.journal)
         statements += map(_close, change.dropped)
         statements += starmap(_open, change.opened.items())
         statements += starmap(_fact, change.facts.items())
@@ -251,6 +272,7 @@ class Store:
         self._unpruned = unpruned
         if change.snapshot:
             self.logged, self._written = 0, vars(change.snapshot.sums)
+            self._written_forest = change.snapshot.forest
         else:
             self.logged += len(change.learned)
 
@@ -273,6 +295,10 @@ class Store:
                 values = saved.spec.to_bytes(totals) if totals.count else b""
                 row = name, totals.count, checksummed(values, name, totals.count)
                 statements.append(("REPLACE INTO sums VALUES (?, ?, ?)", row))
+        statements += journal_statements(saved.journal)
+        if saved.forest is not self._written_forest:
+            data = checksummed(saved.forest.json.encode() if saved.forest else b"null", "forest")
+            statements.append(("REPLACE INTO facts VALUES ('forest', ?)", (data,)))
         for token in saved.effects.forgotten:
             statements.append(("DELETE FROM effects WHERE token = ?", (token,)))
         for token, epoch, numbers in saved.effects.rows:

@@ -9,6 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from banditfleet.common.learning.effects import Effects
+from banditfleet.common.learning.tree_blend import TreeBlend
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
@@ -61,6 +62,7 @@ class Learner(ABC, Generic[Fit]):
     def __init__(self, spec: ModelSpec, sums: Sums, record: Record, clock: Clock) -> None:
         # They stay empty in a model with no schema, whose observations have no tokens.
         self.effects = Effects(record.get("effects", {}))
+        self.trees = TreeBlend(record.get("trees", {}))
         self.spec, self.settings, self.clock = spec, spec.settings, clock
         self._forgets = spec.settings.half_life is not None
         self._keys = [ONLY] * _BATCH

@@ -1,7 +1,7 @@
 """The learner that is told no scales.
 
 A prediction is the sum of a dense regression, sparse effects fitted to that regression's errors,
-and filters that follow drift in what is left.
+and filters that follow drift in what is left. Boosted trees, if there are any, are blended in.
 """
 
 import math
@@ -16,6 +16,7 @@ from banditfleet.common.learning.ceilings import Ceilings
 from banditfleet.common.learning.drift import Drift
 from banditfleet.common.learning.learner import Learner, Logged, Record, Sums
 from banditfleet.common.learning.outliers import RewardRange
+from banditfleet.common.learning.tree_blend import TreeBlend
 from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.spec import ModelSpec
@@ -94,6 +95,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             "range": self._range.record(),
             "ceilings": self._ceilings.record(),
             "effects": self.effects.record(),
+            "trees": self.trees.record(),
             "fit": ridge.tuning.plain(),
             "observations": ridge.observations,
         }
@@ -113,6 +115,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         if tokens:
             effects, of_names = self.effects.of_candidates(tokens)
             means, variance_array = means + effects, variance_array + of_names
+        means = self.trees.of_candidates(means, candidates, tokens)
         predicted, variances = means.tolist(), variance_array.tolist()
         probabilities = self._policy.listed_probabilities(self._ridge, predicted, variances)
         return Assessment(predicted, variances, probabilities)
@@ -132,6 +135,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
         if tokens:
             effects, bonuses = self._effects_of(tokens, keys)
             predicted = list(map(add, predicted, effects))
+        if self.trees.weight:
+            linear = np.array(predicted)[:, None]
+            predicted = self.trees.of_named(linear, features[None], keys, [tokens])[:, 0].tolist()
         self._ceilings.apply(predicted, keys)
         optimistic = list(map(add, predicted, bonuses)) if tokens else predicted
         if idle := self._drift.idle(keys):
@@ -157,6 +163,12 @@ class SelfTuningLearner(Learner[BlockRidge]):
                 of_candidates, of_names = self.effects.of_candidates(each)
                 predicted[:, index] += of_candidates
                 variances[:, index] += of_names
+        if self.spec.named:
+            predicted = self.trees.of_named(predicted, rows, keys, tokens)
+        elif self.trees.weight:
+            for index, each in enumerate(tokens or [None] * rows.shape[1]):
+                linear = predicted[:, index]
+                predicted[:, index] = self.trees.of_candidates(linear, rows[:, index], each)
         self._ceilings.apply(predicted, keys)
         return Estimates(predicted, variances, bonuses)
 
@@ -243,6 +255,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self._drift, self._range = Drift(self.spec.width, {}), RewardRange()
         self._ceilings, self._tuning = Ceilings({}), None
         self.effects.table.clear()
+        self.trees = TreeBlend({})
         super().forget_own(but)
 
     def _effects_of(self, tokens: Tokens, keys: Sequence[str]) -> tuple[list[float], list[float]]:
@@ -286,6 +299,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
         if centred:
             if tokens:
                 error = self.effects.learn(tokens, key, error, shrink)
+            if self.trees.forest:
+                linear = reward - error + float(features.dot(self._drift.offset(ridge.slots[key])))
+                self.trees.learn(key, features, tokens, linear, reward)
             step = features if self.spec.schema else features * self._scales
             self._drift.follow(key, features, step, error, shrink)
         self._gain += math.log(shrink)

@@ -40,6 +40,7 @@ class Model:
                 raise InputError(f"the log has no field {missing[0]!r}, which the schema has{hint}")
         self._learner = SelfTuningLearner(saved.spec, saved.sums, saved.record, float)
         self._learner.effects.table.restore(saved.effects.rows)
+        self._learner.trees.forest = saved.forest
 
         def correct(field: str, forecast: Forecast) -> Forecast:
             return saved.calibrators.get(field, Calibrator()).correct(forecast, "")
