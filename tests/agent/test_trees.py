@@ -1,6 +1,7 @@
 """`trees=True`: what it learns, what it keeps, and how its fits get along with the caller."""
 
 import json
+import re
 import sqlite3
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
+from support.service import Service, get
 
 from banditfleet.agent import Bandit, InputError, Schema
 from banditfleet.agent.runtime import refits
@@ -194,6 +196,52 @@ def test_a_failed_fit_is_logged_and_the_site_goes_on(monkeypatch, caplog):
     play(bandit, 120)
     assert "the trees were not refitted: MemoryError: no room" in caplog.text
     assert bandit.status().observations == 120
+
+
+def test_default_rewards_enter_the_journal(tmp_path):
+    with Bandit(SCHEMA, trees=True, state_dir=tmp_path, default_reward=0, max_age=1e-9) as bandit:
+        choice = bandit.choose(PROBES[0])
+        assert bandit.status().expired == 1
+    assert journal_in(tmp_path) == [(1, choice.id, choice.action)]
+
+
+def test_starting_afresh_in_another_model_drops_the_journal_and_the_trees(coordinator, tmp_path):
+    options = {"trees": True, "state_dir": tmp_path, "timeout": 30}
+    with warm(Bandit.connect(coordinator.address, SCHEMA, **options)) as bandit:
+        assert bandit.status().tree_weight > 0.9
+    options |= {"model": "other", "carry_over": False}
+    Bandit.connect(coordinator.address, SCHEMA, **options).close()
+    assert journal_in(tmp_path) == []
+    with Bandit(SCHEMA, trees=True, state_dir=tmp_path) as bandit:
+        bandit.save(tmp_path / "model.json")
+    assert json.loads((tmp_path / "model.json").read_text())["forest"] is None
+
+
+def test_a_site_that_drops_data_in_the_wrong_unit_drops_its_trees_too(coordinator, tmp_path):
+    def connect(**options):
+        return Bandit.connect(coordinator.address, SCHEMA, timeout=30, seed=1, **options)
+
+    rows, actions = rows_of(200), ["a", "b"] * 100
+    with connect() as first, connect() as second, connect(trees=True, state_dir=tmp_path) as site:
+        site.warm_start(rows, actions, 100 * np.array([*map(reward_of, rows, actions)]))
+        for each in (warm(first), warm(second), site) * 2:
+            each.sync(30)
+        assert site.status().left_out
+        assert site.status().tree_weight > 0.5
+        play(site, 60)
+        assert (site.status().left_out, site.status().tree_weight) == (None, 0)
+    assert 0 < len(journal_in(tmp_path)) < 60
+
+
+@pytest.mark.slow
+def test_the_service_has_trees_and_shows_their_weight(spawn, tmp_path):
+    SCHEMA.save(path := tmp_path / "schema.toml")
+    service = Service(spawn, "--trees", "--seed", "1", schema=path).start()
+    for row in rows_of(200):
+        choice = service.post("choose", context=row)
+        service.post("observe", id=choice["id"], reward=reward_of(row, choice["action"]))
+    shown = re.search(r"^banditfleet_site_tree_weight (.+)", get(service.address, "/metrics"), re.M)
+    assert float(shown[1]) > 0.5
 
 
 HOSTED = """
