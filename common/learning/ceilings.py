@@ -1,7 +1,8 @@
-"""Keeps a prediction from rising far above the most that its action can pay.
+"""What each action can pay at most, as its own rewards show it.
 
 A price earns at most itself, and a click at most 1, but a linear model does not know that. It
-overshoots where an action is safe, and so prefers it to one that would pay more.
+overshoots where an action is safe, and so prefers it to one that would pay more. And where actions
+have different stakes, as prices have, one that has never paid may have the highest of all.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,23 +18,25 @@ _KEPT_EXCESS = 0.1
 
 
 class Ceilings:
+    """`record` is what `record()` gave, or empty."""
+
     def __init__(self, record: Mapping[str, Sequence[Any]]) -> None:
         # By action: its highest reward, how often that came, and its number of rewards.
         self._highest = {key: (float(h), int(r), int(n)) for key, (h, r, n) in record.items()}
-        # By action, for those that have one.
-        self._known: dict[str, float] = {}
-        for key in self._highest:
-            self._judge(key)
+        self._survey()
 
     def record(self) -> dict[str, Sequence[Any]]:
         return dict(self._highest)
 
     def take(self, key: str, reward: float) -> None:
-        highest, repeats, count = self._highest.get(key) or (reward, 0, 0)
-        if reward > highest:
-            highest, repeats = reward, 0
-        self._highest[key] = highest, repeats + (reward == highest), count + 1
-        self._judge(key)
+        before, repeats, count = self._highest.get(key) or (reward, 0, 0)
+        highest, begins_to_vary = max(before, reward), repeats == count and reward != before
+        repeats = (repeats if highest == before else 0) + (reward == highest)
+        self._highest[key] = highest, repeats, count + 1
+        # Only these events can change what the survey finds.
+        has_ceiling = _has_ceiling(repeats, count + 1)
+        if not count or begins_to_vary or has_ceiling != (key in self._known):
+            self._survey()
 
     def apply(self, predicted: list[float] | Floats, keys: Sequence[str]) -> None:
         """Lower these actions' predictions in place: a number for each, or a row for each."""
@@ -42,9 +45,14 @@ class Ceilings:
                 excess = predicted[index] - ceiling
                 predicted[index] -= (1 - _KEPT_EXCESS) * excess * (excess > 0)
 
-    def _judge(self, key: str) -> None:
-        highest, repeats, count = self._highest[key]
-        if _REPEATS <= repeats < count and count >= _OBSERVATIONS:
-            self._known[key] = highest
-        else:
-            self._known.pop(key, None)
+    def _survey(self) -> None:
+        entries = self._highest.items()
+        self._known = {key: highest for key, (highest, *counts) in entries if _has_ceiling(*counts)}
+        unvaried = {key for key, (_, repeats, count) in entries if repeats == count}
+        # The actions whose rewards have all been equal, so that nothing shows what they can pay.
+        # There are none if all known ceilings are the same, as for clicks.
+        self.unknown_stakes = unvaried if len(set(self._known.values())) > 1 else set()
+
+
+def _has_ceiling(repeats: int, count: int) -> bool:
+    return _REPEATS <= repeats < count and count >= _OBSERVATIONS

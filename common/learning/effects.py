@@ -21,8 +21,9 @@ _INITIAL_VARIANCE, _MIN_VARIANCE, _MAX_VARIANCE = 0.5, 1e-3, 30.0
 # They are held to their last values as if by this many degrees of freedom.
 _INERTIA = 2.0
 # They are drawn to their initial value as if by this many. Words learn slowly, since each gets
-# only its share of an error, so early evidence understates them and needs a firmer prior.
-_PRIOR_OF_IDS, _PRIOR_OF_WORDS = 2.0, 50.0
+# only its share of an error, so early evidence understates their contrasts, which need a firmer
+# prior. Each pair is for the contrasts and for the mean.
+_PRIOR_OF_IDS, _PRIOR_OF_WORDS = (2.0, 2.0), (300.0, 2.0)
 # The variances are estimated from a sample of at most this many cells, by this many updates.
 _SAMPLE_CELLS, _ROUNDS = 2**16, 3
 # An effect rests on about this many observations at most, so that it can follow a lasting change.
@@ -117,7 +118,7 @@ class Effects:
             return
         rows = self._sample(rows, _SAMPLE_CELLS // actions)
         groups, members = np.unique(table.keys[rows] >> GROUP_SHIFT, return_inverse=True)
-        firmness = np.where(groups << GROUP_SHIFT & MANY, _PRIOR_OF_WORDS, _PRIOR_OF_IDS)
+        firmness = np.where(groups[:, None] << GROUP_SHIFT & MANY, _PRIOR_OF_WORDS, _PRIOR_OF_IDS).T
         priors = np.array([self._priors[group] for group in groups.tolist()]).T
         sums = table.total[rows]
         for _ in range(_ROUNDS):

@@ -21,12 +21,12 @@ from banditfleet.common.schema.features import Part, PartKind
 
 # A part's penalty is drawn to the level of its kind of part as if by this many degrees of freedom,
 # and that level is held to its last value as if by this many.
-_PART_PRIOR, _LEVEL_PRIOR = 2.0, 0.5
+_PART_PRIOR, _LEVEL_PRIOR = 3.0, 0.5
 # Bounds on a level. A part's own penalty may be a tenth of the lower one.
 _MIN_LEVEL, _MAX_LEVEL = 0.01, 1e5
 # An action that has seldom paid shows no signal yet, which must not be taken for having none. So
 # penalties may rise only by the square of the observations per action, counted in this unit.
-_PATIENCE = 30
+_PATIENCE = 60
 # An action's noise is drawn to the pooled noise as if by this many observations. It never counts
 # as less, since an action that has had no click yet only looks noiseless.
 _NOISE_PRIOR = 20

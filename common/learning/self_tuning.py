@@ -34,7 +34,10 @@ _CORRELATION_SAMPLE = 32
 # Up to this many observations, there is no mean reward to centre on.
 _UNCENTRED_OBSERVATIONS = 2
 # The weight of the bonus for what is unknown about a recurring id's effect, in standard errors.
-_EFFECT_BONUS = 0.1
+_EFFECT_BONUS = 0.05
+# After n observations, an action whose stake is unknown is probed with the probability
+# _PROBES / (n + _PROBE_OFFSET). All such actions together get at most this share.
+_PROBES, _PROBE_OFFSET, _MAX_PROBE_SHARE = 12.0, 60, 0.2
 # While a log is learned, the effects' priors are estimated anew each time that it has doubled.
 _FIRST_ESTIMATE = 64
 
@@ -145,6 +148,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         probabilities = self._policy.listed_probabilities(ridge, optimistic, variances)
         if idle:
             self._drift.retry(probabilities, idle)
+        self._probe(probabilities, keys)
         return Assessment(predicted, variances, probabilities)
 
     def look_at(self, rows: Floats, keys: Sequence[str], tokens: BatchTokens = ()) -> Estimates:
@@ -202,6 +206,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             expected += probabilities[chunk].sum(axis=1, keepdims=True)
         if idle:
             self._drift.retry(probabilities, idle)
+        self._probe(probabilities, keys)
         return predicted, probabilities
 
     def update(
@@ -257,6 +262,22 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self.effects.table.clear()
         self.trees = TreeBlend({})
         super().forget_own(but)
+
+    def _probe(self, probabilities: list[float] | Floats, keys: Sequence[str]) -> None:
+        """Move a little probability, in place, to the actions whose stakes are unknown.
+
+        The bonuses try such an action only where it would lose least, which for a high price is
+        where it cannot pay. Trials on random rows find out how much it pays when it does.
+        """
+        if not (unknown := self._ceilings.unknown_stakes):
+            return
+        probed = [index for index, key in enumerate(keys) if key in unknown]
+        each = _PROBES * (1 - self._ridge.reliance) / (self._ridge.count + _PROBE_OFFSET)
+        share = min(each * len(probed), _MAX_PROBE_SHARE)
+        for index in range(len(keys)):
+            probabilities[index] *= 1 - share
+        for index in probed:
+            probabilities[index] += share / len(probed)
 
     def _effects_of(self, tokens: Tokens, keys: Sequence[str]) -> tuple[list[float], list[float]]:
         """What a row's tokens add to each named action's prediction, and then to its score."""

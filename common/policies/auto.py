@@ -24,7 +24,7 @@ from banditfleet.common.policies._policy import Fit, Policy
 _MIN_OBSERVATIONS = 2
 # The weights of the bonuses for leverage and for variance. Named actions need less, since those
 # that go idle are retried by name.
-_NAMED_BONUSES, _UNNAMED_BONUSES = (0.2, 0.5), (0.3, 0.8)
+_NAMED_BONUSES, _UNNAMED_BONUSES = (0.1, 0.35), (0.3, 0.8)
 # Varied contexts explore by themselves, but only if they matter. So the bonus for leverage gains
 # this weight, divided by the degrees of freedom per named action, which are 1 with no signal.
 _PLAIN_BANDIT_BONUS = 1.0

@@ -49,8 +49,18 @@ def test_a_category_that_comes_after_launch_earns_its_own_effect():
 @pytest.mark.parametrize(
     ("kind", "topics", "filler", "join"),
     [
-        ("text", ["refund", "delivery", "password"], "my the is please help now".split(), " ".join),
-        ("text", ["返金", "配達", "暗証番号"], "私の お願い 今すぐ です 教えて".split(), "".join),
+        (
+            "text",
+            ["refund", "delivery", "password"],
+            ["my", "the", "is", "please", "help", "now"],
+            " ".join,
+        ),
+        (
+            "text",
+            ["返金", "配達", "暗証番号"],
+            ["私の", "お願い", "今すぐ", "です", "教えて"],
+            "".join,
+        ),
         ("tags", ["golf", "jazz", "chess"], list("klmnopqrst"), list),
     ],
 )
