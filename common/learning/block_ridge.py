@@ -110,11 +110,13 @@ class BlockRidge:
         *,
         keep: bool = False,
     ) -> None:
+        self.observations, self.named = shared.count + own.count, spec.named
+        # Of unrelated sites, the coordinator sends counts with no weight.
+        shared = Totals({k: b for k, b in shared.blocks.items() if b.values.any()}, shared.epoch)
         totals, size = shared + own, spec.width
         self.slots = {key: slot for slot, key in enumerate(sorted(totals.blocks), 1)}
         parts = [totals.blocks[key] for key in self.slots]
         matrices = np.array([np.zeros((size + 1, size + 1)), *map(blocks.to_matrix, parts)])
-        self.observations, self.named = totals.count, spec.named
         weights = np.array([0, *(blocks.extras_of(part).weight for part in parts)])
         self.count = float(weights.sum())
         self.weight = max(float(matrices[:, 0, 0].sum()), 0.0)

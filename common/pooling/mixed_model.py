@@ -3,6 +3,7 @@
 Sites of a self-tuning model may differ: site i has θ + δᵢ, with δᵢ ~ N(0, τ²D). Integrating δᵢ
 out discounts the site's totals, and discounted totals still add up (as in DLMM, Luo et al. 2022). A
 sum is kept for each of a few values of τ, and the marginal likelihood picks one.
+If the sites differ and show no common θ, none is told anything of the others.
 No step looks at more than one site.
 """
 
@@ -31,6 +32,10 @@ _MAX_CAUTION = 10
 _MIN_WEIGHT = 1e-300
 # Twice the log likelihood ratio that it takes to say that sites differ at all.
 _SIGNIFICANT = 4.0
+# A common effect is looked for under these multiples of the ridge penalty, so a weak one is found.
+_PENALTY_FACTORS = (1, 10, 100)
+# Twice the log likelihood ratio that it takes to say that sites that differ have a common effect.
+_COMMON_EFFECT = 6.0
 
 
 class _Block:
@@ -71,6 +76,7 @@ class MixedModel(Sum):
         self._sites = 0
         self._chosen: int | None = None
         self._cautious: float | None = None
+        self._unrelated: bool | None = None
 
     def put(self, source: Source, totals: Totals) -> None:
         self._uploads[source] = totals
@@ -115,9 +121,13 @@ class MixedModel(Sum):
             if count:
                 sizes[key] = count, max(weight, 0.0)
                 others.append(matrix)
-        widened = (
-            self._widened(np.array(others), site_variance, unit) if index and others else others
-        )
+        widened: Floats | list[Floats] = others
+        if others and self._sites_are_unrelated():
+            # The counts alone are sent, and the site learns as it would by itself.
+            sizes = {key: (count, 0.0) for key, (count, _) in sizes.items()}
+            widened = np.zeros_like(others)
+        elif index and others:
+            widened = self._widened(np.array(others), site_variance, unit)
         # A view has no use for Σ|y|. A checksum takes its place, by which the codec sees changes.
         found = zip(sizes.items(), widened, strict=True)
         return Totals(
@@ -155,7 +165,7 @@ class MixedModel(Sum):
         for source in sorted(self._changed | (misfits.keys() ^ self._left_out.keys())):
             self._include(source, Totals() if source in misfits else self._uploads[source])
         self._left_out, self._changed, self._chosen = misfits, set(), None
-        self._cautious = None
+        self._cautious = self._unrelated = None
 
     def _include(self, source: Source, totals: Totals) -> None:
         old = self._included.get(source, Totals())
@@ -189,6 +199,29 @@ class MixedModel(Sum):
     def _shape(self, unit: float) -> Floats:
         """The diagonal of D, the covariance of a site's effect divided by τ²."""
         return np.append(_INTERCEPT_VARIANCE, np.full(self._spec.width - 1, 1 / unit))
+
+    def _sites_are_unrelated(self) -> bool:
+        """Whether the sites differ, and their data is about as likely with θ = 0 as with any θ."""
+        if self._unrelated is None:
+            self._unrelated = bool(self._choice()) and self._evidence_for_theta() < _COMMON_EFFECT
+        return self._unrelated
+
+    def _evidence_for_theta(self) -> float:
+        """Twice the log of the ratio of the marginal likelihoods, with and without a common θ."""
+        parts, index = self._blocks.values(), self._choice()
+        discounted = np.array([sums.matrices.value(index) for sums in parts])
+        centre = discounted[:, 0, -1].sum() / max(discounted[:, 0, 0].sum(), blocks.TINY)
+        centred = blocks.shifted(discounted, centre)
+        sum_of_squares = max(float(centred[:, -1, -1].sum()), blocks.TINY)
+        observations = sum(float(sums.weight.value()) for sums in parts)
+        usual = self._spec.penalties(self._spec.unit(self.total()))
+
+        def evidence(penalties: Floats) -> float:
+            factors, residuals = blocks.factored(blocks.penalised(centred, 0, penalties))
+            complexity = (blocks.log_det(factors) - np.log(penalties).sum()).sum()
+            return float(observations * np.log(sum_of_squares / residuals.sum()) - complexity)
+
+        return max(evidence(factor * usual) for factor in _PENALTY_FACTORS)
 
     def _caution(self) -> float:
         """By how much a view's τ grows and its fit shrinks: above 1 if sites share little.

@@ -54,6 +54,9 @@ class BlockCodec(Codec):
             part = message.blocks.add(key=key, count=block.count)
             if key in self._held and _unchanged(block, self._held[key]):
                 held[key] = self._held[key]
+            elif self._coding is not compact.FINE and not block.values.any():
+                part.compact.SetInParent()
+                held[key] = self._emptied(part)
             elif received := self._pack(block, part, least_noise):
                 held[key] = received
             else:
@@ -130,6 +133,8 @@ class BlockCodec(Codec):
 
     def _unpack(self, part: pb.Block) -> Statistics:
         rounded, codec = part.compact, self._codec(part.key)
+        if self._coding is not compact.FINE and not rounded.ByteSize():
+            return self._emptied(part)
         sizes = (
             rounded.noise,
             abs(rounded.residual),
@@ -141,6 +146,11 @@ class BlockCodec(Codec):
             raise InputError("the compact totals are out of range")
         codec.set_noise(rounded.noise)
         return self._restored(codec.unpack(rounded.codes, part.count), part)
+
+    def _emptied(self, part: pb.Block) -> Statistics:
+        """A block with a count and no weight, which a coarse coding sends as an empty message."""
+        self._codecs.pop(part.key, None)
+        return Statistics(self._spec.width, part.count, np.zeros(self._spec.block_size))
 
     def _restored(self, plain: Statistics, part: pb.Block) -> Statistics:
         rounded = part.compact

@@ -126,6 +126,7 @@ def test_a_newcomer_starts_from_the_mixed_models_fit(monkeypatch):
     """Against the joint Gaussian over θ and every δ, written out."""
     monkeypatch.setattr(MixedModel, "_choice", lambda _: 3)
     monkeypatch.setattr(MixedModel, "_caution", lambda _: 1.0)
+    monkeypatch.setattr(MixedModel, "_sites_are_unrelated", lambda _: False)
     spec = ModelSpec(Settings.auto(2))
     monkeypatch.setattr(spec, "unit", lambda _: 1.0)
     pool, sites = MixedModel(spec), [totals_of(10 + 40 * n, n, spec=spec) for n in range(3)]
