@@ -8,7 +8,13 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any, NoReturn, Self, Unpack, cast
 
-from banditfleet.agent._options import BanditOptions, ConnectedBanditOptions, checked, shows_options
+from banditfleet.agent._options import (
+    MAX_WAIT,
+    BanditOptions,
+    ConnectedBanditOptions,
+    checked,
+    shows_options,
+)
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.decider import Batch, Decider
 from banditfleet.agent.decisions.log import DecisionLog, local_model_name
@@ -19,6 +25,7 @@ from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.fetching import known_spec, start_with_agreed_schema
 from banditfleet.agent.runtime.refits import Refits
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
+from banditfleet.agent.runtime.schema_updates import update_alone, update_fleet
 from banditfleet.agent.runtime.status import Status
 from banditfleet.agent.state.model_file import read_model
 from banditfleet.agent.state.store import Saved
@@ -31,6 +38,7 @@ from banditfleet.common.learning.self_tuning import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.schema.frames import entries, is_frame
+from banditfleet.common.schema.history import without_history
 from banditfleet.common.schema.offsets import OffsetWatch
 from banditfleet.common.schema.schema import Contents, Schema
 from banditfleet.common.schema.values import as_columns, as_row
@@ -124,12 +132,15 @@ class Bandit:
         runtime, memory = self._runtime, self._memory
         runtime.check_usable()
         top = 1 if top == 1 else checks.integer("top", top, 1)
-        offer = self._rows.offer(actions)
+        encoder = self._rows
+        offer = encoder.offer(actions)
         row = row if type(row) is dict else as_row("the row", row)
-        encoded = self._rows.one(row, offer)
+        encoded = encoder.one(row, offer)
         self._offsets.see_row(row)
         caller_choice = self._rollout.caller_choice(offer.names, own, own_probability)
         with runtime.lock:
+            if encoder.schema is not memory.learner.spec.schema:  # It was updated meanwhile.
+                encoded = self._rows.one(row, offer := self._rows.offer_again(offer))
             choice = self._decider.one(row, encoded, offer, top, event_id, caller_choice)
         self._schema_drift.see(row, offer.described)
         if self._refits:
@@ -155,9 +166,10 @@ class Bandit:
         """
         runtime = self._runtime
         runtime.check_usable()
-        top, offer = checks.integer("top", top, 1), self._rows.offer(actions)
+        encoder = self._rows
+        top, offer = checks.integer("top", top, 1), encoder.offer(actions)
         columns, count = as_columns("rows", rows)
-        encoded = self._rows.many(columns, count, offer, MAX_BATCH)
+        encoded = encoder.many(columns, count, offer, MAX_BATCH)
         self._offsets.see_columns(columns)
         keys = _per_row(rows, count, "event_ids", event_ids)
         actions_given = _per_row(rows, count, "own", own)
@@ -167,8 +179,11 @@ class Bandit:
             caller_choices = list(map(read_choice, actions_given, probabilities))
         else:
             caller_choices = [read_choice(None, 1.0)] * count
-        batch = Batch(columns, range(count), encoded, keys, caller_choices)
         with runtime.lock:
+            if encoder is not self._rows:
+                offer = self._rows.offer_again(offer)
+                encoded = self._rows.many(columns, count, offer, MAX_BATCH)
+            batch = Batch(columns, range(count), encoded, keys, caller_choices)
             choices = self._decider.many(batch, offer, top)
         self._schema_drift.see_many(columns, count, offer.described)
         if self._refits:
@@ -230,7 +245,8 @@ class Bandit:
         )
         played = list(entries("actions", actions))
         columns, count = as_columns("rows", rows)
-        names, encoded = self._rows.logged(columns, count, played)
+        encoder = self._rows
+        names, encoded = encoder.logged(columns, count, played)
         self._offsets.see_columns(columns)
         values = checks.floats("rewards", rewards)
         if values.shape != (len(names),):
@@ -238,6 +254,8 @@ class Bandit:
         checks.squared_size("rewards", values)
         with self._runtime.lock:
             self._runtime.check_open()
+            if encoder is not self._rows:
+                names, encoded = self._rows.logged(columns, count, played)
             self._decider.check_room(names)
             self._memory.warm_start(Logged(names, encoded.features, values, encoded.tokens))
             self._runtime.learned()
@@ -245,6 +263,26 @@ class Bandit:
         if self._refits:
             self._refits.after_warm_start(len(values))
         self._runtime.announce()
+
+    def update_schema(
+        self, schema: Schema, *, dry_run: bool = False, timeout: float = 5.0
+    ) -> list[str]:
+        """Add or drop fields, extend categories or raise the size, and keep what was learned.
+
+        In a fleet it does so for every site, and waits for the coordinator. It returns a line for
+        each change. With `dry_run`, it only says what would change.
+        """
+        runtime, wanted = self._runtime, checks.instance("schema", schema, Schema)
+        runtime.check_usable()
+        timeout = checks.number("timeout", timeout, 0, MAX_WAIT)
+        dry_run = checks.instance("dry_run", dry_run, bool)
+        self._rollout.check(wanted)
+        if self._connection:
+            changes = update_fleet(runtime, self._connection, wanted, timeout, dry_run=dry_run)
+        else:
+            changes = update_alone(runtime, wanted, dry_run=dry_run)
+        runtime.announce()
+        return changes
 
     def save(self, path: PathLike) -> None:
         """Write the schema and all that was learned as JSON. Open decisions are not in it."""
@@ -256,11 +294,14 @@ class Bandit:
 
     @property
     def schema(self) -> Schema:
-        """The schema in use: the one given, or the stored one that took its place."""
-        return cast(Schema, self._memory.learner.spec.schema)
+        """The schema in use: the one given, or else the model's, with any updates."""
+        return without_history(self._rows.schema)
 
     def status(self) -> Status:
         """Its counts, the state of its connection, any lift, and how its rows fit the schema."""
+        self._runtime.check_readable()
+        if self._latest_rows.schema is not self._memory.learner.spec.schema:
+            self._follow_schema()
         return replace(
             self._runtime.status(),
             schema_drift=self._schema_drift.findings(),
@@ -329,15 +370,35 @@ class Bandit:
                 return memory.calibrator(field).correct(forecast, "")
 
         ignore_unknown = options["ignore_unknown_fields"]
-        self._rows = Rows(self.schema, correct, ignore_unknown=ignore_unknown)
-        self._schema_drift = SchemaDrift(self.schema, ignores_unknown=ignore_unknown)
+        self._rows_for = partial(Rows, correct=correct, ignore_unknown=ignore_unknown)
+        self._schema_drift = SchemaDrift(schema, ignores_unknown=ignore_unknown)
+        self._connection = connection
+        self._follow_schema()
+        if self._log and not connection:
+            self._log.model = local_model_name(self._rows.schema)
+
+    @property
+    def _rows(self) -> Rows:
+        """The encoder of the schema in use, which an update may replace unless the lock is held."""
+        if self._latest_rows.schema is not self._memory.learner.spec.schema:
+            self._follow_schema()
+        return self._latest_rows
+
+    def _follow_schema(self) -> None:
+        with self._runtime.lock:
+            schema = cast(Schema, self._memory.learner.spec.schema)
+            self._schema_drift.follow(schema)
+            self._latest_rows = self._rows_for(schema)
 
     def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
         self._runtime.check_readable()
-        offer = self._rows.offer(actions)
-        encoded = self._rows.one(row := as_row("the row", row), offer)
+        encoder = self._rows
+        offer = encoder.offer(actions)
+        encoded = encoder.one(row := as_row("the row", row), offer)
         self._offsets.see_row(row)
         with self._runtime.lock:
+            if encoder is not self._rows:
+                encoded = self._rows.one(row, offer := self._rows.offer_again(offer))
             self._memory.learner.age()
             return offer.names, self._decider.assess(encoded, offer)
 

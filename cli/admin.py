@@ -13,6 +13,7 @@ from banditfleet.cli import options, output
 from banditfleet.cli.running import ADMIN_PORT
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, one_line
+from banditfleet.common.schema.schema import Schema
 from banditfleet.common.storage.backup import back_up
 from banditfleet.common.storage.results import claim, write_json
 from banditfleet.common.version import shown_version
@@ -135,6 +136,31 @@ def backup(
         ],
     )
     print(f"Backed up {state_dir} to {out}")
+
+
+@_takes_client
+def update_schema(
+    client: AdminClient,
+    *,
+    model: Model,
+    file: Annotated[Path, typer.Argument(help="The schema file that the model is to have")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would change")] = False,
+) -> None:
+    """Add or drop fields, extend categories or raise the size, for all of a model's sites.
+
+    Example: banditfleet update-schema default schema.toml --dry-run
+    """
+    result = client.update_schema(model, str(Schema.load(file)), dry_run=dry_run)
+    if not result.changes:
+        print(f"Model {model!r} has this schema already")
+        return
+    outcome = "Nothing was changed. This would update" if dry_run else "Updated"
+    print(f"{outcome} model {model!r} to revision {result.revision}:")
+    for change in result.changes:
+        print(f"  {one_line(change)}")
+    if result.must_upgrade:
+        names = ", ".join(map(repr, result.must_upgrade))
+        print(f"These sites then decide alone until you upgrade them. Their data is kept: {names}")
 
 
 @_takes_client

@@ -35,6 +35,7 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
         admin.status,
         admin.export,
         admin.backup,
+        admin.update_schema,
         admin.admit_agent,
         admin.remove_agent,
         admin.delete_model,

@@ -10,6 +10,7 @@ import ssl
 import time
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote, urlsplit
 
@@ -137,6 +138,22 @@ class Client:
         outcomes = None if context is None else plain_row("context", context)
         body = {"id": plain(decision_id), "reward": reward, "context": outcomes}
         return decision_id != "" and not self._post("observe", body, ["duplicate"])["duplicate"]
+
+    def update_schema(self, schema: object, *, dry_run: bool = False) -> list[str]:
+        """As `Bandit.update_schema`. Give a Schema, the text of its file, or a Path to that.
+
+        A repeat changes nothing, so after an UnreachableError it is safe to call again.
+        """
+        try:
+            text = (
+                Path(schema).read_text("utf-8-sig")
+                if isinstance(schema, os.PathLike)
+                else str(schema)
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {schema}: {one_line(error)}") from None
+        body = {"schema": text, "dry_run": dry_run}
+        return list(self._post("update-schema", body, ["changes"])["changes"])
 
     def close(self) -> None:
         """Close the idle connections. A later call opens another."""

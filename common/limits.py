@@ -23,6 +23,7 @@ MAX_LINEAR = 512
 MAX_SIZE = 512
 MAX_FIELDS_IN_FORMAT_1 = 256
 MAX_VECTOR_LENGTH = 4096
+MAX_REVISIONS = 200
 MAX_SCHEMA_BYTES = 2**20
 # Actions with a model of their own; and those on offer at once, if attributes describe them.
 MAX_NAMED_ACTIONS = 1000

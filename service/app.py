@@ -1,9 +1,11 @@
 """The HTTP interface. It translates, and the Bandit does the rest."""
 
+import asyncio
 import json
 import secrets
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import asdict
+from functools import partial
 from typing import Any, get_type_hints
 
 import orjson
@@ -19,9 +21,13 @@ from banditfleet.common.errors import (
     AlreadyObservedError,
     BanditfleetError,
     InputError,
+    Reason,
+    RefusedError,
     UnknownDecisionError,
+    reason_of,
 )
 from banditfleet.common.forecasts.forecast import with_forecasts
+from banditfleet.common.schema.schema import parse_schema
 from banditfleet.service import messages
 from banditfleet.service.activity import Activity
 from banditfleet.service.gate import HEALTH, MAX_NESTING
@@ -61,9 +67,13 @@ class Site:
     def __init__(self, bandit: Bandit, mode: str, default_reward: float | None) -> None:
         self.activity = Activity()
         self._bandit, self._mode, self._default_reward = bandit, mode, default_reward
-        self._fields = frozenset(bandit.schema.fields)
         self._registry = registry_for(bandit, self.activity)
         self._expired = bandit.status().expired
+
+    @property
+    def _fields(self) -> tuple[str, ...]:
+        """Asked anew each time, since an update of the schema may come from another site."""
+        return self._bandit.schema.fields
 
     async def choose(self, body: messages.Choose) -> Response:
         """Pick an action for one row."""
@@ -112,6 +122,17 @@ class Site:
             {"rewards": bandit.predict(*given), "probabilities": bandit.probabilities(*given)}
         )
 
+    async def update_schema(self, body: messages.UpdateSchema) -> Response:
+        """Add or drop fields, and keep what was learned. In a fleet, it does so for every site."""
+        update = partial(self._bandit.update_schema, parse_schema(body.text), dry_run=body.dry_run)
+        try:
+            # On a thread, so that decisions go on while the coordinator is asked.
+            return _json({"changes": await asyncio.to_thread(update)})
+        except RefusedError as error:
+            if reason_of(error) is Reason.RETRY:
+                raise
+            raise InputError(str(error)) from None
+
     async def status(self) -> Response:
         """Counts, the connection to the coordinator, and the lift."""
         return _json(asdict(self._bandit.status()))
@@ -147,6 +168,7 @@ def app_for(site: Site) -> ASGIApp:
         ("POST", "/v1/observe", site.observe, messages.Observed),
         ("POST", "/v1/choose-many", site.choose_many, messages.Choices),
         ("POST", "/v1/predict", site.predict, messages.Prediction),
+        ("POST", "/v1/update-schema", site.update_schema, messages.SchemaChanges),
         ("GET", "/v1/status", site.status, Status),
         ("GET", HEALTH, site.health, messages.Health),
     ):

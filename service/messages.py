@@ -108,3 +108,12 @@ class Health(BaseModel):
 
 class Problem(BaseModel):
     error: str = Field(description="The cause. It names the field, if there is one.")
+
+
+class UpdateSchema(_Request):
+    text: str = Field(alias="schema", description="The text of the schema's TOML file.")
+    dry_run: bool = Field(False, description="Only say what would change.")
+
+
+class SchemaChanges(BaseModel):
+    changes: list[str] = Field(description="Empty if the model had this schema already.")

@@ -20,7 +20,8 @@ from banditfleet.agent.inputs.rows import Offer
 from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.forecast import Forecast, to_plain
 from banditfleet.common.limits import MAX_VALUE
-from banditfleet.common.schema.schema import Contents, Schema
+from banditfleet.common.schema.history import revisions_of
+from banditfleet.common.schema.schema import Schema
 from banditfleet.common.schema.values import as_plain
 
 _log = logging.getLogger("banditfleet")
@@ -36,9 +37,9 @@ _OPTIONS = orjson.OPT_APPEND_NEWLINE | orjson.OPT_PASSTHROUGH_DATACLASS
 
 
 def local_model_name(schema: Schema) -> str:
-    """For a Bandit that is in no fleet. Those with the same fields and actions have one name."""
-    contents = Contents(schema)
-    names = sorted(contents.fields), sorted(contents.attributes or contents.actions)
+    """For a Bandit in no fleet. Those with the same first fields and actions have one name."""
+    first = revisions_of(schema)[0]
+    names = sorted(first.fields), sorted(first.attributes or schema.actions)
     return f"local-{sha256(repr(names).encode()).hexdigest()[:8]}"
 
 
@@ -76,7 +77,7 @@ class DecisionLog:
     """Each process writes a file of its own, which it locks. A fault here stops no decision."""
 
     def __init__(self, folder: Path, most_bytes: int, shadow: bool, model: str) -> None:
-        self._shadow, self._model = shadow, model
+        self._shadow, self.model = shadow, model
         self._folder, self._most_bytes = folder.absolute(), most_bytes
         self._file: FileIO | None = None
         self._pid, self._size, self._failing = os.getpid(), 0, False
@@ -96,7 +97,7 @@ class DecisionLog:
         record = {
             "format_version": FORMAT_VERSION,
             "type": "decision",
-            "model": self._model,
+            "model": self.model,
             "site": site,
             "time": self._stamp(now),
             "id": choice.id,
@@ -125,7 +126,7 @@ class DecisionLog:
         record = {
             "format_version": FORMAT_VERSION,
             "type": "reward",
-            "model": self._model,
+            "model": self.model,
             "site": site,
             "time": self._stamp(time.time()),
             "id": key,

@@ -1,6 +1,7 @@
 """Turns a Bandit's rows and actions into features. It checks them before anything changes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class Rows:
 
     def __init__(self, schema: Schema, correct: Correct, *, ignore_unknown: bool = False) -> None:
         self._ignore_unknown = ignore_unknown
-        self._features = features_of(schema)
+        self.schema, self._features = schema, features_of(schema)
         self._hasher = self._features.hasher
         self._catalogue = Contents(schema).actions
         self._correct = correct
@@ -65,6 +66,10 @@ class Rows:
         return (
             self._usual if actions is None else self.offer_of(list(read_actions(actions).items()))
         )
+
+    def offer_again(self, offer: Offer) -> Offer:
+        """The same actions as in an offer that was encoded under an earlier schema."""
+        return self.offer_of(list(zip_longest(offer.names, offer.described)))
 
     def one(self, row: Mapping[str, Any], offer: Offer) -> Encoded:
         if self._ignore_unknown:

@@ -11,6 +11,7 @@ from banditfleet.agent._options import AgentOptions, state_folder
 from banditfleet.agent.runtime import hosts
 from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.runtime import when_free
+from banditfleet.agent.state.resuming import starts_afresh
 from banditfleet.agent.state.store import FORMAT, Saved, Store
 from banditfleet.agent.sync.client import TOO_OLD
 from banditfleet.common.errors import Reason, RefusedError, UnreachableError, reason_of
@@ -47,7 +48,7 @@ def start_with_agreed_schema(
     """
     inferred = Contents(schema).inference is not None
     saved = _saved(options) if inferred else None
-    if saved and connection and _starts_afresh(saved, connection):
+    if saved and connection and starts_afresh(saved, connection.joining):
         saved = None
     in_folder = saved.spec.schema if saved else None
     # A folder without data of its own has nothing to lose, so the fleet's schema comes first.
@@ -78,11 +79,6 @@ def _start_in_fleet(
             "coordinator to give new models ids, text and curves",
             connection.endpoint,
         )
-
-
-def _starts_afresh(saved: Saved, connection: Connection) -> bool:
-    joining = connection.joining
-    return joining.carry_over is False and saved.membership.model not in ("", joining.model)
 
 
 def _for_fleet(schema: Schema, in_folder: Schema | None, connection: Connection) -> Schema:
@@ -124,7 +120,10 @@ def _saved(options: AgentOptions) -> Saved | None:
 def _fetch(connection: Connection) -> ModelSpec:
     hosts.cooperate_with_gevent()
     timeout = max(connection.options["timeout"], _LEAST_TIMEOUT)
-    endpoint, request = connection.endpoint, GetModelKindRequest(model=connection.joining.model)
+    endpoint, request = (
+        connection.endpoint,
+        GetModelKindRequest(model=connection.joining.model, follows_updates=True),
+    )
     try:
         with endpoint.channel() as channel:
             reply = SyncServiceStub(channel).GetModelKind(

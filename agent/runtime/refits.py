@@ -19,6 +19,7 @@ from banditfleet.common.learning.boosting import CancelledError, Training, fit_f
 from banditfleet.common.learning.forest import Forest
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.widening import padded
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.schema.tokens import Tokens
 
@@ -206,7 +207,7 @@ class Refits:
         forest, learner.trees.forest = learner.trees.forest, None
         try:
             for entry in entries:
-                rows, tokens = entry.features[None], entry.tokens
+                rows, tokens = padded(entry.features, learner.spec.width)[None], entry.tokens
                 if not learner.spec.named:
                     rows = rows[None]
                     tokens = tokens and Tokens(tokens.keys[None], tokens.weights[None])

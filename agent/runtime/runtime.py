@@ -131,6 +131,18 @@ class Runtime:
         self.check_usable()
         self._exchange(checks.number("timeout", timeout, 0, MAX_WAIT), patient=True)
 
+    def await_fleet(self, condition: Callable[[], bool], timeout: float) -> None:
+        """Wait until the site is connected and `condition` holds, which is tested with the lock."""
+        if not self._fleet:
+            return
+        link = self._fleet.link
+        with self._changed:
+            link.hurry()
+            self._changed.wait_for(lambda: link.ended or (link.connected and condition()), timeout)
+            if not (link.connected and condition()):
+                error = link.failure(timeout)
+                raise type(error)(str(error))
+
     def save(self, path: Path) -> None:
         self.check_readable()
         with self.lock:
@@ -261,6 +273,7 @@ class Runtime:
             schedule,
             process=secrets.randbits(31) + 1,
             version=VERSION,
+            follower=memory,
             unlocked=self._unlocked,
         )
         shortest = min(staleness or math.inf, connection.options["flush_interval"] or math.inf)

@@ -14,6 +14,7 @@ from banditfleet.agent.state.open_decisions import OpenDecisions
 from banditfleet.agent.state.probation import Probation
 from banditfleet.agent.state.resuming import Joining, resumed, unmarked, without
 from banditfleet.agent.state.store import Change, Observation, Pending, Saved, Store
+from banditfleet.agent.state.updating import mismatch_notice, revise_learner, specs_at_opening
 from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
@@ -23,6 +24,10 @@ from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.model.widening import widened
+from banditfleet.common.schema.history import continues
+from banditfleet.common.schema.schema import Schema
+from banditfleet.common.schema.updates import at_site
 from banditfleet.proto.v1.sync_pb2 import Verdict
 
 # The most observations that the store logs between two snapshots. It bounds the file's size.
@@ -61,7 +66,6 @@ class Memory:
         self._store = store
         self._options = options
         self._max_pending = options["max_pending"]
-        self._max_log = min(_MAX_LOG, _MAX_REPLAY_WORK // spec.width**2)
         self._draw_identity()
         # No open decision reaches `max_age` before this time.
         self._first_expiry = 0.0
@@ -69,7 +73,6 @@ class Memory:
         self.notices: list[str] = []
         # Why the coordinator leaves this agent's data out, if it does.
         self.verdict: Verdict | None = None
-        self._probation = Probation(spec)
         self._on_close = on_close
         self.min_upload = joining.min_upload if joining else 1
 
@@ -77,6 +80,10 @@ class Memory:
         self.folder_held_a_model = stored is not None
         if loaded and stored and (stored.observations or stored.pending):
             raise InputError("the state folder holds a model already: load into a new one")
+        # What the caller gave, which may be older or newer than the model's schema.
+        self.given_schema = spec.schema
+        spec, revised = specs_at_opening(loaded or stored, spec, joining, self.notices.append)
+        self._probation = Probation(spec)
         saved = resumed(loaded or stored, spec, joining, self.notices.append)
         self.membership, self.feature_names = saved.membership, saved.feature_names
         self._calibrators = saved.calibrators
@@ -111,6 +118,7 @@ class Memory:
         self._sent_at_opening = self.membership.sent_count
         if not holds_back:
             self.learner.mark_for_upload()
+        self._take_spec(revised)
         # A decision's number seeds its draws, so a restart must not count from zero again.
         self._decisions_made = (
             self.observations + len(self.decisions.pending) + self.decisions.expired
@@ -142,6 +150,37 @@ class Memory:
     @property
     def observations(self) -> int:
         return self.learner.own.count + self.learner.unsent
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it holds nothing of its own, and so could take any schema."""
+        return not (self.observations or self.decisions.pending)
+
+    def revised_spec(self, schema: Schema) -> ModelSpec:
+        """The spec for a later schema, if this site's actions fit into it. Nothing changes."""
+        spec = self.learner.spec.with_schema(schema)
+        open_keys = (decision.block for decision in self.decisions.pending.values())
+        spec.check_room(len({*self.learner.totals().blocks, *open_keys, *spec.usual_keys}))
+        return spec
+
+    def revise(self, spec: ModelSpec) -> None:
+        """Go on under a later schema, or if it is blank, under any."""
+        if self._store:
+            # The learner must not change before the write has succeeded, so a copy goes first.
+            copy = self._copy_of_learner()
+            revise_learner(copy, spec)
+            self._store.snapshot(self._unsaved(copy), durable=True)
+        self._take_spec(spec)
+
+    def follow(self, fleets: Schema) -> None:
+        """Take the schema that the fleet's model has."""
+        held, given = self.learner.spec.schema or fleets, self.given_schema or fleets
+        if not (continues(fleets, held) or self.is_blank):
+            raise StateError("this site began to decide before it had the fleet's schema")
+        if (schema := at_site(fleets, given)) != held:
+            self.revise(self.learner.spec.with_schema(schema))
+            if not continues(fleets, held) and (notice := mismatch_notice(schema, given)):
+                self.notices.append(notice)
 
     def prepare(self, now: float, count: int = 1) -> tuple[int, int]:
         """Bring the model up to date for `count` decisions, and give the seed of their draws.
@@ -307,6 +346,14 @@ class Memory:
     def close(self) -> None:
         if self._store:
             self._store.close()
+
+    def _take_spec(self, spec: ModelSpec) -> None:
+        self._max_log = min(_MAX_LOG, _MAX_REPLAY_WORK // spec.width**2)
+        if spec is not self.learner.spec:
+            revise_learner(self.learner, spec)
+            self.decisions.widen(spec.width)
+            self._unmarked_from_folder = widened(self._unmarked_from_folder, spec.width)
+            self._probation = Probation(spec)
 
     def _draw_identity(self) -> None:
         seed = self._options["seed"]

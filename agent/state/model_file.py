@@ -20,7 +20,7 @@ from banditfleet.common.model.settings import Settings
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Statistics
 from banditfleet.common.model.totals import Totals
-from banditfleet.common.schema.schema import parse_schema
+from banditfleet.common.schema.history import parse_model_schema
 from banditfleet.common.storage.files import replacing
 from banditfleet.common.tables.text import decode, read_bytes
 
@@ -63,7 +63,7 @@ def read_model(path: Path) -> Saved:
                 "upgrade banditfleet"
             )
     try:
-        schema = parse_schema(content["schema"]) if content["schema"] else None
+        schema = parse_model_schema(content["schema"]) if content["schema"] else None
         spec, was = ModelSpec(Settings(**content["settings"]), schema), content["membership"]
         saved = Saved(
             spec,

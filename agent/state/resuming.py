@@ -67,6 +67,13 @@ def resumed(
     return replace(saved, membership=named)
 
 
+def starts_afresh(saved: Saved, joining: Joining | None) -> bool:
+    """Whether the folder moves to another model, and leaves its data behind."""
+    if not joining or joining.carry_over is not False:
+        return False
+    return saved.membership.model not in ("", joining.model)
+
+
 def unmarked(sums: Sums, sent_count: int) -> Sums:
     """`sums`, with the observations that were marked for upload but never sent made fresh again.
 

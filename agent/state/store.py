@@ -26,6 +26,7 @@ from banditfleet.common.learning.learner import Record, Sums
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.model.widening import padded
 from banditfleet.common.schema.tokens import Tokens
 from banditfleet.common.storage.database import Database, Statement, checksummed, verified
 from banditfleet.common.storage.formats import Format, redefine
@@ -168,6 +169,7 @@ class Store:
         # The sums in the file, so that a snapshot writes only those that have changed.
         self._written: dict[str, Totals] = {}
         self._written_forest: Forest | None = None
+        self._written_spec: ModelSpec | None = None
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -200,7 +202,15 @@ class Store:
             features = np.frombuffer(verified(data, key, made, *_nonempty(block, *texts)), "<f8")
             details, receipt = (text and json.loads(text) for text in texts)
             pending[key] = (
-                Pending(made, features, block, details, receipt, _read_tokens(tokens))
+                # A decision may be from before an update of the schema.
+                Pending(
+                    made,
+                    padded(features, spec.width),
+                    block,
+                    details,
+                    receipt,
+                    _read_tokens(tokens),
+                )
                 if features.size
                 else Pending(made, None, block, {})
             )
@@ -230,7 +240,7 @@ class Store:
         """Replace the totals and empty the log. It adds `saved.calibrators` to those stored."""
         self._database.write(self._snapshot_statements(saved), durable=durable)
         self.logged, self._written = 0, vars(saved.sums)
-        self._written_forest = saved.forest
+        self._written_forest, self._written_spec = saved.forest, saved.spec
 
     def flush(self) -> None:
         self._database.flush()
@@ -286,7 +296,7 @@ class Store:
             "epochs": {name: totals.epoch for name, totals in sums.items()},
             "record": saved.record,
             "feature_names": saved.feature_names,
-            **({} if self._written else {"model": saved.spec.plain()}),
+            **({} if saved.spec is self._written_spec else {"model": saved.spec.plain()}),
             **calibration_facts(saved.calibrators),
         }
         statements = [*starmap(_fact, facts.items()), ("DELETE FROM log", ())]

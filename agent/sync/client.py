@@ -11,6 +11,8 @@ from banditfleet.agent.sync.encoding import Encoding, Exchange
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError
 from banditfleet.common.learning.learner import Learner, Unlocked
 from banditfleet.common.model.settings import model_settings
+from banditfleet.common.schema.history import parse_model_schema
+from banditfleet.common.schema.schema import Schema
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.proto.v1.environment_pb2 import Traffic
 
@@ -79,6 +81,16 @@ class Schedule(Protocol):
         """`verdict` says why the model leaves this agent's data out, if it does."""
 
 
+class Follower(Protocol):
+    """A site that can take its model's schema from the coordinator."""
+
+    @property
+    def is_blank(self) -> bool: ...
+
+    def follow(self, fleets: Schema, /) -> None:
+        """It changes the learner's spec, or else raises."""
+
+
 class SyncClient:
     """A link's Party. Slow work happens inside `unlocked`.
 
@@ -96,6 +108,7 @@ class SyncClient:
         version: str = "",
         encoding: Encoding | None = None,
         unlocked: Unlocked = nullcontext,
+        follower: Follower | None = None,
     ) -> None:
         self.state = State.OFFLINE
         self.traffic = Traffic()
@@ -106,6 +119,7 @@ class SyncClient:
         self._version = version
         self._encoding = encoding or Encoding(learner.spec)
         self._unlocked = unlocked
+        self._follower = follower if learner.spec.schema else None
         # By the learner's clock, when the last upload was made.
         self._uploaded_at = 0.0
         self._sequence = 0
@@ -130,6 +144,8 @@ class SyncClient:
             settings=settings,
             kind=kind,
             version=self._version,
+            follows_updates=bool(self._follower),
+            is_blank=bool(self._follower and self._follower.is_blank),
         )
         self._encoding = self._encoding.for_new_stream(join)
         return self._counted(pb.SyncRequest(join=join), join.lockstep.refill)
@@ -171,6 +187,9 @@ class SyncClient:
 
     def _take_welcome(self, welcome: pb.Welcome) -> None:
         learner = self._learner
+        if welcome.schema and self._follower:
+            self._follower.follow(parse_model_schema(welcome.schema))
+            self._encoding = Encoding(learner.spec)
         if welcome.held_count > self._membership.sent_count:
             # The folder is an old backup. All that it held went into those later totals.
             replaced, held = (

@@ -15,6 +15,7 @@ from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.model.triangular import divide_lower
+from banditfleet.common.model.widening import padded
 
 # A fit is made anew from the totals when their count has grown by this share, or by this many.
 _GROWTH, _MAX_UPDATES = 0.25, 1024
@@ -82,6 +83,15 @@ class Tuning(NamedTuple):
         if plain["relevance"]:
             arrays["relevance"] = Penalties(*(np.array(a, np.float64) for a in plain["relevance"]))
         return cls(**{**plain, **arrays})
+
+    def widened(self, spec: ModelSpec) -> "Tuning":
+        """For a schema that has gained features. They start with the settings' penalty."""
+        penalty = spec.settings.regularization
+        return self._replace(
+            penalties=padded(self.penalties, spec.width, penalty),
+            prior_means=padded(self.prior_means, spec.width),
+            relevance=self.relevance and self.relevance.widened(spec.parts, penalty),
+        )
 
     def scale_of(self, key: str) -> float:
         return self.scales.get(key) or self.scales[ONLY]

@@ -17,6 +17,7 @@ import numpy as np
 
 from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.widening import padded
 
 # Each filter models the drift as an Ornstein-Uhlenbeck process. These are its time constant, in
 # observations, and its stationary variance, in units of the noise variance.
@@ -79,6 +80,10 @@ class Drift:
             "busy": sorted(self._busy),
             "mix": self._mix.tolist(),
         }
+
+    def widen(self, width: int) -> None:
+        """New features have not drifted. Call `align` next."""
+        self._offsets = padded(self._offsets, width)
 
     def align(self, slots: Mapping[str, int]) -> None:
         """Keep the blocks in the regression's order. Call this after every new fit."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.widening import padded
 from banditfleet.common.schema.features import Part, PartKind
 
 # A part's penalty is drawn to the level of its kind of part as if by this many degrees of freedom,
@@ -36,12 +37,19 @@ class Penalties(NamedTuple):
     """Each has a row for the contrasts and a row for the mean."""
 
     of_parts: Floats
-    # By PartKind.
+    # By PartKind, and again for each addition to the schema. So a new field is not held back by
+    # what was found of older ones.
     levels: Floats
 
     @classmethod
     def initial(cls, parts: Sequence[Part], penalty: float) -> "Penalties":
-        return cls(np.full((2, len(parts)), penalty), np.full((2, len(PartKind)), penalty))
+        levels = len(PartKind) * (parts[-1].addition + 1)
+        return cls(np.full((2, len(parts)), penalty), np.full((2, levels), penalty))
+
+    def widened(self, parts: Sequence[Part], penalty: float) -> "Penalties":
+        """For these parts, of which the last are new and start from `penalty`."""
+        pairs = zip(self, self.initial(parts, penalty), strict=True)
+        return Penalties(*(padded(known, whole.shape[1], penalty) for known, whole in pairs))
 
 
 class Prior(NamedTuple):
@@ -73,7 +81,7 @@ class Evidence:
         initial_penalty: float,
         least_penalty: float,
     ) -> None:
-        self._kinds = np.array([part.kind for part in parts])
+        self._kinds = np.array([part.kind + len(PartKind) * part.addition for part in parts])
         self._widths = np.array([part.width for part in parts])
         self._starts = self._widths.cumsum() - self._widths
         self._grams, self._moments = matrices[:, :-1, :-1], matrices[:, -1, :-1]
@@ -134,7 +142,7 @@ class Evidence:
         )
         if len(self._weights) == 1:  # One action has no contrasts, so both rows follow its mean.
             degrees, sizes = degrees[[1, 1]], sizes[[1, 1]]
-        of_kind = self._kinds[:, None] == np.arange(len(PartKind))
+        of_kind = self._kinds[:, None] == np.arange(penalties.levels.shape[1])
         levels = (degrees @ of_kind + _LEVEL_PRIOR) / (
             sizes @ of_kind + _LEVEL_PRIOR / penalties.levels
         )

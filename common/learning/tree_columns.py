@@ -66,7 +66,8 @@ class TreeColumns:
         categories = []
         for side in (features.row, features.action):
             for name, field in side.fields.items():
-                places = list(range(side.places[name].start, side.places[name].stop))
+                place = side.places[name]
+                places = [features.feature_of[at] for at in range(place.start, place.stop)]
                 if isinstance(field, Category):
                     categories.append(places)
                 else:

@@ -1,6 +1,7 @@
 """All that a model's agents and its coordinator must agree on."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,9 +20,11 @@ from banditfleet.common.model.settings import (
 )
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.model.widening import widened
 from banditfleet.common.policies import POLICIES
 from banditfleet.common.schema.features import features_of
-from banditfleet.common.schema.schema import Schema, difference, parse_schema
+from banditfleet.common.schema.history import continues, parse_model_schema, revisions_of
+from banditfleet.common.schema.schema import Schema, difference
 from banditfleet.proto.v1 import sync_pb2 as pb
 
 
@@ -37,6 +40,8 @@ class ModelSpec:
         self.settings, self.schema = settings, schema
         self.in_rounds = in_rounds and settings.half_life is not None
         features = features_of(schema) if schema else None
+        # How many updates the schema has had.
+        self.revision = len(revisions_of(schema)) - 1 if schema else 0
         # Whether each action has a block of totals of its own.
         self.named = features is not None and not features.described
         self.encoder = encoder = POLICIES[settings.policy].encoder(
@@ -101,8 +106,15 @@ class ModelSpec:
         given = {name: value for name, value in plain.items() if name not in _KIND}
         policy = "auto" if plain.get("self_tuning") else "ucb"
         settings = Settings(**given, policy=policy, half_life=plain.get("half_life") or None)
-        schema = parse_schema(text) if (text := plain.get("schema")) else None
+        schema = parse_model_schema(text) if (text := plain.get("schema")) else None
         return cls(settings, schema, in_rounds=bool(plain.get("in_rounds")))
+
+    def with_schema(self, schema: Schema) -> "ModelSpec":
+        """The same settings, for another schema."""
+        if schema is self.schema:
+            return self
+        settings = replace(self.settings, dim=features_of(schema).width - 1)
+        return ModelSpec(settings, schema, in_rounds=self.in_rounds)
 
     def plain(self) -> dict[str, Any]:
         """The description as it is stored and shown, which `from_plain` reads."""
@@ -127,8 +139,10 @@ class ModelSpec:
     def difference_in_features(self, given: "ModelSpec") -> str | None:
         """Like `difference`, but only what makes this model's totals useless to `given`."""
         if self.schema and given.schema:
-            found = difference(self.schema, given.schema)
-            return found and f"a schema with {found}"
+            if continues(self.schema, given.schema) and continues(given.schema, self.schema):
+                return None
+            found = difference(self.schema, given.schema) or "the same fields, but other updates"
+            return f"a schema with {found}"
         if self.schema or given.schema:
             return (
                 "a schema, so it needs a Bandit" if self.schema else "no schema: it is an Agent's"
@@ -183,6 +197,16 @@ class ModelSpec:
 
     def from_bytes(self, count: int, data: bytes) -> Totals:
         return self.encoder.from_bytes(count, data)
+
+    def from_earlier_bytes(self, count: int, data: bytes) -> Totals:
+        """Like `from_bytes`, for totals that may be from before an update of the schema."""
+        if self.schema and count and len(widths := features_of(self.schema).widths) > 1:
+            size = len(self.encoder.parse_blocks(count, data)[0].exact)
+            for width in widths:
+                encoder = type(self.encoder)(width - 1, 0, named=self.named)
+                if size == 8 * encoder.block_size:
+                    return widened(encoder.from_bytes(count, data), self.width)
+        return self.from_bytes(count, data)
 
     def theta(self, totals: Totals) -> dict[str, Floats]:
         """Each block's ridge solution."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.fields import QUANTILE_LEVELS, Number
+from banditfleet.common.schema.parts import Spread
 
 # The most features that one number's curve gets.
 _MAX_FEATURES = 7
@@ -61,6 +62,13 @@ class Curves:
         features: Floats = np.maximum(hinges, 0, out=hinges).dot(self._matrix)
         features -= self._at_zero
         return features
+
+    def shift(self, numbers: Floats, spread: Spread) -> Floats:
+        """The expected curves of a forecast field, less the curves at its mean."""
+        at_mean = np.atleast_2d(numbers)[0]
+        points = np.tile(at_mean, (len(spread.weights), 1))
+        points[:, spread.place] += spread.deviations
+        return np.asarray(spread.weights @ self.of(points) - self.of(at_mean))
 
 
 def _basis(field: Number, count: int) -> tuple[Floats, Floats] | None:

@@ -7,19 +7,32 @@ change needs a new version of the schema's format.
 
 import math
 from collections.abc import Mapping, Sequence
-from enum import IntEnum
 from functools import lru_cache
+from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
+from banditfleet.common.limits import MAX_DIM
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema import draws
+from banditfleet.common.schema.additions import Addition, Column
 from banditfleet.common.schema.curves import Curves
-from banditfleet.common.schema.fields import Category, Field, Number, packed
-from banditfleet.common.schema.schema import Contents, Schema, parse_schema, refuse_unknown
+from banditfleet.common.schema.fields import Category, Number, Writer, packed
+from banditfleet.common.schema.history import (
+    Revision,
+    Slot,
+    parse_model_schema,
+    revisions_of,
+    slots_of,
+)
+from banditfleet.common.schema.parts import Part, PartKind, Spread, product_factors
+from banditfleet.common.schema.schema import Contents, Schema, refuse_unknown
 from banditfleet.common.schema.tokens import Hasher
+
+__all__ = ["Features", "FieldWriter", "Part", "PartKind", "Spread", "features_of"]
 
 
 class _Layout(NamedTuple):
@@ -38,53 +51,36 @@ _LAYOUTS = {1: _Layout(1, 0, 1.2), 2: _Layout(3 / 4, 5 / 8, 0.75)}
 _MIN_DIRECTION_VARIANCE = 0.01
 # A Fourier feature that is not across all fields crosses at most this many.
 _MAX_CROSSED_FIELDS = 3
-# Products of a row's numbers and an action's. Beyond this many, random mixtures stand in for them.
-_MAX_PRODUCTS = 128
 _ONE = packed([1])
-
-
-class PartKind(IntEnum):
-    CONSTANT = 0
-    NUMBER = 1
-    CATEGORY = 2
-    PRODUCT = 3
-    CURVE = 4
-    FOURIER = 5
-
-
-class Part(NamedTuple):
-    """Consecutive features that share a penalty, which the learner sets from the evidence."""
-
-    kind: PartKind
-    width: int
-
-
-class Spread(NamedTuple):
-    """How a forecast field's numbers may differ from their mean."""
-
-    place: slice
-    deviations: Floats
-    weights: Floats
+_DROPPED = object()
 
 
 class FieldWriter:
     """Writes the fields of a row, or the attributes of an action, as numbers from `start` on."""
 
     def __init__(
-        self, fields: Mapping[str, Field], ignored: Sequence[str], noun: str, start: int
+        self, slots: Sequence[Slot], ignored: Sequence[str], noun: str, start: int
     ) -> None:
-        # By name, so that the order in a schema does not matter. Ids and text write no numbers.
-        self.fields = {name: field for name, field in sorted(fields.items()) if field.variances}
-        self._writers = {name: field.writer(name) for name, field in self.fields.items()}
-        self._pairs = list(self._writers.items())
-        self._known, self._accepted = sorted(fields), frozenset([*fields, *ignored])
-        self._noun = noun
-        self.places: dict[str, slice] = {}
+        # Each field that has ever written numbers, with their place. Ids and text write none.
+        self.slots: list[tuple[Slot, slice]] = []
         self.variances: list[float] = []
-        for name, field in self.fields.items():
-            first = start + len(self.variances)
-            self.variances += field.variances
-            self.places[name] = slice(first, start + len(self.variances))
+        for slot in slots:
+            if variances := slot.field.variances:
+                first = start + len(self.variances)
+                self.variances += variances
+                self.slots.append((slot, slice(first, start + len(self.variances))))
+        # Those that are in use, by name.
+        self.fields = {slot.name: slot.field for slot, _ in self.slots if slot.in_use}
+        self.places = {slot.name: place for slot, place in self.slots if slot.in_use}
+        # A dropped field is looked up under a key that no row has, so it is always missing.
+        self._pairs: list[tuple[Any, Writer]] = [
+            (slot.name if slot.in_use else _DROPPED, slot.field.writer(slot.name))
+            for slot, _ in self.slots
+        ]
+        self._writers = dict(self._pairs)
+        self._known = sorted(slot.name for slot in slots if slot.in_use)
+        self._accepted = frozenset([*self._known, *ignored])
+        self._noun = noun
 
     def check_names(self, names: Any) -> None:
         if not self._accepted.issuperset(names):
@@ -104,8 +100,8 @@ class FieldWriter:
     def write_columns(self, columns: Mapping[str, Sequence[Any]], count: int) -> list[Floats]:
         self.check_names(columns)
         return [
-            field.column(self._writers[name], columns[name] if name in columns else [None] * count)
-            for name, field in self.fields.items()
+            slot.field.column(write, columns[name] if name in columns else [None] * count)
+            for (slot, _), (name, write) in zip(self.slots, self._pairs, strict=True)
         ]
 
     def overwrite(self, numbers: Floats, values: Mapping[str, Any]) -> list[Spread]:
@@ -128,41 +124,60 @@ class Features:
 
     Its numbers are [1, the row's, the action's]. Its features are [those numbers scaled, products
     of the row's and the action's, curves, Fourier features], of which the first `linear` are the
-    first two groups. `hasher` gives the sparse features.
+    first two groups. Those are the features of the schema's first revision, and each update may
+    append an `Addition` to them. `hasher` gives the sparse features.
     """
 
     def __init__(self, schema: Schema) -> None:
         contents = Contents(schema)
-        layout = _LAYOUTS[contents.format_version]
+        revisions = revisions_of(schema)
+        layout, first_size = _LAYOUTS[revisions[0].format_version], revisions[0].size
         self.hasher = Hasher(schema)
-        self.row = FieldWriter(contents.fields, contents.ignored, "field", 1)
-        self._row_end = end = 1 + len(self.row.variances)
-        self.action = FieldWriter(contents.attributes, contents.ignored, "attribute", end)
+        self.row = FieldWriter(slots_of(revisions, "fields"), contents.ignored, "field", 1)
+        self.action = FieldWriter(
+            slots_of(revisions, "attributes"),
+            contents.ignored,
+            "attribute",
+            1 + len(self.row.variances),
+        )
         self.described = bool(contents.attributes)
+        # The numbers of a row and an action in which everything is missing.
+        self._missing = np.concatenate([self.numbers({}), self.action.write({})])
+        _check_width(len(self._missing))
+        first_slots = [
+            [(slot.field, place) for slot, place in writer.slots if not slot.added_in]
+            for writer in (self.row, self.action)
+        ]
+        sides = [[v for field, _ in side for v in field.variances] for side in first_slots]
+        self._row_end = 1 + len(sides[0])
         # A row's numbers have a mean squared norm of 1, and so have an action's.
-        sides = self.row.variances, self.action.variances
         scales = [1 / math.sqrt(sum(side) or 1) for side in sides for _ in side]
         self._scales = np.array([1.0, *scales])
-        fields = [*self.row.fields.values(), *self.action.fields.values()]
-        self._places = [*self.row.places.values(), *self.action.places.values()]
+        placed = [*first_slots[0], *first_slots[1]]
+        fields = [field for field, _ in placed]
+        # The positions of the first revision's numbers among all numbers.
+        self._first = [0, *(i for _, place in placed for i in range(place.start, place.stop))]
 
-        self._left, self._right = _product_factors(contents.seed, *map(len, sides))
+        self._left, self._right = product_factors(contents.seed, *map(len, sides))
         # A model has at least one feature beside the constant. With no fields, it is always 0.
         self.linear = max(len(self._scales) + self._left.shape[1], 2)
         numbers = [
-            (field, place.start, self._scales[place.start])
-            for field, place in zip(fields, self._places, strict=True)
+            (field, place.start, self._scales[self._first.index(place.start)])
+            for field, place in placed
             if isinstance(field, Number)
         ]
-        self._curves = Curves(numbers, int(contents.size * layout.curve_share))
+        self._curves = Curves(numbers, int(first_size * layout.curve_share))
         self._fourier_start = self.linear + self._curves.width
-        size = math.ceil(contents.size * layout.fourier_share) if scales else 0
-        angles = self._angles(contents.seed, size, layout.frequency)
+        size = math.ceil(first_size * layout.fourier_share) if scales else 0
+        angles = _angles(
+            [field.variances for field in fields], contents.seed, size, layout.frequency
+        )
         self.width = self._fourier_start + size
         self._amplitude = math.sqrt(2 / max(size, 1))
         # One product gives the scaled numbers and the Fourier angles, and leaves room between.
         gap = np.zeros((len(angles), self._fourier_start - len(self._scales)))
-        self._matrix = np.hstack([np.diag(self._scales), gap, angles])
+        self._matrix = np.zeros((len(self._missing), self.width))
+        self._matrix[self._first] = np.hstack([np.diag(self._scales), gap, angles])
 
         # The Fourier features that cross few fields come first, and are a part of their own.
         crossing_few = 2 * ((size + 1) // 4)
@@ -177,6 +192,18 @@ class Features:
             Part(PartKind.FOURIER, crossing_few),
             Part(PartKind.FOURIER, size - crossing_few),
         ]
+        # The width that the features had at first, and after each addition.
+        self.widths = [self.width]
+        self._additions: list[Addition] = []
+        # By the position of each number, that of the feature which is a multiple of it.
+        self.feature_of = {number: feature for feature, number in enumerate(self._first)}
+        for index in range(1, len(revisions)):
+            if (addition := self._addition(revisions[: index + 1], contents.seed)).width:
+                self._additions.append(addition)
+                parts += addition.parts
+                self.feature_of |= {n: f for f, n in enumerate(addition.new_numbers, self.width)}
+                self.width += addition.width
+                self.widths.append(_check_width(self.width))
         self.parts = tuple(part for part in parts if part.width)
 
     def numbers(self, row: Mapping[str, Any]) -> Floats:
@@ -200,55 +227,75 @@ class Features:
         if self._curves.width:
             features[..., self.linear : start] = self._curves.of(numbers)
             for spread in spreads:
-                features[..., self.linear : start] += self._curve_shift(numbers, spread)
+                features[..., self.linear : start] += self._curves.shift(numbers, spread)
         if self.described and self._left.size:
             middle, end = self._row_end, len(self._scales)
             row, action = features[..., 1:middle], features[..., middle:end]
             features[..., end : self.linear] = (row @ self._left) * (action @ self._right)
+        if self._additions:
+            added = (addition.of(numbers, spreads) for addition in self._additions)
+            return np.concatenate([features, *added], axis=-1)
         return features
 
     def numbers_behind(self, features: Floats) -> Floats:
-        return np.asarray(features[: len(self._scales)] / self._scales)
+        numbers = self._missing.copy()
+        numbers[self._first] = features[: len(self._scales)] / self._scales
+        for addition, start in zip(self._additions, self.widths, strict=False):
+            addition.recover(features[start:], numbers)
+        return numbers
 
-    def _curve_shift(self, numbers: Floats, spread: Spread) -> Floats:
-        """The expected curves of a forecast field, less the curves at its mean."""
-        at_mean = np.atleast_2d(numbers)[0]
-        points = np.tile(at_mean, (len(spread.weights), 1))
-        points[:, spread.place] += spread.deviations
-        return np.asarray(spread.weights @ self._curves.of(points) - self._curves.of(at_mean))
-
-    def _angles(self, seed: int, size: int, frequency: float) -> Floats:
-        """The matrix that takes numbers to angles: a cosine's and a sine's along each direction.
-
-        Its first row meets the constant, and so holds the phases.
-        """
-        count, places = (size + 1) // 2, self._places
-        variances = np.array([0, *self.row.variances, *self.action.variances])
-        directions = np.zeros((count, len(variances)))
-        directions[:, 1:] = draws.orthogonal(seed, "directions", count, len(variances) - 1)
-        # Half of the directions cross only a few fields, as most effects do.
-        turns = draws.uniform(seed, "turns", len(places)).argsort(kind="stable")
-        picks = draws.uniform(seed, "fields", count // 2, _MAX_CROSSED_FIELDS).tolist()
-        for j, (more, *others) in enumerate(picks):
-            crossed = {
-                turns[j % len(places)],
-                *(int(u * len(places)) for u in others[: int(_MAX_CROSSED_FIELDS * more)]),
-            }
-            for index in set(range(len(places))) - crossed:
-                directions[j, places[index]] = 0
-        least = _MIN_DIRECTION_VARIANCE * (directions**2).max(1)
-        deviations = np.sqrt(np.maximum(directions**2 @ variances, least))
-        speeds = frequency * 2 ** (2 * draws.uniform(seed, "frequencies", count) - 1) / deviations
-        angles = np.repeat(directions * speeds[:, None], 2, axis=0)[:size].T.copy()
-        angles[0, 1::2] = -math.pi / 2
-        return np.asarray(angles)
+    def _addition(self, revisions: Sequence[Revision], seed: int) -> Addition:
+        """What the last of these revisions adds to the features of those before it."""
+        columns = []
+        for side, writer in (("fields", self.row), ("attributes", self.action)):
+            in_use = {(s.name, s.added_in) for s in slots_of(revisions, side) if s.in_use}
+            columns += [
+                Column(
+                    slot.field, place, writer is self.action, slot.added_in == len(revisions) - 1
+                )
+                for slot, place in writer.slots
+                if (slot.name, slot.added_in) in in_use
+            ]
+        size, number = revisions[-1].size, len(self._additions) + 1
+        return Addition(columns, self._missing, seed, number, size, size - revisions[-2].size)
 
 
-def _product_factors(seed: int, row: int, action: int) -> tuple[Floats, Floats]:
-    if row * action <= _MAX_PRODUCTS:
-        return np.repeat(np.eye(row), action, axis=1), np.tile(np.eye(action), row)
-    left = draws.normal(seed, "row mixtures", row, _MAX_PRODUCTS) / math.sqrt(_MAX_PRODUCTS)
-    return left, draws.normal(seed, "action mixtures", action, _MAX_PRODUCTS)
+def _angles(fields: Sequence[Sequence[float]], seed: int, size: int, frequency: float) -> Floats:
+    """The matrix that takes numbers to angles: a cosine's and a sine's along each direction.
+
+    Its first row meets the constant, and so holds the phases. `fields` has the variances of each
+    field's numbers.
+    """
+    count, ends = (size + 1) // 2, list(accumulate(map(len, fields), initial=1))
+    places = [slice(start, end) for start, end in pairwise(ends)]
+    variances = np.array([0, *chain.from_iterable(fields)])
+    directions = np.zeros((count, len(variances)))
+    directions[:, 1:] = draws.orthogonal(seed, "directions", count, len(variances) - 1)
+    # Half of the directions cross only a few fields, as most effects do.
+    turns = draws.uniform(seed, "turns", len(places)).argsort(kind="stable")
+    picks = draws.uniform(seed, "fields", count // 2, _MAX_CROSSED_FIELDS).tolist()
+    for j, (more, *others) in enumerate(picks):
+        crossed = {
+            turns[j % len(places)],
+            *(int(u * len(places)) for u in others[: int(_MAX_CROSSED_FIELDS * more)]),
+        }
+        for index in set(range(len(places))) - crossed:
+            directions[j, places[index]] = 0
+    least = _MIN_DIRECTION_VARIANCE * (directions**2).max(1)
+    deviations = np.sqrt(np.maximum(directions**2 @ variances, least))
+    speeds = frequency * 2 ** (2 * draws.uniform(seed, "frequencies", count) - 1) / deviations
+    angles = np.repeat(directions * speeds[:, None], 2, axis=0)[:size].T.copy()
+    angles[0, 1::2] = -math.pi / 2
+    return np.asarray(angles)
+
+
+def _check_width(width: int) -> int:
+    if width > MAX_DIM:
+        raise InputError(
+            f"with its dropped fields, the model would have over {MAX_DIM:,} features: "
+            "rebuild it from its decision logs"
+        )
+    return width
 
 
 def features_of(schema: Schema) -> Features:
@@ -258,4 +305,4 @@ def features_of(schema: Schema) -> Features:
 
 @lru_cache(maxsize=16)
 def _features_of(text: str) -> Features:
-    return Features(parse_schema(text))
+    return Features(parse_model_schema(text))

@@ -14,6 +14,7 @@ import numpy as np
 
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.schema.fields import Category, Field, Id, Text, Vector
+from banditfleet.common.schema.history import SIDES, revisions_of, slots_of
 from banditfleet.common.schema.schema import Contents, Schema
 from banditfleet.common.schema.values import as_category, is_missing, rows_at, unwrapped
 from banditfleet.common.schema.words import folded
@@ -67,22 +68,24 @@ class Hasher:
     """Makes the tokens of a schema's rows and actions. Wrong values raise InputError."""
 
     def __init__(self, schema: Schema) -> None:
-        contents = Contents(schema)
-        self._seed = contents.seed
+        self._seed = Contents(schema).seed
+        # As first defined, so that a value which a category has gained keeps its sparse effect.
+        fields, attributes = (
+            {slot.name: slot.field for slot in slots_of(revisions_of(schema), side) if slot.in_use}
+            for side in SIDES
+        )
         # The groups that each field of a row may give, as `key >> GROUP_SHIFT`.
         self._groups: dict[str, set[int]] = {}
-        self._row = self._readers("field", contents.fields)
-        self._attributes = self._readers("attribute", contents.attributes)
+        self._row = self._readers("field", fields)
+        self._attributes = self._readers("attribute", attributes)
         self._name_key = self._hash_function("name", "", 0)
         # Listed categories have dense features, so their tokens serve only for pairs.
         self._listed = [
             (name, self._hash_function("listed", name, LOCAL * field.local))
-            for name, field in sorted(contents.attributes.items())
+            for name, field in sorted(attributes.items())
             if isinstance(field, Category)
         ]
-        self._categories = {
-            n for n, field in contents.fields.items() if isinstance(field, Category)
-        }
+        self._categories = {n for n, field in fields.items() if isinstance(field, Category)}
 
     def of_row(self, row: Mapping[str, Any]) -> Tokens | None:
         """None if the row has no tokens."""

@@ -511,3 +511,51 @@ class StopResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StopResponse: _TypeAlias = StopResponse  # noqa: Y015
+
+@_typing.final
+class UpdateModelSchemaRequest(_message.Message):
+    """Asks for a model's schema to be changed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UPDATE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def update(self) -> _sync_pb2.UpdateSchemaRequest:
+        """As from a site."""
+
+    def __init__(
+        self,
+        *,
+        update: _sync_pb2.UpdateSchemaRequest | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["update", b"update"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["update", b"update"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___UpdateModelSchemaRequest: _TypeAlias = UpdateModelSchemaRequest  # noqa: Y015
+
+@_typing.final
+class UpdateModelSchemaResponse(_message.Message):
+    """What the update did, or would do."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def result(self) -> _sync_pb2.UpdateSchemaResponse:
+        """As to a site."""
+
+    def __init__(
+        self,
+        *,
+        result: _sync_pb2.UpdateSchemaResponse | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___UpdateModelSchemaResponse: _TypeAlias = UpdateModelSchemaResponse  # noqa: Y015

@@ -40,6 +40,11 @@ class AdminServiceStub(object):
                 request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentRequest.SerializeToString,
                 response_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentResponse.FromString,
                 )
+        self.UpdateModelSchema = channel.unary_unary(
+                '/banditfleet.v1.AdminService/UpdateModelSchema',
+                request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaRequest.SerializeToString,
+                response_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaResponse.FromString,
+                )
         self.ExcuseAgents = channel.unary_unary(
                 '/banditfleet.v1.AdminService/ExcuseAgents',
                 request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.ExcuseAgentsRequest.SerializeToString,
@@ -91,6 +96,13 @@ class AdminServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def UpdateModelSchema(self, request, context):
+        """As SyncService.UpdateSchema.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ExcuseAgents(self, request, context):
         """Stops lockstep syncs from waiting for some agents. Their data stays.
         """
@@ -132,6 +144,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.AdmitAgent,
                     request_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentRequest.FromString,
                     response_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentResponse.SerializeToString,
+            ),
+            'UpdateModelSchema': grpc.unary_unary_rpc_method_handler(
+                    servicer.UpdateModelSchema,
+                    request_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaRequest.FromString,
+                    response_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaResponse.SerializeToString,
             ),
             'ExcuseAgents': grpc.unary_unary_rpc_method_handler(
                     servicer.ExcuseAgents,
@@ -236,6 +253,23 @@ class AdminService(object):
         return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.AdminService/AdmitAgent',
             banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentRequest.SerializeToString,
             banditfleet_dot_proto_dot_v1_dot_admin__pb2.AdmitAgentResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def UpdateModelSchema(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.AdminService/UpdateModelSchema',
+            banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaRequest.SerializeToString,
+            banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

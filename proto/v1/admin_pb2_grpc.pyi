@@ -43,6 +43,8 @@ class AdminServiceStub:
     """Takes an agent's data out of a model and refuses that name from then on."""
     AdmitAgent: _grpc.UnaryUnaryMultiCallable[_admin_pb2.AdmitAgentRequest, _admin_pb2.AdmitAgentResponse]
     """Has a self-tuning model use an agent's data from now on, whatever its scale."""
+    UpdateModelSchema: _grpc.UnaryUnaryMultiCallable[_admin_pb2.UpdateModelSchemaRequest, _admin_pb2.UpdateModelSchemaResponse]
+    """As SyncService.UpdateSchema."""
     ExcuseAgents: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ExcuseAgentsRequest, _admin_pb2.ExcuseAgentsResponse]
     """Stops lockstep syncs from waiting for some agents. Their data stays."""
     Stop: _grpc.UnaryUnaryMultiCallable[_admin_pb2.StopRequest, _admin_pb2.StopResponse]
@@ -63,6 +65,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Takes an agent's data out of a model and refuses that name from then on."""
     AdmitAgent: _aio.UnaryUnaryMultiCallable[_admin_pb2.AdmitAgentRequest, _admin_pb2.AdmitAgentResponse]  # type: ignore[assignment]
     """Has a self-tuning model use an agent's data from now on, whatever its scale."""
+    UpdateModelSchema: _aio.UnaryUnaryMultiCallable[_admin_pb2.UpdateModelSchemaRequest, _admin_pb2.UpdateModelSchemaResponse]  # type: ignore[assignment]
+    """As SyncService.UpdateSchema."""
     ExcuseAgents: _aio.UnaryUnaryMultiCallable[_admin_pb2.ExcuseAgentsRequest, _admin_pb2.ExcuseAgentsResponse]  # type: ignore[assignment]
     """Stops lockstep syncs from waiting for some agents. Their data stays."""
     Stop: _aio.UnaryUnaryMultiCallable[_admin_pb2.StopRequest, _admin_pb2.StopResponse]  # type: ignore[assignment]
@@ -110,6 +114,14 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.AdmitAgentResponse, _abc.Awaitable[_admin_pb2.AdmitAgentResponse]]:
         """Has a self-tuning model use an agent's data from now on, whatever its scale."""
+
+    @_abc_1.abstractmethod
+    def UpdateModelSchema(
+        self,
+        request: _admin_pb2.UpdateModelSchemaRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.UpdateModelSchemaResponse, _abc.Awaitable[_admin_pb2.UpdateModelSchemaResponse]]:
+        """As SyncService.UpdateSchema."""
 
     @_abc_1.abstractmethod
     def ExcuseAgents(

@@ -179,16 +179,20 @@ class GetModelKindRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     MODEL_FIELD_NUMBER: _builtins.int
+    FOLLOWS_UPDATES_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """Its name."""
+    follows_updates: _builtins.bool
+    """As in Join."""
     def __init__(
         self,
         *,
         model: _builtins.str = ...,
+        follows_updates: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["follows_updates", b"follows_updates", "model", b"model"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -225,6 +229,82 @@ class GetModelKindResponse(_message.Message):
 Global___GetModelKindResponse: _TypeAlias = GetModelKindResponse  # noqa: Y015
 
 @_typing.final
+class UpdateSchemaRequest(_message.Message):
+    """Asks for a model's schema to be changed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    SCHEMA_FIELD_NUMBER: _builtins.int
+    DRY_RUN_FIELD_NUMBER: _builtins.int
+    BASE_REVISION_FIELD_NUMBER: _builtins.int
+    AGENT_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """The model's name."""
+    schema: _builtins.str
+    """The text of the schema file that is wanted."""
+    dry_run: _builtins.bool
+    """Only say what would change."""
+    base_revision: _builtins.int
+    """The revision that the caller's last schema was, if it knows. Without it, the coordinator
+    judges by the fields whether the update would undo another.
+    """
+    agent: _builtins.str
+    """The site that asks, which must be one of the model's. Not used on the admin port."""
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+        schema: _builtins.str = ...,
+        dry_run: _builtins.bool = ...,
+        base_revision: _builtins.int | None = ...,
+        agent: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_base_revision", b"_base_revision", "base_revision", b"base_revision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_base_revision", b"_base_revision", "agent", b"agent", "base_revision", b"base_revision", "dry_run", b"dry_run", "model", b"model", "schema", b"schema"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__base_revision: _TypeAlias = _typing.Literal["base_revision"]  # noqa: Y015
+    _WhichOneofArgType__base_revision: _TypeAlias = _typing.Literal["_base_revision", b"_base_revision"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__base_revision) -> _WhichOneofReturnType__base_revision | None: ...
+
+Global___UpdateSchemaRequest: _TypeAlias = UpdateSchemaRequest  # noqa: Y015
+
+@_typing.final
+class UpdateSchemaResponse(_message.Message):
+    """What an update did, or would do. It is already committed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    CHANGES_FIELD_NUMBER: _builtins.int
+    MUST_UPGRADE_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """Counts the model's updates, this one included."""
+    @_builtins.property
+    def changes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For people. Empty if the model had the schema already."""
+
+    @_builtins.property
+    def must_upgrade(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Sites that last joined with a release which cannot follow updates."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        changes: _abc.Iterable[_builtins.str] | None = ...,
+        must_upgrade: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changes", b"changes", "must_upgrade", b"must_upgrade", "revision", b"revision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___UpdateSchemaResponse: _TypeAlias = UpdateSchemaResponse  # noqa: Y015
+
+@_typing.final
 class Join(_message.Message):
     """Opens a session."""
 
@@ -239,6 +319,8 @@ class Join(_message.Message):
     LOCKSTEP_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    FOLLOWS_UPDATES_FIELD_NUMBER: _builtins.int
+    IS_BLANK_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """Name of the model. An unknown name creates it."""
@@ -254,6 +336,10 @@ class Join(_message.Message):
     """The agent's release, such as "1.2.0", for operators to see. Nothing else depends on it.
     Lockstep agents and releases before 1.2 send none.
     """
+    follows_updates: _builtins.bool
+    """The agent takes the schema that a Welcome brings. Without this, an updated model refuses it."""
+    is_blank: _builtins.bool
+    """It has no observations or open decisions, so it can take features unrelated to its own."""
     effects: _builtins.bool
     """The agent can exchange sparse effects."""
     @_builtins.property
@@ -280,11 +366,13 @@ class Join(_message.Message):
         lockstep: Global___Lockstep | None = ...,
         kind: Global___ModelKind | None = ...,
         version: _builtins.str = ...,
+        follows_updates: _builtins.bool = ...,
+        is_blank: _builtins.bool = ...,
         effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lockstep", b"lockstep", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "effects", b"effects", "incarnation", b"incarnation", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "effects", b"effects", "follows_updates", b"follows_updates", "incarnation", b"incarnation", "is_blank", b"is_blank", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -499,11 +587,16 @@ class Welcome(_message.Message):
 
     HELD_COUNT_FIELD_NUMBER: _builtins.int
     HELD_FIELD_NUMBER: _builtins.int
+    SCHEMA_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
     held_count: _builtins.int
     """Set if the coordinator holds more than sent_count: the agent's folder is an old backup."""
     held: _builtins.bytes
     """Those totals, in the exact form."""
+    schema: _builtins.str
+    """The model's schema with its history, unless the Join had that. All totals on this stream, and
+    those above, have its features.
+    """
     effects: _builtins.bool
     """Sparse effects are exchanged on this stream. It is set only if the Join offered them."""
     def __init__(
@@ -511,11 +604,12 @@ class Welcome(_message.Message):
         *,
         held_count: _builtins.int = ...,
         held: _builtins.bytes = ...,
+        schema: _builtins.str = ...,
         effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["effects", b"effects", "held", b"held", "held_count", b"held_count"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["effects", b"effects", "held", b"held", "held_count", b"held_count", "schema", b"schema"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -25,6 +25,11 @@ class SyncServiceStub(object):
                 request_serializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindRequest.SerializeToString,
                 response_deserializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindResponse.FromString,
                 )
+        self.UpdateSchema = channel.unary_unary(
+                '/banditfleet.v1.SyncService/UpdateSchema',
+                request_serializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.UpdateSchemaRequest.SerializeToString,
+                response_deserializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.UpdateSchemaResponse.FromString,
+                )
 
 
 class SyncServiceServicer(object):
@@ -46,6 +51,14 @@ class SyncServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def UpdateSchema(self, request, context):
+        """Updates a model's schema for all its sites. Their streams are ended, and each gets the new
+        schema in its next Welcome. A repeat changes nothing.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SyncServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -58,6 +71,11 @@ def add_SyncServiceServicer_to_server(servicer, server):
                     servicer.GetModelKind,
                     request_deserializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindRequest.FromString,
                     response_serializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindResponse.SerializeToString,
+            ),
+            'UpdateSchema': grpc.unary_unary_rpc_method_handler(
+                    servicer.UpdateSchema,
+                    request_deserializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.UpdateSchemaRequest.FromString,
+                    response_serializer=banditfleet_dot_proto_dot_v1_dot_sync__pb2.UpdateSchemaResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -101,5 +119,22 @@ class SyncService(object):
         return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.SyncService/GetModelKind',
             banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindRequest.SerializeToString,
             banditfleet_dot_proto_dot_v1_dot_sync__pb2.GetModelKindResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def UpdateSchema(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.SyncService/UpdateSchema',
+            banditfleet_dot_proto_dot_v1_dot_sync__pb2.UpdateSchemaRequest.SerializeToString,
+            banditfleet_dot_proto_dot_v1_dot_sync__pb2.UpdateSchemaResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

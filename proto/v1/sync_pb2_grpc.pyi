@@ -41,6 +41,10 @@ class SyncServiceStub:
     """
     GetModelKind: _grpc.UnaryUnaryMultiCallable[_sync_pb2.GetModelKindRequest, _sync_pb2.GetModelKindResponse]
     """For an agent that has no schema yet."""
+    UpdateSchema: _grpc.UnaryUnaryMultiCallable[_sync_pb2.UpdateSchemaRequest, _sync_pb2.UpdateSchemaResponse]
+    """Updates a model's schema for all its sites. Their streams are ended, and each gets the new
+    schema in its next Welcome. A repeat changes nothing.
+    """
 
 @_typing.type_check_only
 class SyncServiceAsyncStub(SyncServiceStub):
@@ -53,6 +57,10 @@ class SyncServiceAsyncStub(SyncServiceStub):
     """
     GetModelKind: _aio.UnaryUnaryMultiCallable[_sync_pb2.GetModelKindRequest, _sync_pb2.GetModelKindResponse]  # type: ignore[assignment]
     """For an agent that has no schema yet."""
+    UpdateSchema: _aio.UnaryUnaryMultiCallable[_sync_pb2.UpdateSchemaRequest, _sync_pb2.UpdateSchemaResponse]  # type: ignore[assignment]
+    """Updates a model's schema for all its sites. Their streams are ended, and each gets the new
+    schema in its next Welcome. A repeat changes nothing.
+    """
 
 class SyncServiceServicer(metaclass=_abc_1.ABCMeta):
     """The only service on the coordinator's agent port."""
@@ -74,5 +82,15 @@ class SyncServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_sync_pb2.GetModelKindResponse, _abc.Awaitable[_sync_pb2.GetModelKindResponse]]:
         """For an agent that has no schema yet."""
+
+    @_abc_1.abstractmethod
+    def UpdateSchema(
+        self,
+        request: _sync_pb2.UpdateSchemaRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sync_pb2.UpdateSchemaResponse, _abc.Awaitable[_sync_pb2.UpdateSchemaResponse]]:
+        """Updates a model's schema for all its sites. Their streams are ended, and each gets the new
+        schema in its next Welcome. A repeat changes nothing.
+        """
 
 def add_SyncServiceServicer_to_server(servicer: SyncServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

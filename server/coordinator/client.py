@@ -5,12 +5,14 @@ from typing import Any, cast
 
 import grpc
 
+from banditfleet.common.errors import Reason, RefusedError, reason_of
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats, Statistics
 from banditfleet.common.model.totals import ONLY
 from banditfleet.common.wire.transport import Endpoint
 from banditfleet.proto.v1 import admin_pb2 as pb
 from banditfleet.proto.v1.admin_pb2_grpc import AdminServiceStub
+from banditfleet.proto.v1.sync_pb2 import UpdateSchemaRequest, UpdateSchemaResponse
 
 _FORMAT_VERSION = 1
 # Both keep a reply within the message limit at the longest names: the first for 1,000 models.
@@ -64,6 +66,19 @@ class AdminClient:
 
     def admit_agent(self, model: str, agent: str) -> None:
         self._call("AdmitAgent", pb.AdmitAgentRequest(model=model, agent=agent))
+
+    def update_schema(self, model: str, text: str, *, dry_run: bool) -> UpdateSchemaResponse:
+        """`text` is that of a schema file."""
+        update = UpdateSchemaRequest(model=model, schema=text, dry_run=dry_run)
+        try:
+            reply = self._call("UpdateModelSchema", pb.UpdateModelSchemaRequest(update=update))
+        except RefusedError as error:
+            if reason_of(error) is not Reason.WRONG_PORT:
+                raise
+            self.overview(model)  # It raises the same if this is not an admin port at all.
+            message = f"{self._endpoint} cannot update a schema: upgrade it"
+            raise RefusedError(message, Reason.MISMATCH) from None
+        return cast(UpdateSchemaResponse, reply.result)
 
     def excuse(self, model: str, indices: Iterable[int]) -> None:
         self._call("ExcuseAgents", pb.ExcuseAgentsRequest(model=model, indices=indices))

@@ -18,6 +18,7 @@ from banditfleet.common.model.totals import Totals
 from banditfleet.common.version import VERSION, checked_version
 from banditfleet.proto.v1 import admin_pb2
 from banditfleet.proto.v1 import sync_pb2 as pb
+from banditfleet.server.coordinator import updates
 from banditfleet.server.coordinator.barrier import Barrier
 from banditfleet.server.coordinator.memory_store import MemoryStore
 from banditfleet.server.coordinator.records import (
@@ -28,7 +29,7 @@ from banditfleet.server.coordinator.records import (
 )
 from banditfleet.server.coordinator.session import Peer, Session
 from banditfleet.server.coordinator.state import Counters, Member, Model
-from banditfleet.server.coordinator.store import Store
+from banditfleet.server.coordinator.store import ModelRecord, Store
 
 _log = logging.getLogger("banditfleet.coordinator")
 Result = TypeVar("Result")
@@ -90,6 +91,7 @@ class Coordinator:
         self._traffic = {name: model.traffic for name, model in self._models.items()}
 
     def join(self, peer: Peer, request: pb.SyncRequest, certified: str | None = None) -> Session:
+        self.plan_catch_up(request.join, certified).make()
         return self.plan_join(peer, request, certified).make()
 
     def upload(self, session: Session, request: pb.SyncRequest) -> None:
@@ -117,6 +119,36 @@ class Coordinator:
         elif totals:
             write = partial(self._store.put_totals, agent, totals)
         return Change(write, partial(self._welcome, session, request, refill))
+
+    def plan_catch_up(self, join: pb.Join, certified: str | None) -> Change[None]:
+        """Before a join: take the updates of the schema that the site has and the model lacks."""
+        model = self._models.get(join.model)
+        if not (model and join.follows_updates and join.agent not in model.removed):
+            return Change(None, lambda: None)
+        _check_certified(join.agent, certified)
+        spec = updates.after_catching_up(model, ModelSpec.from_join(join))
+        if spec is None:
+            return Change(None, lambda: None)
+        return self._plan_revise(model, spec, f"agent {join.agent!r} brought later revisions", None)
+
+    def plan_update_schema(
+        self, request: pb.UpdateSchemaRequest
+    ) -> Change[pb.UpdateSchemaResponse]:
+        model = self._existing(request.model)
+        spec, changes = updates.after_update(model, request)
+        # Releases that cannot follow are also those that state no version.
+        outdated = sorted(name for name, member in model.members.items() if member.version == "")
+        response = pb.UpdateSchemaResponse(
+            revision=spec.revision, changes=changes, must_upgrade=outdated if changes else ()
+        )
+        if request.dry_run or not changes:
+            return Change(None, lambda: response)
+        return self._plan_revise(model, spec, "; ".join(changes), response)
+
+    def check_site(self, name: str, agent: str, certified: str | None) -> None:
+        """Refuse a call on the agents' port that does not come from one of the model's sites."""
+        _check_certified(agent, certified)
+        _require_member(self._existing(name), agent)
 
     def plan_upload(self, session: Session, request: pb.SyncRequest) -> Change[None]:
         """If this or its write raises, the session must be ended."""
@@ -200,8 +232,10 @@ class Coordinator:
             totals=model.spec.to_bytes(total),
         )
 
-    def kind_of(self, name: str) -> pb.GetModelKindResponse:
+    def kind_of(self, name: str, *, follows_updates: bool = True) -> pb.GetModelKindResponse:
         spec = self._existing(name).spec
+        if spec.revision and not follows_updates:
+            raise updates.must_upgrade(name)
         return pb.GetModelKindResponse(
             settings=model_settings(spec.settings), kind=spec.kind_message()
         )
@@ -275,6 +309,7 @@ class Coordinator:
                 held_count=session.held.count,
                 held=model.spec.to_bytes(session.held.at(model.epoch())),
             )
+        welcome.schema = updates.schema_to_take(model, join)
         session.send(pb.SyncResponse(welcome=welcome))
         if session.index is not None:
             if model.name not in self._barriers:
@@ -302,6 +337,22 @@ class Coordinator:
                 other.collect(upload.round)
         self._answer(model, barrier.release())
 
+    def _plan_revise(
+        self, model: Model, spec: ModelSpec, why: str, result: Result
+    ) -> Change[Result]:
+        """The stored totals stay as they are, and are padded whenever they are read."""
+
+        def apply() -> Result:
+            for session in list(self._sessions.get(model.name, {}).values()):
+                rejoin = RefusedError("the schema was updated, so sites join anew", Reason.RETRY)
+                follows = session.follows_updates
+                self._expel(session, rejoin if follows else updates.must_upgrade(model.name))
+            model.revise(spec)
+            _log.warning("the schema of model %r was updated: %s", model.name, why)
+            return result
+
+        return Change(partial(self._store.put_model, ModelRecord(model.name, spec.plain())), apply)
+
     def _existing(self, name: str) -> Model:
         if name not in self._models:
             hint = checks.suggestion(name, self._models)
@@ -310,9 +361,7 @@ class Coordinator:
 
     def _model_for(self, join: pb.Join, certified: str | None) -> Model:
         name, agent = checks.label("model", join.model), checks.label("agent", join.agent)
-        if certified is not None and certified != agent:
-            message = f"the certificate is for {certified!r}, not {agent!r}"
-            raise RefusedError(message, Reason.FORBIDDEN)
+        _check_certified(agent, certified)
         spec = ModelSpec.from_join(join)
         if join.HasField("lockstep"):
             barrier, place = self._barriers.get(name), join.lockstep
@@ -324,8 +373,7 @@ class Coordinator:
                 message = f"the limit of {self._limits.models} models is reached"
                 raise RefusedError(message, Reason.LIMIT)
             return Model(name, spec, self._model_clock, self._traffic.get(name))
-        if difference := self._models[name].spec.difference(spec):
-            raise RefusedError(f"model {name!r} has {difference}", Reason.MISMATCH)
+        updates.check_can_follow(self._models[name], join, spec)
         return self._models[name]
 
     def _member_for(self, model: Model, join: pb.Join) -> Member:
@@ -375,6 +423,12 @@ class Coordinator:
     def _expel(self, session: Session, error: RefusedError) -> None:
         self.leave(session)
         session.peer.close(error)
+
+
+def _check_certified(agent: str, certified: str | None) -> None:
+    if certified is not None and certified != agent:
+        message = f"the certificate is for {certified!r}, not {agent!r}"
+        raise RefusedError(message, Reason.FORBIDDEN)
 
 
 def _require_member(model: Model, agent: str) -> None:

@@ -31,6 +31,9 @@ class MemoryStore(Store):
         if totals:
             self.put_totals(agent, totals)
 
+    def put_model(self, model: ModelRecord) -> None:
+        self._models[model.name].record = model
+
     def put_totals(
         self, agent: AgentRecord, totals: TotalsRecord, effects: EffectChanges = ()
     ) -> None:

@@ -28,7 +28,7 @@ def restored_model(stored: StoredModel, clock: Clock | None) -> Model:
         for agent in stored.agents.values():
             model.add(Member(agent.name, model.traffic, Counters(**agent.counters)))
         for (agent_name, incarnation), record in stored.totals.items():
-            totals = model.spec.from_bytes(record.count, record.data).stamped(record.epoch)
+            totals = model.spec.from_earlier_bytes(record.count, record.data).stamped(record.epoch)
             model.replace(model.members[agent_name], incarnation, totals)
     except (ValueError, TypeError, LookupError) as error:
         raise StateError(f"cannot read the stored model {name!r}: {error}") from error

@@ -65,9 +65,18 @@ class SyncService:
     async def GetModelKind(self, request: sync_pb2.GetModelKindRequest, context: Any) -> Any:
         try:
             self._guard.admit(context)
-            return self._coordinator.kind_of(request.model)
+            return self._coordinator.kind_of(request.model, follows_updates=request.follows_updates)
         except BanditfleetError as error:
             self._note("a client", error)
+            await abort(context, error)
+
+    async def UpdateSchema(self, request: sync_pb2.UpdateSchemaRequest, context: Any) -> Any:
+        try:
+            certified = self._guard.admit(context)
+            self._coordinator.check_site(request.model, request.agent, certified)
+            return await self._writer.update_schema(request)
+        except BanditfleetError as error:
+            self._note(repr(request.agent), error)
             await abort(context, error)
 
     def dismiss_all(self) -> None:
@@ -102,6 +111,12 @@ class AdminService:
             await writer.admit_agent(request.model, request.agent)
             return admin_pb2.AdmitAgentResponse()
 
+        async def update(
+            request: admin_pb2.UpdateModelSchemaRequest,
+        ) -> admin_pb2.UpdateModelSchemaResponse:
+            result = await writer.update_schema(request.update)
+            return admin_pb2.UpdateModelSchemaResponse(result=result)
+
         async def excuse(request: admin_pb2.ExcuseAgentsRequest) -> admin_pb2.ExcuseAgentsResponse:
             coordinator.excuse(request.model, request.indices)
             return admin_pb2.ExcuseAgentsResponse()
@@ -115,6 +130,7 @@ class AdminService:
         self.DeleteModel = _guarded(guard, delete)
         self.RemoveAgent = _guarded(guard, remove)
         self.AdmitAgent = _guarded(guard, admit)
+        self.UpdateModelSchema = _guarded(guard, update)
         self.ExcuseAgents = _guarded(guard, excuse)
         self.Stop = _guarded(guard, end)
 

@@ -27,6 +27,7 @@ class Session:
         self.member = member
         self.incarnation = join.incarnation
         self.process = join.process
+        self.follows_updates = join.follows_updates
         self.index = join.lockstep.index if join.HasField("lockstep") else None
         self.open = True
         self.told_left_out = False

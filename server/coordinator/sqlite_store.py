@@ -122,6 +122,11 @@ class SqliteStore(Store):
             statements.append(_put_totals(agent, totals))
         self._database.write(statements, durable=is_new or totals is not None)
 
+    def put_model(self, model: ModelRecord) -> None:
+        settings = checksummed(json.dumps(model.settings).encode(), model.name)
+        update = "UPDATE models SET settings = ? WHERE model = ?"
+        self._database.write([(update, (settings, model.name))], durable=True)
+
     def put_totals(
         self, agent: AgentRecord, totals: TotalsRecord, effects: EffectChanges = ()
     ) -> None:

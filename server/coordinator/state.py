@@ -6,6 +6,7 @@ from banditfleet.common.kinds import kind_of
 from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
+from banditfleet.common.model.widening import widened
 
 
 @dataclass
@@ -123,6 +124,17 @@ class Model:
         """The sums are made anew, so that even enormous totals leave no rounding error behind."""
         del self.members[name]
         self.removed.add(name)
+        self._pool_anew()
+
+    def revise(self, spec: ModelSpec) -> None:
+        """Go on under a later revision of the schema. Every site's totals are padded to fit it."""
+        self.spec = spec
+        for member in self.members.values():
+            for incarnation, totals in member.contributions.items():
+                member.hold(incarnation, widened(totals, spec.width))
+        self._pool_anew()
+
+    def _pool_anew(self) -> None:
         self.pooling, self._keys = kind_of(self.spec).pooling(self.spec), set(self.spec.usual_keys)
         for member in self.members.values():
             for incarnation, totals in member.contributions.items():

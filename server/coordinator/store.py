@@ -110,6 +110,10 @@ class Store(ABC):
         """
 
     @abstractmethod
+    def put_model(self, model: ModelRecord) -> None:
+        """Replace the settings of a model that exists, and keep all else that is held of it."""
+
+    @abstractmethod
     def put_totals(
         self, agent: AgentRecord, totals: TotalsRecord, effects: EffectChanges = ()
     ) -> None:

@@ -18,8 +18,8 @@ class Writer:
 
     A change is planned on the loop, written on the store's thread, and applied on the loop, so
     the live state never shows what is not committed. Changes of one agent take turns, in the order
-    in which they came, and deleting a model takes a turn with all its agents. Other changes go on
-    meanwhile, and one with nothing to write does not wait for the disk.
+    in which they came, and deleting or updating a model takes a turn with all its agents. Other
+    changes go on meanwhile, and one with nothing to write does not wait for the disk.
 
     A call that is cancelled before its turn does nothing. Once its write has begun it runs to the
     end, since the store and the live state would otherwise disagree.
@@ -35,6 +35,9 @@ class Writer:
 
     async def join(self, peer: Peer, request: pb.SyncRequest, certified: str | None) -> Session:
         coordinator, join = self._coordinator, request.join
+        if coordinator.plan_catch_up(join, certified).write:
+            async with self._turn(join.model, None):
+                await self._make(coordinator.plan_catch_up(join, certified))
         async with self._turn(join.model, join.agent), AsyncExitStack() as held:
             # These joins are checked against what other joins add: the numbers of models and
             # agents, a new model's settings, and the size of an experiment.
@@ -46,6 +49,10 @@ class Writer:
     async def upload(self, session: Session, request: pb.SyncRequest) -> None:
         async with self._turn(session.model.name, session.member.name):
             await self._make(self._coordinator.plan_upload(session, request))
+
+    async def update_schema(self, request: pb.UpdateSchemaRequest) -> pb.UpdateSchemaResponse:
+        async with self._turn(request.model, None):
+            return await self._make(self._coordinator.plan_update_schema(request))
 
     async def admit_agent(self, model: str, agent: str) -> None:
         async with self._turn(model, agent):

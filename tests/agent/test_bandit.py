@@ -349,8 +349,8 @@ def test_a_restart_and_a_file_change_no_decision(tmp_path):
         assert (again.schema, again.status().observations) == (SCHEMA, 210)
     with pytest.raises(InputError, match="holds a model already"):
         Bandit.load(tmp_path / "model.json", state_dir=tmp_path / "state")
-    with pytest.raises(InputError, match="folder has a schema with size = 8, not 64"):
-        Bandit(Schema.infer(rows(100), ACTIONS), state_dir=tmp_path / "state")
+    with pytest.raises(InputError, match="folder has a schema with size = 8, not 4"):
+        Bandit(Schema.infer(rows(100), ACTIONS, size=4), state_dir=tmp_path / "state")
     with pytest.raises(InputError, match="needs a Bandit"):
         Agent(Settings(3), state_dir=tmp_path / "state")
 

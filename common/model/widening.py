@@ -1,0 +1,28 @@
+"""Pads what was recorded under an earlier schema with zeros for the later features."""
+
+import numpy as np
+
+from banditfleet.common.model import blocks
+from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.model.totals import Totals
+
+
+def padded(array: Floats, width: int, value: float = 0.0) -> Floats:
+    """`array`, with its last axis filled up to `width`."""
+    if array.shape[-1] == width:
+        return array
+    wider = np.full((*array.shape[:-1], width), value)
+    wider[..., : array.shape[-1]] = array
+    return wider
+
+
+def widened(totals: Totals, width: int) -> Totals:
+    """The totals that the same observations give if their further features are all zero."""
+    if all(block.dim == width for block in totals.blocks.values()):
+        return totals
+    return Totals({key: _block(b, width) for key, b in totals.blocks.items()}, totals.epoch)
+
+
+def _block(block: Statistics, width: int) -> Statistics:
+    gram = np.pad(block.gram(), (0, width - block.dim))
+    return Statistics.of(gram, padded(block.moment, width), block.count, blocks.extras_of(block))
