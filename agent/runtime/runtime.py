@@ -274,6 +274,7 @@ class Runtime:
             process=secrets.randbits(31) + 1,
             version=VERSION,
             follower=memory,
+            min_upload=memory.min_upload,
             unlocked=self._unlocked,
         )
         shortest = min(staleness or math.inf, connection.options["flush_interval"] or math.inf)

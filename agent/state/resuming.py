@@ -53,6 +53,8 @@ def resumed(
         saved = replace(
             saved, sums=replace(saved.sums, shared=Totals(), unconfirmed=saved.sums.own)
         )
+        rows = [row.without_fleet() for row in saved.effects.rows]
+        saved = replace(saved, effects=TableChanges(rows))
         if moves and saved.observations and carry_over is None:
             warn(
                 f"the state folder brings {saved.observations} observations from model "

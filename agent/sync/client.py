@@ -7,12 +7,14 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from banditfleet.agent.sync.effect_exchange import EffectExchange
 from banditfleet.agent.sync.encoding import Encoding, Exchange
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError
 from banditfleet.common.learning.learner import Learner, Unlocked
 from banditfleet.common.model.settings import model_settings
 from banditfleet.common.schema.history import parse_model_schema
 from banditfleet.common.schema.schema import Schema
+from banditfleet.common.wire.effect_codec import PAGE_BYTES
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.proto.v1.environment_pb2 import Traffic
 
@@ -109,6 +111,7 @@ class SyncClient:
         encoding: Encoding | None = None,
         unlocked: Unlocked = nullcontext,
         follower: Follower | None = None,
+        min_upload: int = 1,
     ) -> None:
         self.state = State.OFFLINE
         self.traffic = Traffic()
@@ -120,6 +123,10 @@ class SyncClient:
         self._encoding = encoding or Encoding(learner.spec)
         self._unlocked = unlocked
         self._follower = follower if learner.spec.schema else None
+        self._effects = EffectExchange(learner, min_upload)
+        # The last exchange that the schedule asked for. Effects that do not fit in its messages
+        # follow in further ones, and only then does the schedule hear of an answer.
+        self._exchange = Exchange(compact=False)
         # By the learner's clock, when the last upload was made.
         self._uploaded_at = 0.0
         self._sequence = 0
@@ -127,7 +134,7 @@ class SyncClient:
 
     def largest_message(self) -> int:
         learner = self._learner
-        return max(
+        return PAGE_BYTES * bool(learner.effects.table.rows) + max(
             learner.spec.usual_bytes, 8 * learner.spec.block_size * len(learner.shared.blocks)
         )
 
@@ -148,6 +155,7 @@ class SyncClient:
             is_blank=bool(self._follower and self._follower.is_blank),
         )
         self._encoding = self._encoding.for_new_stream(join)
+        self._effects.offer(join)
         return self._counted(pb.SyncRequest(join=join), join.lockstep.refill)
 
     def disconnected(self) -> None:
@@ -156,21 +164,25 @@ class SyncClient:
         self._streams_ended += 1
 
     def poll(self) -> pb.SyncRequest | None:
-        if self.state is not State.READY or not (exchange := self._schedule.due()):
+        if self.state is not State.READY or not (exchange := self._due()):
             return None
         self._advance("due")
         if not exchange.hold_back:
             self._learner.mark_for_upload()
+            self._effects.release(exact=not exchange.compact)
         own, encoding, stream = self._learner.own, self._encoding, self._streams_ended
         self._membership.record_sent(own.count)
         self._schedule.sending()
         now = self._learner.clock()
+        effects = self._effects.next_message(self._learner.spec.epoch(now))
         with self._unlocked():
             upload = encoding.upload(own, exchange, now)
         if stream != self._streams_ended:
             return None
         self._advance("send")
         self._uploaded_at = now
+        if effects:
+            upload.effects.CopyFrom(effects)
         upload.sequence = self._sequence = self._sequence + 1
         return self._counted(pb.SyncRequest(upload=upload), upload)
 
@@ -184,6 +196,13 @@ class SyncClient:
                 self._take_welcome(message.welcome)
         elif self.state is State.WAITING and message.model.sequence == self._sequence:
             self._take_model(message.model)
+
+    def _due(self) -> Exchange | None:
+        if self._effects.unfinished:
+            return self._exchange._replace(hold_back=True)
+        exchange = self._schedule.due()
+        self._exchange = exchange or self._exchange
+        return exchange
 
     def _take_welcome(self, welcome: pb.Welcome) -> None:
         learner = self._learner
@@ -205,6 +224,7 @@ class SyncClient:
                     replaced,
                     welcome.held_count,
                 )
+        self._effects.welcomed(welcome)
         self._advance("welcome")
         self._schedule.welcomed()
 
@@ -215,10 +235,12 @@ class SyncClient:
         self._learner.adopt(
             shared.stamped(self._learner.spec.epoch(self._uploaded_at)), self._unlocked
         )
+        self._effects.receive(model.effects, self._learner.spec.epoch(self._uploaded_at))
         self._advance("adopt")
         self.traffic.exchanges += 1
         self.traffic.scalars_down += self._learner.spec.block_size * len(shared.blocks)
-        self._schedule.answered(model.left_out if model.HasField("left_out") else None)
+        if not self._effects.unfinished:
+            self._schedule.answered(model.left_out if model.HasField("left_out") else None)
 
     def _advance(self, event: str) -> None:
         if (self.state, event) not in _TRANSITIONS:

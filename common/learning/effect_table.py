@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from banditfleet.common.model.statistics import Floats, Integers
 
-# The most tokens, and the most cells, that a table holds. A cell takes 32 bytes.
+# The most tokens, and the most cells, that a table holds. A cell takes 49 bytes.
 MAX_TOKENS, MAX_CELLS = 2**18, 2**21
 # However many actions there are, there is room for this many tokens.
 _MIN_TOKENS = 2**13
@@ -19,8 +20,10 @@ _FIRST_CAPACITY = 64
 # A full table forgets this share of its tokens, and multiplies the counts of the rest by this
 # factor, so that tokens that were common long ago give way in the end.
 _FORGOTTEN_SHARE, _AGEING = 1 / 16, 0.9
-# Indices along the second axis of `own` and `total`.
+# Indices along the second axis of `own`, `total`, `released` and `received`.
 PRECISION, RESIDUAL = 0, 1
+# A stored row has this many numbers of its own, and this many for each column.
+_ROW_HEADER, _PER_COLUMN = 3, 8
 
 
 class StoredRow(NamedTuple):
@@ -29,9 +32,16 @@ class StoredRow(NamedTuple):
     key: int
     # The moment, in half-lives, as of which the sums stand.
     epoch: float
-    # Its count and the table's ageings so far; then, for each column, this site's two sums and the
-    # two of all sites.
+    # Its count, its count when it was last released, and the table's ageings so far. Then, for each
+    # column, the two sums of each of `own`, `total`, `released` and `received`.
     values: Floats
+
+    def without_fleet(self) -> "StoredRow":
+        """The row with only this site's data, for a site that moves to another model."""
+        values = self.values.copy()
+        sums = values[_ROW_HEADER:].reshape(-1, _PER_COLUMN // 2, 2)
+        sums[:, 1], sums[:, 3] = sums[:, 0], 0
+        return self._replace(values=values)
 
 
 class TableChanges(NamedTuple):
@@ -52,8 +62,15 @@ class EffectTable:
         self.rows: dict[int, int] = {}
         self.keys = np.zeros(1, np.int64)
         self.own, self.total = np.zeros((2, 1, 2, len(self.columns)))
+        # In a fleet: this site's sums as it last let them go, and the other sites' as they came,
+        # before any discount. Both are rounded, so single precision holds them.
+        self.released, self.received = np.zeros((2, 1, 2, len(self.columns)), np.float32)
+        # The cells whose released sums the present stream has yet to carry.
+        self.unsent = np.zeros((1, len(self.columns)), np.bool_)
         # How often this site has seen each token, less what ageing has taken off.
-        self.counts = np.zeros(1)
+        self.counts, self.counts_at_release = np.zeros((2, 1))
+        # Whether this process has lacked room for a token, and how often it has cleared the table.
+        self.overflowed, self.clearings = False, 0
         # The product of all ageing so far is _AGEING to this power.
         self._ageings = int(record.get("ageings", 0))
         self.epoch = 0.0
@@ -72,7 +89,9 @@ class EffectTable:
 
     def column_for(self, block: str) -> int:
         if block not in self.columns:
-            self.own, self.total = (np.pad(a, ((0, 0), (0, 0), (0, 1))) for a in self._sums())
+            wider = (np.pad(sums, ((0, 0), (0, 0), (0, 1))) for sums in self._sums())
+            self.own, self.total, self.released, self.received = wider
+            self.unsent = np.pad(self.unsent, ((0, 0), (0, 1)))
             self.columns[block] = len(self.columns)
             if len(self.keys) > 2 * self._capacity():
                 self._shrink()
@@ -91,6 +110,17 @@ class EffectTable:
         self._unsaved[rows] = True
         return rows
 
+    def spare_rows_for(self, keys: Integers) -> Integers:
+        """Like `rows_for` for distinct keys, but none is forgotten: one with no room gets row 0."""
+        new = keys[self.find(keys) == 0]
+        room = len(self._free) + max(self._capacity() - len(self.keys), 0)
+        self.overflowed |= len(new) > room
+        self.rows_for(new[:room])
+        return self.find(keys)
+
+    def mark_changed(self, rows: Integers) -> None:
+        self._unsaved[rows] = True
+
     def fade_to(self, epoch: float) -> None:
         """Let the sums decay until this moment, counted in half-lives."""
         if epoch > self.epoch:
@@ -100,13 +130,16 @@ class EffectTable:
 
     def clear(self) -> None:
         self._forget(np.flatnonzero(self.keys))
+        self.clearings += 1
 
     def changes(self, *, everything: bool = False) -> TableChanges:
         """What has changed since `mark_saved`, or else all rows."""
         rows = np.flatnonzero((self.keys != 0) & (self._unsaved | everything))
-        sums = np.concatenate([self.own[rows], self.total[rows]], axis=1).swapaxes(1, 2)
-        counts = self.counts[rows], np.full(len(rows), self._ageings)
-        values = np.column_stack([*counts, sums.reshape(len(rows), 4 * len(self.columns))])
+        sums = np.concatenate([each[rows] for each in self._sums()], axis=1).swapaxes(1, 2)
+        counts = self.counts[rows], self.counts_at_release[rows], np.full(len(rows), self._ageings)
+        values = np.column_stack(
+            [*counts, sums.reshape(len(rows), _PER_COLUMN * len(self.columns))]
+        )
         keys = self.keys[rows].tolist()
         found = [StoredRow(key, self.epoch, row) for key, row in zip(keys, values, strict=True)]
         return TableChanges(found, sorted(self._forgotten))
@@ -126,16 +159,15 @@ class EffectTable:
         for key, epoch, values in stored:
             row = self._free.pop()
             self.keys[row], self.rows[key] = key, row
-            self.counts[row] = values[0] * _AGEING ** (self._ageings - values[1])
-            sums = values[2:].reshape(-1, 4).T * 2.0 ** (epoch - self.epoch)
-            self.own[row, :, : sums.shape[1]], self.total[row, :, : sums.shape[1]] = (
-                sums[:2],
-                sums[2:],
-            )
+            aged = values[:2] * _AGEING ** (self._ageings - values[2])
+            self.counts[row], self.counts_at_release[row] = aged
+            sums = values[_ROW_HEADER:].reshape(-1, _PER_COLUMN).T * 2.0 ** (epoch - self.epoch)
+            for array, pair in zip(self._sums(), sums.reshape(4, 2, -1), strict=True):
+                array[row, :, : sums.shape[1]] = pair
         self._unsaved[:] = True
 
-    def _sums(self) -> tuple[Floats, Floats]:
-        return self.own, self.total
+    def _sums(self) -> tuple[NDArray[Any], ...]:
+        return self.own, self.total, self.released, self.received
 
     def _capacity(self) -> int:
         return min(max(MAX_CELLS // max(len(self.columns), 1), _MIN_TOKENS), self._max_tokens)
@@ -148,11 +180,13 @@ class EffectTable:
         if (lacking := count - len(self._free)) > 0:
             self._forget_rarest(max(lacking, int(size * _FORGOTTEN_SHARE)), keep)
             self.counts *= _AGEING
+            self.counts_at_release *= _AGEING
             self._ageings += 1
         if (lacking := count - len(self._free)) > 0:  # One observation fills the whole table.
             self._resize(len(self.keys) + lacking)
 
     def _forget_rarest(self, count: int, keep: Integers) -> None:
+        self.overflowed = True
         candidates = self.keys != 0
         candidates[keep] = False
         rows = np.flatnonzero(candidates)
@@ -190,4 +224,15 @@ class EffectTable:
 
 
 # The attributes of an EffectTable that have an entry for each row.
-_ARRAYS = ("keys", "own", "total", "counts", "_unsaved", "_stored")
+_ARRAYS = (
+    "keys",
+    "own",
+    "total",
+    "released",
+    "received",
+    "unsent",
+    "counts",
+    "counts_at_release",
+    "_unsaved",
+    "_stored",
+)

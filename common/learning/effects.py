@@ -52,6 +52,16 @@ class Effects:
         self._scale_of = scale_of
         self._scales = np.array([scale_of(block) for block in self.table.columns])
 
+    def noise_scales(self) -> Floats:
+        """The standard deviation of the noise in each of the table's columns."""
+        return np.array([self._scale_of(block) for block in self.table.columns])
+
+    def prior_variance(self, group: int) -> float:
+        """That of one token's effect on one action, in units of the noise variance."""
+        on_contrasts, on_mean = self._priors[group]
+        share = 1 / len(self.table.columns)
+        return (1 - share) / on_contrasts + share / on_mean
+
     def of_named(self, tokens: Tokens, blocks: Sequence[str]) -> tuple[list[float], list[float]]:
         """For each of these actions: the tokens' effect, and how much exploring it would teach.
 

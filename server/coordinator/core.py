@@ -20,6 +20,7 @@ from banditfleet.proto.v1 import admin_pb2
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator import updates
 from banditfleet.server.coordinator.barrier import Barrier
+from banditfleet.server.coordinator.effect_pool import Update
 from banditfleet.server.coordinator.memory_store import MemoryStore
 from banditfleet.server.coordinator.records import (
     agent_record,
@@ -29,7 +30,7 @@ from banditfleet.server.coordinator.records import (
 )
 from banditfleet.server.coordinator.session import Peer, Session
 from banditfleet.server.coordinator.state import Counters, Member, Model
-from banditfleet.server.coordinator.store import ModelRecord, Store
+from banditfleet.server.coordinator.store import EffectChanges, ModelRecord, Store
 
 _log = logging.getLogger("banditfleet.coordinator")
 Result = TypeVar("Result")
@@ -111,14 +112,15 @@ class Coordinator:
         member = self._member_for(model, join)
         session = Session(peer, model, member, join)
         refill = session.decode(join.lockstep.refill) if join.lockstep.HasField("refill") else None
-        agent = agent_record(model, member)
+        effects = session.decode_effects(join.lockstep.refill, refill) if refill else None
+        agent, records = agent_record(model, member), self._to_store(effects)
         totals = totals_record(model, session.incarnation, refill) if refill else None
         write = None
         if member.name not in model.members:
-            write = partial(self._store.add_agent, model_record(model), agent, totals)
+            write = partial(self._store.add_agent, model_record(model), agent, totals, records)
         elif totals:
-            write = partial(self._store.put_totals, agent, totals)
-        return Change(write, partial(self._welcome, session, request, refill))
+            write = partial(self._store.put_totals, agent, totals, records)
+        return Change(write, partial(self._welcome, session, request, refill, effects))
 
     def plan_catch_up(self, join: pb.Join, certified: str | None) -> Change[None]:
         """Before a join: take the updates of the schema that the site has and the model lacks."""
@@ -163,10 +165,13 @@ class Coordinator:
         if session.index is None:
             session.charge(self._clock(), self._limits.rate)
         write = None
-        if totals := session.decode(upload):
-            record = totals_record(model, session.incarnation, totals)
-            write = partial(self._store.put_totals, agent_record(model, session.member), record)
-        return Change(write, partial(self._accept, session, upload, totals))
+        totals = session.decode(upload)
+        effects = session.decode_effects(upload, totals)
+        if totals or effects.changes:
+            agent = agent_record(model, session.member)
+            record = totals_record(model, session.incarnation, totals or session.held)
+            write = partial(self._store.put_totals, agent, record, self._to_store(effects))
+        return Change(write, partial(self._accept, session, upload, totals, effects))
 
     def leave(self, session: Session) -> None:
         if session.open:
@@ -287,13 +292,25 @@ class Coordinator:
             barrier.excuse(indices)
             self._answer(self._models[name], barrier.release())
 
-    def _welcome(self, session: Session, request: pb.SyncRequest, refill: Totals | None) -> Session:
+    def _to_store(self, effects: Update | None) -> EffectChanges:
+        """A store that ends with the process would only hold a second, far larger copy of them."""
+        return effects.records() if effects and self.durable else ()
+
+    def _welcome(
+        self,
+        session: Session,
+        request: pb.SyncRequest,
+        refill: Totals | None,
+        effects: Update | None,
+    ) -> Session:
         join, model, member = request.join, session.model, session.member
         self._models[model.name] = model
         self._traffic[model.name] = model.traffic
         model.add(member)
         if refill:
             model.replace(member, session.incarnation, refill)
+        if effects:
+            model.effects.apply(effects)
         # An experiment's agents send no version, so as to add nothing to the bytes that it counts.
         member.version = checked_version(join.version) if session.index is None else None
 
@@ -310,6 +327,7 @@ class Coordinator:
                 held=model.spec.to_bytes(session.held.at(model.epoch())),
             )
         welcome.schema = updates.schema_to_take(model, join)
+        welcome.effects = session.shares_effects
         session.send(pb.SyncResponse(welcome=welcome))
         if session.index is not None:
             if model.name not in self._barriers:
@@ -321,11 +339,14 @@ class Coordinator:
             self._answer(model, barrier.release())
         return session
 
-    def _accept(self, session: Session, upload: pb.Upload, totals: Totals | None) -> None:
+    def _accept(
+        self, session: Session, upload: pb.Upload, totals: Totals | None, effects: Update
+    ) -> None:
         """The session may have ended during the write. Its totals count all the same."""
         model = session.model
         if totals:
             model.replace(session.member, session.incarnation, totals)
+        model.effects.apply(effects)
         if session.index is None:
             self._answer(model, [session])
             return

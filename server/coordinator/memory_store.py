@@ -25,11 +25,15 @@ class MemoryStore(Store):
         return copy.deepcopy(self._models)
 
     def add_agent(
-        self, model: ModelRecord, agent: AgentRecord, totals: TotalsRecord | None = None
+        self,
+        model: ModelRecord,
+        agent: AgentRecord,
+        totals: TotalsRecord | None = None,
+        effects: EffectChanges = (),
     ) -> None:
         self._models.setdefault(model.name, StoredModel(model)).agents[agent.name] = agent
         if totals:
-            self.put_totals(agent, totals)
+            self.put_totals(agent, totals, effects)
 
     def put_model(self, model: ModelRecord) -> None:
         self._models[model.name].record = model

@@ -30,6 +30,7 @@ def restored_model(stored: StoredModel, clock: Clock | None) -> Model:
         for (agent_name, incarnation), record in stored.totals.items():
             totals = model.spec.from_earlier_bytes(record.count, record.data).stamped(record.epoch)
             model.replace(model.members[agent_name], incarnation, totals)
+        model.effects.restore(stored.effects)
     except (ValueError, TypeError, LookupError) as error:
         raise StateError(f"cannot read the stored model {name!r}: {error}") from error
     for agent_name in stored.removed:

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError, one_line
+from banditfleet.common.wire.effect_codec import PAGE_BYTES
 from banditfleet.proto.v1 import admin_pb2, sync_pb2
 from banditfleet.server.coordinator.core import Coordinator
 from banditfleet.server.coordinator.session import Session
@@ -42,6 +43,7 @@ class SyncService:
                 else:
                     session = await self._writer.join(stream, request, certified)
                     largest = session.model.spec.usual_bytes
+                    largest += PAGE_BYTES * bool(session.model.effects.size)
                     self._relay.attribute(context.peer(), session.member, largest)
                     _log.info("agent %r joined model %r", session.member.name, session.model.name)
             except BanditfleetError as error:

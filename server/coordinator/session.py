@@ -9,6 +9,8 @@ from banditfleet.common.limits import MAX_COUNT
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.wire.codecs import uploaded
 from banditfleet.proto.v1 import sync_pb2 as pb
+from banditfleet.server.coordinator.effect_pool import Update
+from banditfleet.server.coordinator.effect_stream import EffectStream
 from banditfleet.server.coordinator.state import Member, Model
 
 
@@ -31,6 +33,8 @@ class Session:
         self.index = join.lockstep.index if join.HasField("lockstep") else None
         self.open = True
         self.told_left_out = False
+        self.shares_effects = join.effects and model.spec.schema is not None
+        self._effects = EffectStream(model.effects, (member.name, join.incarnation), join)
         self._sequence = 0
         self._unanswered = False
         self._compact = False
@@ -89,6 +93,15 @@ class Session:
             raise InputError(f"upload counts {upload.count} observations but has no totals")
         return totals.stamped(self.model.epoch(self._stated_time)) if totals.count else None
 
+    def decode_effects(self, upload: pb.Upload, totals: Totals | None) -> Update:
+        """What the upload changes in the model's effects. `totals` is what `decode` gave."""
+        if self.shares_effects:
+            epoch = self.model.epoch(self._stated_time)
+            return self._effects.plan(upload.effects, (totals or self.held).blocks, epoch)
+        if upload.HasField("effects"):
+            raise InputError("the upload has sparse effects, which this stream does not carry")
+        return Update({}, 0.0)
+
     def answer(self) -> None:
         pooling, source = self.model.pooling, (self.member.name, self.incarnation)
         view = pooling.view(source).at(self.model.epoch(self._stated_time))
@@ -101,6 +114,10 @@ class Session:
             else:
                 self._models.rebase(view)
                 model.exact = self.model.spec.to_bytes(view)
+        if self.shares_effects:
+            epoch = self.model.epoch(self._stated_time)
+            if effects := self._effects.answer(pooling.left_out(), epoch, exact=not self._compact):
+                model.effects.CopyFrom(effects)
         self._unanswered, self.told_left_out = False, model.HasField("left_out")
         self.member.count_exchange()
         self.send(pb.SyncResponse(model=model))

@@ -111,7 +111,11 @@ class SqliteStore(Store):
             raise StateError(f"cannot read {FORMAT.file_name}: {error}") from error
 
     def add_agent(
-        self, model: ModelRecord, agent: AgentRecord, totals: TotalsRecord | None = None
+        self,
+        model: ModelRecord,
+        agent: AgentRecord,
+        totals: TotalsRecord | None = None,
+        effects: EffectChanges = (),
     ) -> None:
         statements = [_put_counters(agent)]
         is_new = not self._database.one("SELECT 1 FROM models WHERE model = ?", model.name)
@@ -120,6 +124,7 @@ class SqliteStore(Store):
             statements.append(("INSERT INTO models VALUES (?, ?)", (model.name, settings)))
         if totals:
             statements.append(_put_totals(agent, totals))
+            statements += (_put_effect(agent.model, key, sums) for key, sums in effects)
         self._database.write(statements, durable=is_new or totals is not None)
 
     def put_model(self, model: ModelRecord) -> None:

@@ -7,6 +7,7 @@ from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.model.widening import widened
+from banditfleet.server.coordinator.effect_pool import EffectPool
 
 
 @dataclass
@@ -87,6 +88,7 @@ class Model:
         # Agents whose data is used whatever its scale, on the operator's word.
         self.admitted: set[str] = set()
         self.pooling = kind_of(spec).pooling(spec)
+        self.effects = EffectPool()
         self._keys = set(spec.usual_keys)
         self._latest = 0.0
         self._clock = clock
@@ -123,6 +125,7 @@ class Model:
     def remove(self, name: str) -> None:
         """The sums are made anew, so that even enormous totals leave no rounding error behind."""
         del self.members[name]
+        self.effects.remove(name)
         self.removed.add(name)
         self._pool_anew()
 

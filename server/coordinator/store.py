@@ -101,9 +101,13 @@ class Store(ABC):
 
     @abstractmethod
     def add_agent(
-        self, model: ModelRecord, agent: AgentRecord, totals: TotalsRecord | None = None
+        self,
+        model: ModelRecord,
+        agent: AgentRecord,
+        totals: TotalsRecord | None = None,
+        effects: EffectChanges = (),
     ) -> None:
-        """Add an agent, with any totals that it brings, and its model if that is new.
+        """Add an agent, with any totals and effects that it brings, and its model if that is new.
 
         A model that exists keeps its settings. If the model exists and there are no totals, a
         power cut may undo this write: the agent is then added again when it next joins.
