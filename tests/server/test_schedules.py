@@ -12,17 +12,20 @@ from banditfleet.agent._options import AgentOptions, checked
 from banditfleet.agent.state import store as agent_store
 from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.resuming import Joining
+from banditfleet.agent.sync import effect_exchange
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
 from banditfleet.common.errors import BanditfleetError, StateError
+from banditfleet.common.model.cells import Cells
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.pooling import pooling
+from banditfleet.common.schema.tokens import LOCAL, Tokens
 from banditfleet.common.storage.database import Database
 from banditfleet.experiments import Experiment, simulate
 from banditfleet.experiments.runners.simulator import Simulation
 from banditfleet.proto.v1.sync_pb2 import SyncResponse
-from banditfleet.server.coordinator import sqlite_store
+from banditfleet.server.coordinator import effect_stream, sqlite_store
 from banditfleet.server.coordinator.core import Coordinator, Limits
 from banditfleet.worlds.resolved import ResolvedExperiment
 
@@ -157,11 +160,14 @@ class Schedule:
         features[0] = 1 if self.spec.named else features[0]
         decision = agent_store.Pending(
             0.0, features, self.random.choice("abc") if self.spec.named else ""
-        )
+        )._replace(tokens=self.draw_tokens())
         key = node.memory.decision_id(next(DECISION_NUMBERS))
         node.attempt(node.memory.remember, {key: decision})
         if key in node.memory.decisions.pending:
             node.open_decisions.append((key, decision))
+
+    def draw_tokens(self):
+        return None
 
     def wait(self, _node):
         # Time in transit cannot be known without trusting clocks, so none passes in transit.
@@ -308,6 +314,70 @@ def test_the_schedules_notice_observations_that_are_not_saved(monkeypatch):
     assert not all(Schedule(seed).keeps_the_promise() for seed in range(20))
 
 
+class EffectSchedule(Schedule):
+    """Every observation has tokens, of which one must stay at its site."""
+
+    SHARED = (5, 2**40, 2**61 + 7)
+
+    def __init__(self, seed, forgets=False):
+        super().__init__(seed, rows=True, forgets=forgets)
+
+    def draw_tokens(self):
+        return Tokens(np.array([*self.random.sample(self.SHARED, 2), LOCAL | 5]), np.ones(3))
+
+    def shares_effects_exactly_once(self):
+        self.play()
+        self.play()
+        if not self.keeps_the_promise():
+            return False
+        self.heal()
+        for node in self.nodes * 2:
+            node.schedule.request_exact()
+            node.poll()
+            while self.carry(None, faults=False):
+                node.poll()
+        own = [self.sums(node, "own") for node in self.nodes]
+        if not sum(own).any():
+            return False
+        for index, node in enumerate(self.nodes):
+            others = np.delete(own, index, axis=0)
+            # Sums are rounded on the way up and again on the way down.
+            error = abs(self.sums(node, "received") - others.sum(axis=0))
+            if (error > 0.3 * abs(others).sum(axis=0) + [[0.05], [0.5]]).any():
+                return False
+        return True
+
+    def sums(self, node, name):
+        """As of now, by token, sum and block. Of its own, only those that a site may share."""
+        learner = node.memory.learner
+        table, found = learner.effects.table, np.zeros((len(self.SHARED) + 1, 2, 3))
+        rows = table.find(np.array([*self.SHARED, LOCAL | 5]))
+        for block, column in table.columns.items():
+            found[:, :, "abc".index(block)] = getattr(table, name)[rows, :, column]
+        if name == "own":
+            found[(table.counts[rows] < 3) | (table.keys[rows] & LOCAL != 0)] = 0
+        return found * 2.0 ** (table.epoch - learner.epoch)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(4), pytest.param(range(4, 60), marks=pytest.mark.slow)], ids=["first", "others"]
+)
+def test_effects_count_exactly_once_even_in_tiny_messages(monkeypatch, seeds):
+    failed = []
+    for seed in seeds:
+        for module in (effect_exchange, effect_stream):
+            monkeypatch.setattr(module, "PAGE_CELLS", 2 if seed % 4 > 1 else 100)
+        if not EffectSchedule(seed, forgets=seed % 2).shares_effects_exactly_once():
+            failed.append(seed)
+    assert failed == []
+
+
+def test_the_schedules_notice_effects_that_count_twice(monkeypatch):
+    plus = Cells.plus
+    monkeypatch.setattr(Cells, "plus", lambda a, b: plus(a, b.where(b.sums[:, 0] > 0)))
+    assert not EffectSchedule(0).shares_effects_exactly_once()
+
+
 class ForgetfulSimulation(Simulation):
     """The coordinator restarts with nothing, and agents find it again one by one."""
 
@@ -356,3 +426,18 @@ def test_lockstep_is_the_same_under_any_order_and_any_restart(changes, seeds):
         assert result.decisions["action"].tolist() == expected.decisions["action"].tolist()
         for key in ("sync_rounds", "theta"):
             assert result.summary[key] == expected.summary[key]
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
+def test_lockstep_shares_effects_alike_under_any_order_and_any_restart(tmp_path, seed):
+    users = np.random.default_rng(seed).integers(40, size=480)
+    lines = [f"{n % 4},user-{user},{user % 2},{1 - user % 2}" for n, user in enumerate(users)]
+    (tmp_path / "users.csv").write_text("\n".join(["site,user,reward_a,reward_b", *lines]))
+    experiment = Experiment(
+        world="table", data=tmp_path / "users.csv", rewards="reward_*", site="site", seed=seed
+    )
+    simulation = ForgetfulSimulation(ResolvedExperiment(experiment), seed)
+    actions = simulation.play(simulation.upset).decisions["action"]
+    assert actions.tolist() == simulate(experiment).decisions["action"].tolist()
+    assert simulation._restarts
+    assert all(node.player._learner.effects.table.received.any() for node in simulation.nodes)

@@ -8,7 +8,14 @@ import pytest
 from banditfleet.common.errors import StateError
 from banditfleet.server.coordinator.memory_store import MemoryStore
 from banditfleet.server.coordinator.sqlite_store import FORMAT, SqliteStore
-from banditfleet.server.coordinator.store import AgentRecord, ModelRecord, StoredModel, TotalsRecord
+from banditfleet.server.coordinator.store import (
+    AgentRecord,
+    EffectKey,
+    EffectSums,
+    ModelRecord,
+    StoredModel,
+    TotalsRecord,
+)
 
 
 class InMemory:
@@ -58,6 +65,13 @@ def totals(incarnation=1, count=1):
     return TotalsRecord(incarnation, count, bytes(range(256)) * count, epoch=count / 3)
 
 
+def effect(name, token=2**63 - 1):
+    return EffectKey(name, 1, "☃", token)
+
+
+SUMS = EffectSums(0.1 + 0.2, -1e-30, 1 / 3)
+
+
 @pytest.fixture(params=BACK_ENDS)
 def back_end(request, tmp_path):
     made = request.param(tmp_path)
@@ -69,7 +83,7 @@ def fill(store):
     for model in (MODEL, ModelRecord("other", {})):
         for name in "abc":
             store.add_agent(model, agent(name, model.name), totals())
-        store.put_totals(agent("a", model.name), totals(incarnation=2))
+        store.put_totals(agent("a", model.name), totals(incarnation=2), [(effect("a"), SUMS)])
         store.admit_agent(model.name, "b")
         store.remove_agent(model.name, "c")
     return store.load()
@@ -172,3 +186,14 @@ def test_a_write_that_fails_at_any_row_changes_nothing_and_can_be_retried(back_e
                 break
     assert errors
     assert back_end.reloaded() != before
+
+
+def test_effects_are_replaced_and_deleted_and_go_with_their_agent(back_end):
+    store, newer = back_end.store, SUMS._replace(precision=2.0)
+    for name in "abc":
+        store.add_agent(MODEL, agent(name), totals(), [(effect(name), SUMS)])
+    changes = [(effect("a"), newer), (effect("b"), None), (effect("b", token=1), None)]
+    for _ in range(2):
+        store.put_totals(agent("a"), totals(), changes)
+    store.remove_agent("m", "c")
+    assert back_end.reloaded()["m"].effects == {effect("a"): newer}
