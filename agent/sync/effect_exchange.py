@@ -72,7 +72,10 @@ class EffectExchange:
         if self._min_upload > 1:
             allowed &= table.counts - table.counts_at_release >= self._min_upload
         rows = np.flatnonzero(allowed)
-        own, released = (a[rows].swapaxes(1, 2).reshape(-1, 2) for a in (table.own, table.released))
+        own, released = (
+            sums[rows].swapaxes(1, 2).reshape(-1, 2).astype(np.float64)
+            for sums in (table.own, table.released)
+        )
         # Only cells that have data, which in a model of many actions are few.
         used = np.flatnonzero(own[:, PRECISION] + released[:, PRECISION])
         due = used[worth_sending(released[used], own[used], exact=exact and not self._lockstep)]
@@ -109,7 +112,7 @@ class EffectExchange:
         if not self._agreed:
             return
         learner, table = self._learner, self._learner.effects.table
-        blocks = learner.shared.blocks.keys() | learner.own.blocks.keys()
+        blocks = learner.shared.blocks.keys() | learner.own.blocks.keys() | table.columns.keys()
         news = {
             block: cells.scaled(2.0 ** min(epoch - table.epoch, 0))
             for block, cells in self._codec.decode(message).items()
@@ -128,8 +131,8 @@ class EffectExchange:
             table.received[rows[rows > 0], :, column] = cells.sums[rows > 0]
             changed = np.append(changed, rows[rows > 0])
         self._answer_replaces, self._more_to_receive = False, message.more
-        if len(changed):
-            add_received(learner.effects, changed)
+        # Even with no news, since this site's own new data may change the discount.
+        add_received(learner.effects, changed)
 
     def _as_on_an_unbroken_stream(self, news: BlockCells) -> dict[str, Cells]:
         """After a lockstep reconnect the coordinator sends every change. Skip the small ones."""

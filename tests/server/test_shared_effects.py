@@ -3,6 +3,7 @@
 import shutil
 import sqlite3
 from contextlib import ExitStack, closing
+from itertools import product
 
 import numpy as np
 import pytest
@@ -72,7 +73,8 @@ ANN = [{"user": "ann"}]
 
 def test_rare_words_and_local_fields_put_nothing_on_the_wire(connect, effect_bytes, tmp_path):
     site = connect("site")
-    play(site, [{"query": f"word{n}", "user": f"user{n // 2}", "account": "x"} for n in range(40)])
+    words = enumerate(map("".join, product("bcdfghjk", "aeiou", ["lp"])))
+    play(site, [{"query": word, "user": f"user{n // 2}", "account": "x"} for n, word in words])
     assert effect_bytes
     assert not any(effect_bytes)
     play(site, [{"user": "user9", "account": "x"}])
