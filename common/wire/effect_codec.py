@@ -47,9 +47,11 @@ def worth_sending(sent: Floats, current: Floats, *, exact: bool) -> Mask:
     """Which cells have changed enough since they were sent. If `exact`, by more than rounding."""
     if not exact:
         current = rounded(current)
-    before, after = sent[:, 0], current[:, 0]
+    before, after = sent[:, 0], current[:, 0].clip(max=2.0**_MAX_PRECISION_POWER)
     old_mean, new_mean = _means(sent), _means(current)
     move, size = abs(new_mean - old_mean), np.maximum(abs(old_mean), abs(new_mean))
+    # The least size that the code has stands for zero.
+    size = size.clip(2.0**-_MAX_MEAN_POWER / _MEAN_ROUNDING * 2)
     if exact:
         changed = abs(after - before) > _PRECISION_ROUNDING * after + _MIN_PRECISION
         return np.asarray(changed | (move > _MEAN_ROUNDING * size) & (after > _MIN_PRECISION))

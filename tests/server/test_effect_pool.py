@@ -6,7 +6,7 @@ import pytest
 from banditfleet.common.errors import InputError
 from banditfleet.common.model.cells import Cells, count_cells
 from banditfleet.common.schema.tokens import LOCAL
-from banditfleet.common.wire.effect_codec import EffectCodec, rounded
+from banditfleet.common.wire.effect_codec import EffectCodec, rounded, worth_sending
 from banditfleet.proto.v1 import sync_pb2 as pb
 from banditfleet.server.coordinator import effect_pool
 from banditfleet.server.coordinator.effect_stream import EffectStream
@@ -56,6 +56,14 @@ def test_a_damaged_message_is_refused_or_gives_sound_cells():
         except InputError:
             refused += 1
     assert refused > 400
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_sums_that_were_just_sent_are_never_worth_sending_again(exact):
+    """Otherwise a message that says there is more could be followed by others for ever."""
+    precisions, means = np.meshgrid(np.geomspace(1e-6, 1e12, 999), [0, 1e-40, -0.3, 7, 1e40])
+    sums = np.column_stack([precisions.ravel(), (precisions * means).ravel()])
+    assert not worth_sending(rounded(sums), sums, exact=exact).any()
 
 
 def test_a_local_token_is_refused():
