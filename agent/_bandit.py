@@ -37,6 +37,7 @@ from banditfleet.common.learning.learner import Logged
 from banditfleet.common.learning.self_tuning import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.schema.actions import read_action
 from banditfleet.common.schema.frames import entries, is_frame
 from banditfleet.common.schema.history import without_history
 from banditfleet.common.schema.offsets import OffsetWatch
@@ -133,7 +134,7 @@ class Bandit:
         runtime.check_usable()
         top = 1 if top == 1 else checks.integer("top", top, 1)
         encoder = self._rows
-        offer = encoder.offer(actions)
+        offer = encoder.offer(actions, self._roster.retirements.retired)
         row = row if type(row) is dict else as_row("the row", row)
         encoded = encoder.one(row, offer)
         self._offsets.see_row(row)
@@ -167,7 +168,10 @@ class Bandit:
         runtime = self._runtime
         runtime.check_usable()
         encoder = self._rows
-        top, offer = checks.integer("top", top, 1), encoder.offer(actions)
+        top, offer = (
+            checks.integer("top", top, 1),
+            encoder.offer(actions, self._roster.retirements.retired),
+        )
         columns, count = as_columns("rows", rows)
         encoded = encoder.many(columns, count, offer, MAX_BATCH)
         self._offsets.see_columns(columns)
@@ -256,7 +260,7 @@ class Bandit:
             self._runtime.check_open()
             if encoder is not self._rows:
                 names, encoded = self._rows.logged(columns, count, played)
-            self._decider.check_room(names)
+            self._decider.actions.admit_logged(names)
             self._memory.warm_start(Logged(names, encoded.features, values, encoded.tokens))
             self._runtime.learned()
         self._schema_drift.count_unknown(columns, count)
@@ -284,6 +288,21 @@ class Bandit:
         runtime.announce()
         return changes
 
+    def retire(self, action: str, timeout: float = 5.0) -> None:
+        """Take an action out of the default offer and forget it; in a fleet, at every site.
+
+        Its late rewards are still accepted. Offering it by name revives it, with nothing learned.
+        It waits up to `timeout` seconds for the coordinator, which otherwise hears of it later.
+        """
+        runtime = self._runtime
+        runtime.check_usable()
+        name, timeout = read_action(action)[0], checks.number("timeout", timeout, 0, MAX_WAIT)
+        with runtime.lock:
+            runtime.check_open()
+            runtime.check_can_retire()
+            self._decider.actions.retire(name, time.time())
+        runtime.pass_on_retirement(name, timeout)
+
     def save(self, path: PathLike) -> None:
         """Write the schema and all that was learned as JSON. Open decisions are not in it."""
         self._runtime.save(checks.path("path", path))
@@ -305,6 +324,7 @@ class Bandit:
         return replace(
             self._runtime.status(),
             schema_drift=self._schema_drift.findings(),
+            retired=tuple(sorted(self._roster.retirements.retired)),
             unknown_fields=self._schema_drift.unknown_fields(),
         )
 
@@ -358,12 +378,16 @@ class Bandit:
             model = connection.joining.model if connection else local_model_name(schema)
             self._log = DecisionLog(Path(folder), options["log_bytes"], rollout.shadow, model)
         on_close = self._log.outcome if self._log else None
-        runtime = Runtime(self, spec, options, connection, loaded, on_close, rollout.trial)
+        runtime = Runtime(
+            self, spec, options, connection, loaded, on_close, rollout.trial, rollout.baseline
+        )
         self._runtime = runtime
         self._memory = memory = runtime.memory
         seeded = options["seed"] is not None
         self._refits = Refits(runtime, seeded=seeded) if options["trees"] else None
         self._decider = Decider(memory, rollout, self._log)
+        self._roster = self._decider.actions.roster
+        self._decider.actions.on_change = runtime.exchange_soon
 
         def correct(field: str, forecast: Forecast) -> Forecast:
             with runtime.lock:
@@ -393,7 +417,7 @@ class Bandit:
     def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
         self._runtime.check_readable()
         encoder = self._rows
-        offer = encoder.offer(actions)
+        offer = encoder.offer(actions, self._roster.retirements.retired)
         encoded = encoder.one(row := as_row("the row", row), offer)
         self._offsets.see_row(row)
         with self._runtime.lock:

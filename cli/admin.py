@@ -179,6 +179,21 @@ def admit_agent(
 
 
 @_takes_client
+def retire_action(
+    client: AdminClient,
+    *,
+    model: Model,
+    action: Annotated[str, typer.Argument(help="The action's name")],
+) -> None:
+    """Take an action out of the default offer at every site, and forget what it earned.
+
+    Example: banditfleet retire-action default winter-sale
+    """
+    client.retire_action(checks.label("the model", model), checks.label("the action", action))
+    print(f"Retired {action!r} from {model!r}. A site that offers it by name revives it")
+
+
+@_takes_client
 def remove_agent(
     client: AdminClient,
     *,

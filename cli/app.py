@@ -36,6 +36,7 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
         admin.export,
         admin.backup,
         admin.update_schema,
+        admin.retire_action,
         admin.admit_agent,
         admin.remove_agent,
         admin.delete_model,

@@ -155,6 +155,10 @@ class Client:
         body = {"schema": text, "dry_run": dry_run}
         return list(self._post("update-schema", body, ["changes"])["changes"])
 
+    def retire(self, action: str) -> None:
+        """As `Bandit.retire`. After an UnreachableError it is safe to call again."""
+        self._post("retire", {"action": action_name(action)}, ["retired"])
+
     def close(self) -> None:
         """Close the idle connections. A later call opens another."""
         self._connections.close()

@@ -33,6 +33,8 @@ from banditfleet.service.activity import Activity
 from banditfleet.service.gate import HEALTH, MAX_NESTING
 from banditfleet.service.views import live_page, registry_for
 
+# Seconds that a retirement waits for the coordinator: less than a client's default timeout.
+_RETIRE_TIMEOUT = 0.5
 _PROBLEMS: dict[int | str, dict[str, Any]] = {
     status: {"model": messages.Problem, "description": text}
     for status, text in {
@@ -133,6 +135,15 @@ class Site:
                 raise
             raise InputError(str(error)) from None
 
+    async def retire(self, body: messages.Retire) -> Response:
+        """Take an action out of the default offer and forget it; in a fleet, at every site."""
+        try:
+            # On a thread, since it waits for the coordinator.
+            await asyncio.to_thread(self._bandit.retire, body.action, _RETIRE_TIMEOUT)
+        except RefusedError as error:
+            raise InputError(str(error)) from None
+        return _json({"retired": body.action})
+
     async def status(self) -> Response:
         """Counts, the connection to the coordinator, and the lift."""
         return _json(asdict(self._bandit.status()))
@@ -169,6 +180,7 @@ def app_for(site: Site) -> ASGIApp:
         ("POST", "/v1/choose-many", site.choose_many, messages.Choices),
         ("POST", "/v1/predict", site.predict, messages.Prediction),
         ("POST", "/v1/update-schema", site.update_schema, messages.SchemaChanges),
+        ("POST", "/v1/retire", site.retire, messages.Retired),
         ("GET", "/v1/status", site.status, Status),
         ("GET", HEALTH, site.health, messages.Health),
     ):

@@ -77,6 +77,14 @@ class Observe(_Request):
     context: dict[str, Any] | None = Field(None, description="What the forecasts came to.")
 
 
+class Retire(_Request):
+    action: ActionName = Field(description="It is retired at every site. A repeat changes nothing.")
+
+
+class Retired(BaseModel):
+    retired: str
+
+
 class Choice(BaseModel):
     id: str
     action: str

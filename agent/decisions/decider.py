@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from banditfleet.agent.decisions.actions import Actions
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.decisions.rollout import CallerChoice, Rollout
@@ -43,9 +44,7 @@ class Decider:
     def __init__(self, memory: Memory, rollout: Rollout, log: DecisionLog | None) -> None:
         self._memory, self._rollout, self._log = memory, rollout, log
         self._learner = checks.instance("the learner", memory.learner, SelfTuningLearner)
-        # Actions that have a block of the model, or get one as soon as a reward comes.
-        self._reserved = {decision.block for decision in memory.decisions.pending.values()}
-        self._reserved.update(self._learner.spec.usual_keys)
+        self.actions = Actions(memory, self._learner, rollout.baseline)
 
     def one(
         self,
@@ -58,14 +57,15 @@ class Decider:
     ) -> Choice:
         if event_id is not None and (known := self._earlier(event_id)):
             return known
-        now, has_new_actions = time.time(), self.check_room(offer.names)
+        now = time.time()
         seed = self._memory.prepare(now)
+        self.actions.admit(offer, now)
         predicted, _, probabilities = self.assess(encoded, offer)
         choice, decision = self._play(
             now, offer, top, seed[1], event_id, encoded, caller_choice,
             predicted, probabilities, draw(probabilities, seed), seed,
         )  # fmt: skip
-        self._open(now, offer, has_new_actions, {choice.id: decision}, (row,), (choice,))
+        self._open(now, offer, {choice.id: decision}, (row,), (choice,))
         return choice
 
     def many(self, batch: Batch, offer: Offer, top: int) -> list[Choice]:
@@ -91,15 +91,6 @@ class Decider:
             return self._learner.assess_named(encoded.features, offer.names, encoded.tokens)
         return self._learner.assess_candidates(encoded.features, encoded.tokens)
 
-    def check_room(self, names: Sequence[str]) -> bool:
-        """Refuse actions that the model has no room for. Says whether any is not yet reserved."""
-        if self._reserved.issuperset(names) or not self._learner.spec.named:
-            return False
-        known = self._reserved.union(self._learner.keys)
-        if not known.issuperset(names):
-            self._learner.spec.check_room(len(known.union(names)))
-        return True
-
     def _earlier(self, event_id: str) -> Choice | None:
         """The answer that this event id has had already, if any."""
         decisions, key = self._memory.decisions, checks.label("event_id", event_id)
@@ -114,8 +105,9 @@ class Decider:
     def _many_new(self, batch: Batch, offer: Offer, top: int) -> list[Choice]:
         if not (count := len(batch.rows)):
             return []
-        now, has_new_actions = time.time(), self.check_room(offer.names)
+        now = time.time()
         seed = self._memory.prepare(now, count)
+        self.actions.admit(offer, now)
         matrix, tokens, issued = batch.encoded
         predicted, probabilities = self._learner.assess_batch(matrix, offer.names, tokens)
         uniforms = np.random.default_rng(int(uniform(seed) * _FLOAT_STEPS)).random(count)
@@ -140,7 +132,7 @@ class Decider:
             choices.append(choice)
             decisions[choice.id] = decision
         rows = rows_at(batch.columns, batch.rows) if self._log else ()
-        self._open(now, offer, has_new_actions, decisions, rows, choices)
+        self._open(now, offer, decisions, rows, choices)
         return choices
 
     def _play(
@@ -185,15 +177,13 @@ class Decider:
         self,
         now: float,
         offer: Offer,
-        has_new_actions: bool,
         decisions: Mapping[str, Pending],
         rows: Iterable[Mapping[str, Any]],
         choices: Sequence[Choice],
     ) -> None:
         """Remember the decisions in one transaction, then log them. Only the log reads `rows`."""
         self._memory.remember(decisions)
-        if has_new_actions:
-            self._reserved.update(offer.names)
+        self.actions.note(offer, len(choices))
         if self._log:
             for row, choice in zip(rows, choices, strict=True):
                 self._log.decision(now, self._memory.membership.agent, row, offer, choice)

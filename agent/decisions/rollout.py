@@ -25,28 +25,26 @@ class Rollout:
 
     def __init__(self, options: BanditOptions) -> None:
         self.shadow = options["shadow"]
-        self._share, self._baseline = options["holdout"], options["baseline"]
+        self._share, self.baseline = options["holdout"], options["baseline"]
         if self.shadow and self._share:
             raise InputError("shadow mode plays none of the bandit's choices, so it has no holdout")
-        if self._baseline and not self._share:
+        if self.baseline and not self._share:
             raise InputError("baseline goes with holdout, the share of decisions that play it")
         # Whether an action other than the bandit's may be played.
         self.overrides = bool(self.shadow or self._share)
         # Names the holdout's terms, so that a change of them begins a new comparison.
-        self.trial = f"{self._share!r} {self._baseline or ''}" if self._share else ""
+        self.trial = f"{self._share!r} {self.baseline or ''}" if self._share else ""
 
     def check(self, schema: Schema) -> None:
-        if self._baseline and self._baseline not in schema.actions:
-            hint = checks.suggestion(self._baseline, schema.actions)
-            raise InputError(
-                f"baseline {self._baseline!r} is not one of the schema's actions{hint}"
-            )
+        if self.baseline and self.baseline not in schema.actions:
+            hint = checks.suggestion(self.baseline, schema.actions)
+            raise InputError(f"baseline {self.baseline!r} is not one of the schema's actions{hint}")
 
     def caller_choice(
         self, offered: Sequence[str], name: Any, probability: Any
     ) -> CallerChoice | None:
         if name is None:
-            if self.overrides and not self._baseline:
+            if self.overrides and not self.baseline:
                 mode = "shadow mode" if self.shadow else "a holdout with no baseline"
                 raise InputError(f"{mode} needs own, the action that you would play")
             return None
@@ -81,10 +79,10 @@ class Rollout:
         if caller and self.shadow:
             return caller.position, caller.probability, None
         baseline_probabilities = None
-        if caller and not self._baseline:
+        if caller and not self.baseline:
             baseline, baseline_probabilities = caller.position, caller.probabilities
-        elif self._baseline in offered:
-            baseline = offered.index(self._baseline)
+        elif self.baseline in offered:
+            baseline = offered.index(self.baseline)
         else:
             return drawn, probabilities[drawn], None
         held_out = uniform((*seed, 0)) < self._share
@@ -103,10 +101,10 @@ class Rollout:
         self, offered: Sequence[str], probabilities: Sequence[float]
     ) -> Sequence[float]:
         """The bandit's probabilities, mixed with the holdout's."""
-        if self._baseline not in offered:
+        if self.baseline not in offered:
             return probabilities
         pairs = zip(offered, probabilities, strict=True)
-        return [(1 - self._share) * c + self._share * (name == self._baseline) for name, c in pairs]
+        return [(1 - self._share) * c + self._share * (name == self.baseline) for name, c in pairs]
 
     def receipt(self, held_out: bool | None, answer: Any) -> dict[str, Any] | None:
         """What an open decision must remember beside its features."""

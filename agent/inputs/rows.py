@@ -31,6 +31,8 @@ class Offer(NamedTuple):
     described: Sequence[Mapping[str, Any]] = ()
     # The tokens of described actions, with a row for each.
     tokens: Tokens | None = None
+    # The caller named no actions, so these are the schema's.
+    by_default: bool = False
 
 
 class Encoded(NamedTuple):
@@ -60,16 +62,24 @@ class Rows:
         self._hasher = self._features.hasher
         self._catalogue = Contents(schema).actions
         self._correct = correct
-        self._usual = self.offer_of(list(self._catalogue.items()))
+        # The default offer, and the retired actions that it was made without.
+        self._usual: tuple[Offer, frozenset[str]] | None = None
 
-    def offer(self, actions: Any) -> Offer:
-        return (
-            self._usual if actions is None else self.offer_of(list(read_actions(actions).items()))
-        )
+    def offer(self, actions: Any, retired: frozenset[str] = frozenset()) -> Offer:
+        """These actions, or with None, those of the schema that are not retired."""
+        if actions is not None:
+            return self.offer_of(list(read_actions(actions).items()))
+        usual = self._usual
+        if usual is None or usual[1] is not retired:
+            if not (live := [pair for pair in self._catalogue.items() if pair[0] not in retired]):
+                raise InputError("all of the schema's actions are retired: say which are on offer")
+            self._usual = usual = self.offer_of(live)._replace(by_default=True), retired
+        return usual[0]
 
     def offer_again(self, offer: Offer) -> Offer:
         """The same actions as in an offer that was encoded under an earlier schema."""
-        return self.offer_of(list(zip_longest(offer.names, offer.described)))
+        again = self.offer_of(list(zip_longest(offer.names, offer.described)))
+        return again._replace(by_default=offer.by_default)
 
     def one(self, row: Mapping[str, Any], offer: Offer) -> Encoded:
         if self._ignore_unknown:

@@ -24,6 +24,7 @@ from banditfleet.agent.state.store import Saved
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import State, SyncClient, reworded
 from banditfleet.agent.sync.link import Link
+from banditfleet.agent.sync.retirement_news import RetirementNews
 from banditfleet.common import checks
 from banditfleet.common.errors import (
     BanditfleetError,
@@ -34,6 +35,7 @@ from banditfleet.common.errors import (
     UnreachableError,
     reason_of,
 )
+from banditfleet.common.model.retirements import News
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.version import VERSION
 from banditfleet.proto.v1.environment_pb2 import Traffic
@@ -67,6 +69,7 @@ class Runtime:
         loaded: Saved | None,
         on_close: OnClose | None = None,
         trial: str = "",
+        baseline: str | None = None,
     ) -> None:
         """The runtime closes itself if `owner`, the public Agent or Bandit, is dropped."""
         joining = connection.joining if connection else None
@@ -83,6 +86,7 @@ class Runtime:
         # Why calls are refused, or empty.
         self._unusable = ""
         self._fleet: _Fleet | None = None
+        self._news = RetirementNews(self.memory.retirements, self._hear_retirements, baseline)
         try:
             if connection:
                 self._join(connection)
@@ -142,6 +146,25 @@ class Runtime:
             if not (link.connected and condition()):
                 error = link.failure(timeout)
                 raise type(error)(str(error))
+
+    def exchange_soon(self) -> None:
+        """Call this, with the lock held, when the fleet should hear of a change at once."""
+        if self._fleet:
+            self._fleet.schedule.collected(0)
+            self._fleet.link.wake()
+
+    def check_can_retire(self) -> None:
+        if self._fleet and self._news.coordinator_is_too_old:
+            cause = f"{self._fleet.link.endpoint} cannot retire actions: upgrade it"
+            raise RefusedError(cause, Reason.MISMATCH)
+
+    def pass_on_retirement(self, name: str, timeout: float) -> None:
+        """Wait for the coordinator to hear of it. If it cannot, the retirement holds here."""
+        try:
+            self._exchange(timeout, patient=False)
+            self.check_can_retire()
+        except BanditfleetError as error:
+            _log.warning("%r is retired at this site, and not yet at the others: %s", name, error)
 
     def save(self, path: Path) -> None:
         self.check_readable()
@@ -219,6 +242,14 @@ class Runtime:
                 self.memory.renew()
                 self._pid = pid
 
+    def _hear_retirements(self, news: News) -> None:
+        before, baseline = self.memory.retirements(), self._news.baseline
+        self.memory.merge_retirements(news)
+        if baseline in self.memory.retirements().retired - before.retired:
+            self.memory.notices.append(
+                f"the fleet has retired {baseline!r}, this site's baseline, so its holdout pauses"
+            )
+
     def _upkeep(self) -> None:
         if not self._released.is_set():
             self.memory.expire(time.time())
@@ -275,6 +306,7 @@ class Runtime:
             version=VERSION,
             follower=memory,
             min_upload=memory.min_upload,
+            news=self._news if memory.learner.spec.schema else None,
             unlocked=self._unlocked,
         )
         shortest = min(staleness or math.inf, connection.options["flush_interval"] or math.inf)

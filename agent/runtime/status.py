@@ -27,6 +27,7 @@ class Status:
     schema_drift: the fields in which a Bandit's recent rows have left its schema behind. Each is
         mostly "missing", "clipped" or "new", or is in most rows but "unknown".
     unknown_fields: how often `ignore_unknown_fields` has ignored each name, in this process.
+    retired: the actions that a Bandit knows to be retired.
     """
 
     agent_id: str
@@ -47,3 +48,4 @@ class Status:
     lift: Lift | None
     schema_drift: dict[str, str] = field(default_factory=dict, hash=False)
     unknown_fields: dict[str, int] = field(default_factory=dict, hash=False)
+    retired: tuple[str, ...] = ()

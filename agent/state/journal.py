@@ -1,7 +1,7 @@
 """A bounded record of a site's latest observations. It never leaves the site."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,8 @@ class JournalChange(NamedTuple):
     capacity: int = 0
     # Whether all earlier entries are dropped first.
     clears: bool = False
+    # Actions whose earlier entries are dropped first.
+    retired: Collection[str] = ()
 
 
 class Journal:
@@ -69,6 +71,9 @@ class Journal:
         """Repeating it changes nothing."""
         if change.clears:
             self.entries.clear()
+        if change.retired:
+            kept = (entry for entry in self.entries if entry.block not in change.retired)
+            self.entries = deque(kept, self.capacity)
         last = self.last_position
         self.entries.extend(entry for entry in change.entries if entry.position > last)
 
@@ -83,9 +88,11 @@ def as_log(entries: Sequence[Entry], width: int) -> Logged:
 
 
 def journal_statements(change: JournalChange) -> Iterator[Statement]:
-    entries, capacity, clears = change
+    entries, capacity, clears, retired = change
     if clears:
         yield "DELETE FROM journal", ()
+    for block in retired:
+        yield "DELETE FROM journal WHERE block = ?", (block,)
     for position, key, made, block, epoch, reward, counted, features, tokens in entries:
         numbers = np.concatenate([(reward, counted), features]).astype("<f8", copy=False)
         described = position, key, float(made), block, float(epoch)

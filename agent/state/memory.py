@@ -2,11 +2,11 @@
 
 import secrets
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from itertools import islice, repeat
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from banditfleet.agent._options import AgentOptions, journal_capacity, state_folder
 from banditfleet.agent.state.journal import Entry, Journal, JournalChange
@@ -20,7 +20,9 @@ from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.kinds import kind_of
 from banditfleet.common.learning.learner import Learner, Logged
+from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.model.clock import Clock, steady_clock
+from banditfleet.common.model.retirements import News, Retirements
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
@@ -270,6 +272,35 @@ class Memory:
         for index in (counted != log.rewards).nonzero()[0][:1]:
             self._note_capped(log.rewards[index], counted[index])
 
+    def retirements(self) -> Retirements:
+        """This and the next two methods are for models that have a schema."""
+        return cast(SelfTuningLearner, self.learner).roster.retirements
+
+    def merge_retirements(self, news: News) -> None:
+        learner, before = cast(SelfTuningLearner, self.learner), self.retirements()
+        schema = learner.spec.schema
+        after = before.merged(news, schema.actions if schema else ())
+        if after is before:
+            return
+        void = after.retired_since(before)
+        unused_forest = self._unused_forest and self._unused_forest.without(void)
+        if self._store:
+            copy = cast(SelfTuningLearner, self._copy_of_learner())
+            copy.set_retirements(after)
+            saved = replace(self._unsaved(copy), forest=copy.trees.forest or unused_forest)
+            saved.journal = saved.journal._replace(retired=void)
+            self._store.snapshot(saved, durable=True)
+        learner.set_retirements(after)
+        self.journal.apply(JournalChange(retired=void))
+        self._unused_forest = unused_forest
+        self._unmarked_from_folder = self._unmarked_from_folder.dropping(void)
+
+    def evict(self, names: Collection[str]) -> None:
+        """Free the room of idle names. If this is not saved, a restart merely brings them back."""
+        cast(SelfTuningLearner, self.learner).evict(names)
+        self._unmarked_from_folder = self._unmarked_from_folder.dropping(names)
+        self.save(durable=False)
+
     def calibrator(self, field: str = "") -> Calibrator:
         return self._calibrators.get(field) or Calibrator()
 
@@ -389,7 +420,11 @@ class Memory:
         for key, (features, reward, block, epoch, tokens) in learned.items():
             made, counted = pending[key].made, reward if clears else capped(reward)
             entries.append(Entry(0, key, made, block, epoch, reward, counted, features, tokens))
-        return self.journal.adding(entries, clears=clears)
+        return self.journal.adding(self._of_live_actions(entries), clears=clears)
+
+    def _of_live_actions(self, entries: Sequence[Entry]) -> Sequence[Entry]:
+        retired = self.retirements().retired if self.learner.spec.named else ()
+        return [entry for entry in entries if entry.block not in retired] if retired else entries
 
     def _journaled_log(self, log: Logged, counted: Floats) -> JournalChange:
         """What the journal gains from a warm start."""
@@ -408,7 +443,7 @@ class Memory:
             Entry(0, "", now, block, epoch, reward, as_counted, features, tokens)
             for block, reward, as_counted, features, tokens in observations
         ]
-        return self.journal.adding(entries)
+        return self.journal.adding(self._of_live_actions(entries))
 
     def _lessons(self, outcomes: Outcomes, site: str) -> dict[str, Calibrator]:
         """For each field, the calibration records that its outcome leads to. Nothing changes."""

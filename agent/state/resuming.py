@@ -55,6 +55,9 @@ def resumed(
         )
         rows = [row.without_fleet() for row in saved.effects.rows]
         saved = replace(saved, effects=TableChanges(rows))
+        # Which actions are retired is for the model that it joins to say.
+        roster = {**saved.record.get("roster", {}), "retirements": {}}
+        saved = replace(saved, record={**saved.record, "roster": roster})
         if moves and saved.observations and carry_over is None:
             warn(
                 f"the state folder brings {saved.observations} observations from model "

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 from banditfleet.agent.sync.effect_exchange import EffectExchange
 from banditfleet.agent.sync.encoding import Encoding, Exchange
+from banditfleet.agent.sync.retirement_news import RetirementNews
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError
 from banditfleet.common.learning.learner import Learner, Unlocked
 from banditfleet.common.model.settings import model_settings
@@ -112,7 +113,9 @@ class SyncClient:
         unlocked: Unlocked = nullcontext,
         follower: Follower | None = None,
         min_upload: int = 1,
+        news: RetirementNews | None = None,
     ) -> None:
+        self._news = news
         self.state = State.OFFLINE
         self.traffic = Traffic()
         self._learner = learner
@@ -153,6 +156,7 @@ class SyncClient:
             version=self._version,
             follows_updates=bool(self._follower),
             is_blank=bool(self._follower and self._follower.is_blank),
+            baseline=(self._news and self._news.baseline) or "",
         )
         self._encoding = self._encoding.for_new_stream(join)
         self._effects.offer(join)
@@ -171,6 +175,8 @@ class SyncClient:
             self._learner.mark_for_upload()
             self._effects.release(exact=not exchange.compact)
         own, encoding, stream = self._learner.own, self._encoding, self._streams_ended
+        # Taken together with the totals, which must not be older than the retirements.
+        retirements = self._news.to_send() if self._news else None
         self._membership.record_sent(own.count)
         self._schedule.sending()
         now = self._learner.clock()
@@ -180,6 +186,8 @@ class SyncClient:
         if stream != self._streams_ended:
             return None
         self._advance("send")
+        if retirements:
+            upload.retirements.CopyFrom(retirements)
         self._uploaded_at = now
         if effects:
             upload.effects.CopyFrom(effects)
@@ -209,6 +217,8 @@ class SyncClient:
         if welcome.schema and self._follower:
             self._follower.follow(parse_model_schema(welcome.schema))
             self._encoding = Encoding(learner.spec)
+        if self._news:
+            self._news.welcomed(welcome)
         if welcome.held_count > self._membership.sent_count:
             # The folder is an old backup. All that it held went into those later totals.
             replaced, held = (
@@ -230,6 +240,8 @@ class SyncClient:
 
     def _take_model(self, model: pb.Model) -> None:
         self._advance("answer")
+        if self._news:
+            self._news.received(model.retirements)
         with self._unlocked():
             shared = self._encoding.model(model)
         self._learner.adopt(

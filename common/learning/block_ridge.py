@@ -1,7 +1,7 @@
 """A ridge regression for each block, with the prior and the noise taken from the totals."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from banditfleet.common.model import blocks
 from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.model.totals import DROPPED, ONLY, Totals
 from banditfleet.common.model.triangular import divide_lower
 from banditfleet.common.model.widening import padded
 
@@ -124,7 +124,8 @@ class BlockRidge:
         # Of unrelated sites, the coordinator sends counts with no weight.
         shared = Totals({k: b for k, b in shared.blocks.items() if b.values.any()}, shared.epoch)
         totals, size = shared + own, spec.width
-        self.slots = {key: slot for slot, key in enumerate(sorted(totals.blocks), 1)}
+        keys = sorted(totals.blocks.keys() - {DROPPED})
+        self.slots = {key: slot for slot, key in enumerate(keys, 1)}
         parts = [totals.blocks[key] for key in self.slots]
         matrices = np.array([np.zeros((size + 1, size + 1)), *map(blocks.to_matrix, parts)])
         weights = np.array([0, *(blocks.extras_of(part).weight for part in parts)])
@@ -183,6 +184,12 @@ class BlockRidge:
         if key not in self.slots:
             self.slots[key] = self.inverses.copy_of_first()
         return self.slots[key]
+
+    def drop(self, keys: Collection[str]) -> None:
+        """Free these blocks' slots. The tuning stays as it is until the next fit."""
+        kept = {key: slot for key, slot in self.slots.items() if key not in keys}
+        self.inverses.keep([0, *kept.values()])
+        self.slots = {key: slot for slot, key in enumerate(kept, 1)}
 
     def update(self, slot: int, features: Floats, reward: float) -> tuple[float, float, bool]:
         """Learn from one reward.

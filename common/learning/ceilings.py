@@ -5,7 +5,7 @@ overshoots where an action is safe, and so prefers it to one that would pay more
 have different stakes, as prices have, one that has never paid may have the highest of all.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from banditfleet.common.model.statistics import Floats
@@ -37,6 +37,11 @@ class Ceilings:
         has_ceiling = _has_ceiling(repeats, count + 1)
         if not count or begins_to_vary or has_ceiling != (key in self._known):
             self._survey()
+
+    def drop(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            self._highest.pop(key, None)
+        self._survey()
 
     def apply(self, predicted: list[float] | Floats, keys: Sequence[str]) -> None:
         """Lower these actions' predictions in place: a number for each, or a row for each."""

@@ -10,7 +10,7 @@ well is then believed, as if it had drifted, until it has been played enough to 
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +22,12 @@ from banditfleet.common.model.widening import padded
 # Each filter models the drift as an Ornstein-Uhlenbeck process. These are its time constant, in
 # observations, and its stationary variance, in units of the noise variance.
 _FILTERS = ((100, 5.0), (1000, 5.0), (1000, 0.5))
-_DECAY = np.array([[1 - 1 / memory] for memory, _ in _FILTERS])
+_DECAY = np.array([1 - 1 / memory for memory, _ in _FILTERS])
+# Offsets decay by a factor that all blocks share, so that a step costs the same however many blocks
+# there are. It is multiplied into them after this many observations, long before it could vanish.
+_RESCALE_EVERY = 1024
+# Up to this many blocks, one product with all offsets is quicker than picking some out.
+_FEW_BLOCKS = 32
 # The forgetting factor of each filter's sum of squared errors.
 _LOSS_DECAY = 0.998
 # The learning rate of the exponential weights by which the filters are mixed.
@@ -52,6 +57,8 @@ class Drift:
         saved = record.get("blocks", {})
         self._slots = {key: slot for slot, key in enumerate(saved, 1)}
         self._offsets = np.zeros((len(saved) + 1, len(_FILTERS), width))
+        # Each filter's true offsets are the stored ones times this.
+        self._scales = np.ones(len(_FILTERS))
         # For each block: when it was last observed, its recent observations and each variance then.
         self._variances: dict[str, tuple[int, float, list[float]]] = {}
         for key, (seen, recent, variances, offsets) in saved.items():
@@ -65,11 +72,15 @@ class Drift:
         self._losses = [float(loss) for loss in record.get("losses", [0] * (len(_FILTERS) + 1))]
         self._gains = np.empty((len(_FILTERS), 1))
         self._busy = set(record.get("busy", ()))
-        self._mix = np.array(record.get("mix", [0] * len(_FILTERS)), dtype=np.float64)
+        # The only blocks that can be busy when they are next weighed.
+        self._active = set(self._variances)
+        self._mix = np.array(record.get("mix", [0] * len(_FILTERS)), np.float64).reshape(
+            len(_FILTERS)
+        )
 
     def record(self) -> dict[str, Any]:
         found = {
-            key: [*self._variances[key], self._offsets[slot].tolist()]
+            key: [*self._variances[key], self._true_offsets(slot).tolist()]
             for key, slot in self._slots.items()
             if key in self._variances
         }
@@ -91,20 +102,28 @@ class Drift:
         for key, slot in slots.items():
             order[slot] = self._slots.get(key, 0)
         self._offsets, self._slots = self._offsets[order], dict(slots)
-        self._offsets[np.abs(self._offsets) < _NEGLIGIBLE] = 0
         self._flat = self._offsets.reshape(-1, self._offsets.shape[-1])
-        self._decay = np.broadcast_to(_DECAY, self._offsets.shape).copy()
 
-    def of_all(self, features: Floats) -> list[float]:
-        """What to add to each slot's prediction for one vector."""
-        shifts: list[float] = (
-            self._flat.dot(features).reshape(-1, len(_FILTERS)).dot(self._mix).tolist()
-        )
-        return shifts
+    def drop(self, keys: Collection[str]) -> None:
+        """Forget these blocks. Call `align` next."""
+        for key in keys:
+            self._slots.pop(key, None)
+            self._variances.pop(key, None)
+        self._busy.difference_update(keys)
+        self._active.difference_update(keys)
+
+    def of_slots(self, features: Floats, slots: Sequence[int]) -> list[float]:
+        """What to add to the prediction of each of these slots, for one vector."""
+        weights = self._mix * self._scales
+        if len(self._offsets) > _FEW_BLOCKS:
+            picked: list[float] = (self._offsets.take(slots, 0) @ features).dot(weights).tolist()
+            return picked
+        shifts = self._flat.dot(features).reshape(-1, len(_FILTERS)).dot(weights).tolist()
+        return [shifts[slot] for slot in slots]
 
     def offset(self, slot: int) -> Floats:
         """What to add to a slot's θ."""
-        mixed: Floats = self._mix.dot(self._offsets[slot])
+        mixed: Floats = (self._mix * self._scales).dot(self._offsets[slot])
         return mixed
 
     def idle(self, keys: Sequence[str]) -> list[int]:
@@ -119,7 +138,7 @@ class Drift:
         """A copy of the predictions, with idle actions as good as they may have become."""
         raised = predicted.copy()
         for index in idle:
-            offsets = self._offsets[self._slots[keys[index]]]
+            offsets = self._true_offsets(self._slots[keys[index]])
             raised[index] += np.maximum(
                 rows.dot(offsets[_OPTIMISTIC_FILTER] - self._mix.dot(offsets)), 0
             )
@@ -143,19 +162,29 @@ class Drift:
         self._clock = clock = self._clock + 1
         seen, recent, before = self._variances.get(key) or _UNSEEN
         losses, gains, variances = self._losses, self._gains, []
+        scales = self._scales.tolist()
         losses[0] = _LOSS_DECAY * losses[0] + error * error / shrink
         for f, offset in enumerate(offsets.dot(features).tolist()):
             memory, limit = _FILTERS[f]
             variance = limit + (before[f] - limit) * math.exp(2 * (seen - clock) / memory)
-            gain, innovation = variance / (variance * norm + shrink), error - offset
-            gains[f, 0] = gain * innovation
+            gain, innovation = variance / (variance * norm + shrink), error - offset * scales[f]
+            gains[f, 0] = gain * innovation / scales[f]
             variances.append(gain * shrink)
             losses[f + 1] = _LOSS_DECAY * losses[f + 1] + innovation * innovation / shrink
         self._variances[key] = clock, 1 + self._faded(seen, recent), variances
         offsets += gains.dot(step[None])
-        self._offsets *= self._decay
+        self._scales *= _DECAY
+        self._active.add(key)
         if not clock % _REWEIGH_EVERY:
             self._weigh()
+        if not clock % _RESCALE_EVERY:
+            self._offsets *= self._scales[:, None]
+            self._offsets[np.abs(self._offsets) < _NEGLIGIBLE] = 0
+            self._scales.fill(1)
+
+    def _true_offsets(self, slot: int) -> Floats:
+        offsets: Floats = self._offsets[slot] * self._scales[:, None]
+        return offsets
 
     def _faded(self, seen: int, recent: float) -> float:
         """What is left now of a block's count of recent observations, last updated at `seen`."""
@@ -164,8 +193,9 @@ class Drift:
     def _weigh(self) -> None:
         """Find which blocks are busy, and weigh the filters by their recent errors."""
         self._busy = {
-            k for k, (seen, n, _) in self._variances.items() if self._faded(seen, n) >= _BUSY
+            key for key in self._active if self._faded(*self._variances[key][:2]) >= _BUSY
         }
+        self._active = self._busy.copy()
         least = min(self._losses) + TINY
         evidence = _LEARNING_RATE * (1 - _LOSS_DECAY**self._clock) / (1 - _LOSS_DECAY) / least
         none, *odds = (math.exp((least - loss) * evidence) for loss in self._losses)

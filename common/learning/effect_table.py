@@ -4,7 +4,7 @@ A cell holds two sums that add up across observations and across sites: the prec
 data gives the effect, in units of the noise's, and the residuals weighted by that precision.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,6 +131,22 @@ class EffectTable:
     def clear(self) -> None:
         self._forget(np.flatnonzero(self.keys))
         self.clearings += 1
+
+    def drop_columns(self, blocks: Collection[str]) -> None:
+        """Forget these blocks, and the tokens that no other block has seen."""
+        kept = {block: column for block, column in self.columns.items() if block not in blocks}
+        if len(kept) < len(self.columns):
+            narrower = (sums.take(list(kept.values()), 2) for sums in self._sums())
+            self.own, self.total, self.released, self.received = narrower
+            self.unsent = self.unsent.take(list(kept.values()), 1)
+            self.columns = {block: column for column, block in enumerate(kept)}
+            in_use = self.total.any(axis=(1, 2)) | self.received.any(axis=(1, 2))
+            self._forget(np.flatnonzero((self.keys != 0) & ~in_use))
+            # Stored rows hold their columns by position.
+            self._unsaved[:] = True
+
+    def drop_tokens(self, keys: Collection[int]) -> None:
+        self._forget(np.array([self.rows[key] for key in keys if key in self.rows], np.int64))
 
     def changes(self, *, everything: bool = False) -> TableChanges:
         """What has changed since `mark_saved`, or else all rows."""

@@ -6,7 +6,7 @@ split has ruled out. So no tree is walked. This is the idea of QuickScorer (Lucc
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,18 @@ class Forest:
         largest_mask = max(self._masks.max(), self._code_masks.max(initial=0))
         if largest_mask >= len(_FIRST_LEAF) or self._split_columns.max() >= columns.count:
             raise ValueError("a split is out of range")
+
+    def without(self, actions: Collection[str]) -> "Forest | None":
+        """The trees of the other actions, or None if there are none."""
+        kept = [name for name in self.actions if name not in actions]
+        if len(kept) in (0, len(self.actions)):
+            return self if kept else None
+        plain, size = json.loads(self.json), self._variants * self._rounds
+        trees = [self.actions[name] * size + tree for name in kept for tree in range(size)]
+        numbers = {tree: number for number, tree in enumerate(trees)}
+        for key in ("numeric_splits", "coded_splits"):
+            plain[key] = [[numbers[tree], *rest] for tree, *rest in plain[key] if tree in numbers]
+        return Forest(plain | {"actions": kept, "leaves": [plain["leaves"][t] for t in trees]})
 
     def predict(self, table: Floats, action: int | None = None) -> Floats:
         """(N, actions, variants) rewards for N rows of `columns`; for one action if it is given."""

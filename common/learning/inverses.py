@@ -1,5 +1,6 @@
 """V⁻¹ and θ̂ of each block, laid out so that one product with a row serves all of them."""
 
+from collections.abc import Sequence
 from math import hypot, sqrt
 
 import numpy as np
@@ -9,6 +10,11 @@ from banditfleet.common.model.statistics import Floats
 
 # Sherman-Morrison updates wait until there are this many: writing V⁻¹ costs more than reading it.
 _WAITING = 7
+# One product with all slots is quicker than one for each slot on offer, unless there are more than
+# this many others.
+_MAX_UNWANTED = 4
+# The room for slots grows by this share when it runs out.
+_GROWTH = 0.25
 
 
 class Inverses:
@@ -21,26 +27,45 @@ class Inverses:
     def __init__(self, inverses: Floats, thetas: Floats) -> None:
         self._size = size = inverses.shape[-1]
         self._waiting = [0] * len(inverses)
-        # The vector of the last `of_all` and its products, until an update outdates them.
-        self._last: tuple[Floats, Floats] | None = None
+        # The vector of the last `of_slots`, its products and their slots, until an update.
+        self._last: tuple[Floats, Floats, Sequence[int]] | None = None
         room = np.zeros((len(inverses), _WAITING, size))
         self._set(np.concatenate([inverses, thetas, room], axis=1))
 
     def copy_of_first(self) -> int:
         """Add a slot that starts as a copy of slot 0, and return its number."""
-        self._set(np.concatenate([self._cache, self._cache[:1]]))
+        slot, cache = len(self._waiting), self._cache
+        if slot == len(cache):
+            cache = np.concatenate([cache, np.empty((1 + int(_GROWTH * slot), *cache.shape[1:]))])
+        cache[slot] = cache[0]
         self._waiting.append(0)
-        return len(self._cache) - 1
+        self._set(cache)
+        return slot
 
-    def of_all(self, features: Floats, first: int) -> tuple[list[float], list[float]]:
-        """For each slot from `first` on: the prediction for one vector, and xᵀV⁻¹x."""
-        size = self._size
-        product = self._flat[first].dot(features).reshape(-1, size + 1 + _WAITING)
-        self._last = features, product
+    def keep(self, slots: Sequence[int]) -> None:
+        """Keep only these slots, which are numbered anew in this order."""
+        self._waiting = [self._waiting[slot] for slot in slots]
+        self._set(self._cache[slots])
+
+    def of_slots(self, features: Floats, slots: Sequence[int]) -> tuple[list[float], list[float]]:
+        """For each of these slots: the prediction for one vector, and xᵀV⁻¹x."""
+        size, count = self._size, len(self._waiting)
+        computed: Sequence[int]
+        if count <= len(slots) + _MAX_UNWANTED:
+            first = 0 if 0 in slots else 1
+            computed, positions = range(first, count), [slot - first for slot in slots]
+            product = self._flat[first].dot(features).reshape(-1, size + 1 + _WAITING)
+        else:
+            distinct: dict[int, int] = {}
+            positions = [distinct.setdefault(slot, len(distinct)) for slot in slots]
+            computed = list(distinct)
+            product = np.array([self._cache[slot].dot(features) for slot in computed])
+        self._last = features, product, computed
         variances = product[:, :size].dot(features).tolist()
         for index, waiting in enumerate(product[:, size + 1 :].tolist()):
             variances[index] -= hypot(*waiting) ** 2
-        return product[:, size].tolist(), variances
+        means = product[:, size].tolist()
+        return [means[at] for at in positions], [variances[at] for at in positions]
 
     def of_rows(self, slot: int, rows: Floats) -> tuple[Floats, Floats]:
         """For each row x: its prediction in one slot, and xᵀV⁻¹x."""
@@ -57,8 +82,8 @@ class Inverses:
         """
         size, (matrix, theta, waiting), count = self._size, self._parts[slot], self._waiting[slot]
         last, self._last = self._last, None
-        if last and last[0] is features:
-            product = last[1][slot - len(self._parts)]
+        if last and last[0] is features and slot in last[2]:
+            product = last[1][last[2].index(slot)]
         else:
             product = self._cache[slot].dot(features)
         step = product[:size] - product[size + 1 :].dot(waiting)
@@ -74,7 +99,8 @@ class Inverses:
         return error, shrink
 
     def _set(self, cache: Floats) -> None:
-        size = self._size
-        self._cache, self._flat = cache, [cache[first:].reshape(-1, size) for first in (0, 1)]
-        self._parts = [(rows[:size], rows[size], rows[size + 1 :]) for rows in cache]
+        """`cache` may have room for more slots than there are."""
+        size, used = self._size, cache[: len(self._waiting)]
+        self._cache, self._flat = cache, [used[first:].reshape(-1, size) for first in (0, 1)]
+        self._parts = [(rows[:size], rows[size], rows[size + 1 :]) for rows in used]
         self._last = None

@@ -1,7 +1,7 @@
 """A bandit on a shared model plus local data. No I/O and no input checks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -210,6 +210,13 @@ class Learner(ABC, Generic[Fit]):
         self.own = Totals(counted, max(self.own.epoch, but.epoch))
         self.unconfirmed, self.passed = self.unconfirmed.scaled(0), Totals()
         self.refresh()
+
+    def drop_blocks(self, keys: Collection[str]) -> None:
+        """Drop this agent's sums of these blocks, but not their counts. The fit is not touched."""
+        fresh = RunningTotals(self.spec.width)
+        fresh.add(self.sums().fresh.dropping(keys))
+        marked = [totals.dropping(keys) for totals in (self.own, self.unconfirmed, self.passed)]
+        self._fresh, self._buffered, self.own, self.unconfirmed, self.passed = fresh, 0, *marked
 
     def adopt(self, shared: Totals, unlocked: Unlocked = nullcontext) -> None:
         """Take the answer to an upload of `own`. Observations may arrive while it is fitted."""

@@ -6,6 +6,8 @@ and filters that follow drift in what is left. Boosted trees, if there are any, 
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import nullcontext
+from itertools import compress
 from operator import add
 from typing import NamedTuple
 
@@ -14,15 +16,18 @@ import numpy as np
 from banditfleet.common.learning.block_ridge import BlockRidge, Tuning
 from banditfleet.common.learning.ceilings import Ceilings
 from banditfleet.common.learning.drift import Drift
-from banditfleet.common.learning.learner import Learner, Logged, Record, Sums
+from banditfleet.common.learning.learner import Learner, Logged, Record, Sums, Unlocked
 from banditfleet.common.learning.outliers import RewardRange
+from banditfleet.common.learning.roster import Roster
 from banditfleet.common.learning.tree_blend import TreeBlend
 from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.clock import Clock
+from banditfleet.common.model.retirements import Retirements
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.model.statistics import Floats
-from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.model.totals import DROPPED, ONLY, Totals
 from banditfleet.common.policies.auto import Auto
+from banditfleet.common.schema.features import features_of
 from banditfleet.common.schema.tokens import Tokens
 
 # The mask that keeps SplitMix64's arithmetic to 64 bits.
@@ -70,6 +75,8 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self._drift = Drift(spec.width, record.get("drift", {}))
         self._range = RewardRange(record.get("range", ()))
         self._ceilings = Ceilings(record.get("ceilings", {}))
+        observed = (sums.own.blocks.keys() | sums.fresh.blocks.keys()) - {DROPPED}
+        self.roster = Roster(spec, record.get("roster", {}), sorted(observed))
         self._gain = 0.0
         self._tuning = Tuning.from_record(record, spec)
         # A restart goes on with the saved tuning, if that was made for these very totals.
@@ -99,6 +106,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             "ceilings": self._ceilings.record(),
             "effects": self.effects.record(),
             "trees": self.trees.record(),
+            "roster": self.roster.record(),
             "fit": ridge.tuning.plain(),
             "observations": ridge.observations,
         }
@@ -129,12 +137,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
         """Assess actions that have a block each, for one row of features."""
         ridge = self._ridge
         slots = [ridge.slots.get(key, 0) for key in keys]
-        first = 0 if 0 in slots else 1
-        means, slot_variances = ridge.inverses.of_all(features, first)
-        shifts, predicted, variances = self._drift.of_all(features), [], []
-        for slot in slots:
-            predicted.append(means[slot - first] + shifts[slot])
-            variances.append(abs(slot_variances[slot - first]) or TINY)
+        means, variances = ridge.inverses.of_slots(features, slots)
+        predicted = list(map(add, means, self._drift.of_slots(features, slots)))
+        variances = [abs(variance) or TINY for variance in variances]
         if tokens:
             effects, bonuses = self._effects_of(tokens, keys)
             predicted = list(map(add, predicted, effects))
@@ -217,6 +222,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
         epoch: float | None = None,
         tokens: Tokens | None = None,
     ) -> None:
+        if key and not self.roster.admits_reward(key, self.spec):
+            self._count_unlearned(1)
+            return
         reward = self._range.take(reward)
         if key:
             self._ceilings.take(key, reward)
@@ -226,6 +234,20 @@ class SelfTuningLearner(Learner[BlockRidge]):
         return self._range.capped(reward)
 
     def learn_log(self, log: Logged) -> Floats:
+        """Observations of retired actions are only counted."""
+        retired = self.roster.retirements.retired if self.spec.named else frozenset()
+        if self.spec.named:
+            names = [key for key in dict.fromkeys(log.keys) if key not in retired]
+            self.roster.note_offer(names, len(log.keys))
+        if retired.isdisjoint(log.keys):
+            return self._learn_log(log)
+        live, counted = [key not in retired for key in log.keys], log.rewards.copy()
+        self._count_unlearned(live.count(False))
+        keys, tokens = list(compress(log.keys, live)), list(compress(log.tokens, live))
+        counted[live] = self._learn_log(Logged(keys, log.rows[live], log.rewards[live], tokens))
+        return counted
+
+    def _learn_log(self, log: Logged) -> Floats:
         rewards = list(map(self._range.take, log.rewards.tolist()))
         keys = log.keys if self.spec.named else [ONLY] * len(rewards)
         for key, reward in zip(keys, rewards, strict=True) if self.spec.named else ():
@@ -291,6 +313,57 @@ class SelfTuningLearner(Learner[BlockRidge]):
             probabilities[index] *= 1 - share
         for index in probed:
             probabilities[index] += share / len(probed)
+
+    def model_count(self) -> int:
+        dropped = self.own.count_of(DROPPED) + self._fresh.count_of(DROPPED)
+        return super().model_count() - dropped
+
+    def adopt(self, shared: Totals, unlocked: Unlocked = nullcontext) -> None:
+        # A released coordinator passes on the block of dropped observations like any other.
+        super().adopt(shared.without({DROPPED}), unlocked)
+        # The coordinator may not have heard of a retirement yet.
+        if stale := self.roster.retirements.retired.intersection(shared.blocks):
+            self._drop_for_good(stale)
+        # Other sites' actions leave the sparse effects when they leave the fleet's model.
+        if self.spec.named and (gone := self.effects.table.columns.keys() - self.keys):
+            self.effects.table.drop_columns(gone)
+            self.effects.set_noise(self._ridge.tuning.scale_of)
+
+    def replace_own(self, totals: Totals) -> None:
+        super().replace_own(totals.dropping(self.roster.retirements.retired))
+        if self.spec.named:
+            self.roster.note_offer(sorted(self.own.blocks.keys() - {DROPPED}), 0)
+
+    def set_retirements(self, retirements: Retirements) -> None:
+        """Take these in place of earlier ones, and forget the actions that were retired since."""
+        void = retirements.retired_since(self.roster.retirements)
+        self.roster.retirements = retirements
+        if void and self.spec.named:
+            self._drop_for_good(void)
+        elif self.spec.schema:
+            name_key = features_of(self.spec.schema).hasher.name_key
+            self.effects.table.drop_tokens(list(map(name_key, void)))
+
+    def evict(self, keys: Collection[str]) -> None:
+        """Forget what this site has learned of these actions. It costs no new fit."""
+        self.roster.drop(keys)
+        self.drop_blocks(keys)
+        self._ridge.drop(set(keys).difference(self.shared.blocks))
+        self._drift.drop(keys)
+        self._ceilings.drop(keys)
+        self.effects.table.drop_columns(keys)
+        self._install(self._ridge)
+
+    def _drop_for_good(self, keys: Collection[str]) -> None:
+        self.shared = self.shared.without(keys)
+        self.trees.forest = self.trees.forest and self.trees.forest.without(keys)
+        self.evict(keys)
+        self.refresh()
+
+    def _count_unlearned(self, count: int) -> None:
+        zeros = Statistics(self.spec.width, count, np.zeros(self.spec.block_size))
+        self._fold(Totals({DROPPED: zeros}))
+        self._ridge.observations += count
 
     def _effects_of(self, tokens: Tokens, keys: Sequence[str]) -> tuple[list[float], list[float]]:
         """What a row's tokens add to each named action's prediction, and then to its score."""

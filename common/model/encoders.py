@@ -12,7 +12,7 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_COUNT, MAX_MODEL_BYTES, MAX_NAMED_ACTIONS
 from banditfleet.common.model import blocks
 from banditfleet.common.model.statistics import Floats, Statistics, packed_size
-from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.model.totals import DROPPED, ONLY, Totals
 from banditfleet.proto.v1 import sync_pb2 as pb
 
 # Rounding may leave a Gram matrix's least eigenvalue below zero by this share of the penalty.
@@ -92,7 +92,7 @@ class Encoder(ABC):
             parts = pb.Blocks.FromString(data).blocks
         except DecodeError:
             raise InputError("the totals are malformed") from None
-        self.check_room(len(parts))
+        self.check_room(sum(part.key != DROPPED for part in parts))
         keys = {checks.label("an action's name", p.key) if self._named else p.key for p in parts}
         if len(keys) < len(parts) or not (self._named or keys <= {ONLY}):
             raise InputError("the totals have a block twice, or one that this model cannot have")

@@ -1,12 +1,16 @@
 """All that a model has learned: statistics for each of its blocks, as of some moment."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Self
 
 from banditfleet.common.model.statistics import RunningSum, Statistics
 
 # The key of a model that has one block. No action can have this name.
 ONLY = ""
+# The key of a block with zero sums, which counts the observations of actions that were retired or
+# made room. So the count of an upload never falls, and its blocks add up to it, as peers check.
+DROPPED = "(dropped actions)"
 
 
 class Totals:
@@ -45,6 +49,21 @@ class Totals:
         """The same numbers, dated by another clock."""
         return self if epoch == self.epoch else Totals(self.blocks, epoch)
 
+    def count_of(self, key: str) -> int:
+        return self.blocks[key].count if key in self.blocks else 0
+
+    def without(self, keys: Collection[str]) -> "Totals":
+        """The totals of the other blocks."""
+        kept = {key: block for key, block in self.blocks.items() if key not in keys}
+        return self if len(kept) == len(self.blocks) else Totals(kept, self.epoch)
+
+    def dropping(self, keys: Collection[str]) -> "Totals":
+        """Like `without`, but the observations of these blocks stay in the count."""
+        if (kept := self.without(keys)) is self:
+            return self
+        counted = replace(next(iter(self.blocks.values())).scaled(0), count=self.count - kept.count)
+        return kept + Totals({DROPPED: counted}, self.epoch)
+
     def only(self, dim: int) -> Statistics:
         """The statistics of a model that has one block."""
         return self.blocks.get(ONLY) or Statistics.zero(dim)
@@ -69,6 +88,13 @@ class RunningTotals:
         for key, block in term.at(self._epoch).blocks.items():
             self._sums.setdefault(key, RunningSum(self._dim)).add(block, sign)
         self.count += sign * term.count
+
+    def count_of(self, key: str) -> int:
+        return self._sums[key].count if key in self._sums else 0
+
+    def prune(self) -> None:
+        """Let go of the blocks whose observations have all been subtracted."""
+        self._sums = {key: running for key, running in self._sums.items() if running.count}
 
     def value(self) -> Totals:
         return Totals({key: self._sums[key].value() for key in sorted(self._sums)}, self._epoch)

@@ -46,4 +46,5 @@ class Sum:
         """Swap in newer totals, at a cost that does not depend on the number of agents."""
         self._total.add(self._included.get(source, Totals()), sign=-1)
         self._total.add(totals)
+        self._total.prune()
         self._included[source], self._value = totals, None

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH
+from banditfleet.common.model.retirements import checked_name
 from banditfleet.common.schema.frames import entries, is_frame
 from banditfleet.common.schema.values import as_plain, as_record, as_row, as_text, unwrapped
 
@@ -72,4 +72,4 @@ def _for_name(value: Any) -> Any:
 
 
 def _name(value: Any) -> str:
-    return checks.label("an action's name", as_text(value) or value)
+    return checked_name(as_text(value) or value)

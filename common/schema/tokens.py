@@ -129,6 +129,10 @@ class Hasher:
             padded.keys[index, : len(keys)], padded.weights[index, : len(keys)] = keys, weights
         return padded
 
+    def name_key(self, action: str) -> int:
+        """The key of the effect of a described action's own name."""
+        return self._name_key(action)
+
     def of_candidates(self, row: Tokens | None, actions: Tokens) -> Tokens:
         """For each described action: its own tokens, the row's, and pairs of the two."""
         if row is None:

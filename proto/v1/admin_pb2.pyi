@@ -559,3 +559,46 @@ class UpdateModelSchemaResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___UpdateModelSchemaResponse: _TypeAlias = UpdateModelSchemaResponse  # noqa: Y015
+
+@_typing.final
+class RetireActionRequest(_message.Message):
+    """Selects an action. One that is retired already stays so."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    ACTION_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """Name of the model."""
+    action: _builtins.str
+    """Name of the action."""
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+        action: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "model", b"model"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RetireActionRequest: _TypeAlias = RetireActionRequest  # noqa: Y015
+
+@_typing.final
+class RetireActionResponse(_message.Message):
+    """The retirement is committed. Agents hear of it at once, or when they next connect."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RetireActionResponse: _TypeAlias = RetireActionResponse  # noqa: Y015

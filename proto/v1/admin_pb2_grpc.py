@@ -45,6 +45,11 @@ class AdminServiceStub(object):
                 request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaRequest.SerializeToString,
                 response_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaResponse.FromString,
                 )
+        self.RetireAction = channel.unary_unary(
+                '/banditfleet.v1.AdminService/RetireAction',
+                request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.RetireActionRequest.SerializeToString,
+                response_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.RetireActionResponse.FromString,
+                )
         self.ExcuseAgents = channel.unary_unary(
                 '/banditfleet.v1.AdminService/ExcuseAgents',
                 request_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.ExcuseAgentsRequest.SerializeToString,
@@ -103,6 +108,13 @@ class AdminServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RetireAction(self, request, context):
+        """Takes an action out of a model, and out of the default offer of all its agents.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ExcuseAgents(self, request, context):
         """Stops lockstep syncs from waiting for some agents. Their data stays.
         """
@@ -149,6 +161,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.UpdateModelSchema,
                     request_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaRequest.FromString,
                     response_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaResponse.SerializeToString,
+            ),
+            'RetireAction': grpc.unary_unary_rpc_method_handler(
+                    servicer.RetireAction,
+                    request_deserializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.RetireActionRequest.FromString,
+                    response_serializer=banditfleet_dot_proto_dot_v1_dot_admin__pb2.RetireActionResponse.SerializeToString,
             ),
             'ExcuseAgents': grpc.unary_unary_rpc_method_handler(
                     servicer.ExcuseAgents,
@@ -270,6 +287,23 @@ class AdminService(object):
         return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.AdminService/UpdateModelSchema',
             banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaRequest.SerializeToString,
             banditfleet_dot_proto_dot_v1_dot_admin__pb2.UpdateModelSchemaResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def RetireAction(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/banditfleet.v1.AdminService/RetireAction',
+            banditfleet_dot_proto_dot_v1_dot_admin__pb2.RetireActionRequest.SerializeToString,
+            banditfleet_dot_proto_dot_v1_dot_admin__pb2.RetireActionResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

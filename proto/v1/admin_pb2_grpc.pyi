@@ -45,6 +45,8 @@ class AdminServiceStub:
     """Has a self-tuning model use an agent's data from now on, whatever its scale."""
     UpdateModelSchema: _grpc.UnaryUnaryMultiCallable[_admin_pb2.UpdateModelSchemaRequest, _admin_pb2.UpdateModelSchemaResponse]
     """As SyncService.UpdateSchema."""
+    RetireAction: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RetireActionRequest, _admin_pb2.RetireActionResponse]
+    """Takes an action out of a model, and out of the default offer of all its agents."""
     ExcuseAgents: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ExcuseAgentsRequest, _admin_pb2.ExcuseAgentsResponse]
     """Stops lockstep syncs from waiting for some agents. Their data stays."""
     Stop: _grpc.UnaryUnaryMultiCallable[_admin_pb2.StopRequest, _admin_pb2.StopResponse]
@@ -67,6 +69,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Has a self-tuning model use an agent's data from now on, whatever its scale."""
     UpdateModelSchema: _aio.UnaryUnaryMultiCallable[_admin_pb2.UpdateModelSchemaRequest, _admin_pb2.UpdateModelSchemaResponse]  # type: ignore[assignment]
     """As SyncService.UpdateSchema."""
+    RetireAction: _aio.UnaryUnaryMultiCallable[_admin_pb2.RetireActionRequest, _admin_pb2.RetireActionResponse]  # type: ignore[assignment]
+    """Takes an action out of a model, and out of the default offer of all its agents."""
     ExcuseAgents: _aio.UnaryUnaryMultiCallable[_admin_pb2.ExcuseAgentsRequest, _admin_pb2.ExcuseAgentsResponse]  # type: ignore[assignment]
     """Stops lockstep syncs from waiting for some agents. Their data stays."""
     Stop: _aio.UnaryUnaryMultiCallable[_admin_pb2.StopRequest, _admin_pb2.StopResponse]  # type: ignore[assignment]
@@ -122,6 +126,14 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.UpdateModelSchemaResponse, _abc.Awaitable[_admin_pb2.UpdateModelSchemaResponse]]:
         """As SyncService.UpdateSchema."""
+
+    @_abc_1.abstractmethod
+    def RetireAction(
+        self,
+        request: _admin_pb2.RetireActionRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.RetireActionResponse, _abc.Awaitable[_admin_pb2.RetireActionResponse]]:
+        """Takes an action out of a model, and out of the default offer of all its agents."""
 
     @_abc_1.abstractmethod
     def ExcuseAgents(

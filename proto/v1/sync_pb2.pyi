@@ -321,6 +321,7 @@ class Join(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     FOLLOWS_UPDATES_FIELD_NUMBER: _builtins.int
     IS_BLANK_FIELD_NUMBER: _builtins.int
+    BASELINE_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """Name of the model. An unknown name creates it."""
@@ -340,6 +341,8 @@ class Join(_message.Message):
     """The agent takes the schema that a Welcome brings. Without this, an updated model refuses it."""
     is_blank: _builtins.bool
     """It has no observations or open decisions, so it can take features unrelated to its own."""
+    baseline: _builtins.str
+    """The action that the agent's holdout plays. An operator cannot retire it during this session."""
     effects: _builtins.bool
     """The agent can exchange sparse effects."""
     @_builtins.property
@@ -368,11 +371,12 @@ class Join(_message.Message):
         version: _builtins.str = ...,
         follows_updates: _builtins.bool = ...,
         is_blank: _builtins.bool = ...,
+        baseline: _builtins.str = ...,
         effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lockstep", b"lockstep", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "effects", b"effects", "follows_updates", b"follows_updates", "incarnation", b"incarnation", "is_blank", b"is_blank", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "baseline", b"baseline", "effects", b"effects", "follows_updates", b"follows_updates", "incarnation", b"incarnation", "is_blank", b"is_blank", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -426,6 +430,7 @@ class Upload(_message.Message):
     EXACT_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
     CLOCK_FIELD_NUMBER: _builtins.int
+    RETIREMENTS_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts the uploads of this stream, from 1. A repeat is ignored and a gap is refused."""
@@ -442,6 +447,10 @@ class Upload(_message.Message):
     clock: _builtins.float
     """The round that has ended, if the half-life counts rounds."""
     @_builtins.property
+    def retirements(self) -> Global___Retirements:
+        """Those that the agent knows of, and this stream has not carried yet."""
+
+    @_builtins.property
     def effects(self) -> Global___Effects:
         """The agent's own sums, for the effects that have changed. A stream starts from none."""
 
@@ -454,11 +463,12 @@ class Upload(_message.Message):
         exact: _builtins.bytes = ...,
         compact: _builtins.bytes = ...,
         clock: _builtins.float | None = ...,
+        retirements: Global___Retirements | None = ...,
         effects: Global___Effects | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "effects", b"effects", "exact", b"exact", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "effects", b"effects", "exact", b"exact", "retirements", b"retirements", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "count", b"count", "effects", b"effects", "exact", b"exact", "round", b"round", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clock", b"_clock", "clock", b"clock", "compact", b"compact", "count", b"count", "effects", b"effects", "exact", b"exact", "retirements", b"retirements", "round", b"round", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__clock: _TypeAlias = _typing.Literal["clock"]  # noqa: Y015
     _WhichOneofArgType__clock: _TypeAlias = _typing.Literal["_clock", b"_clock"]  # noqa: Y015
@@ -506,7 +516,9 @@ class Block(_message.Message):
     EXACT_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
     key: _builtins.str
-    """The action's name, or empty in a model of one block."""
+    """The action's name, or empty in a model of one block. The block "(dropped actions)" has zero
+    sums, and counts the observations of actions that were retired or made room.
+    """
     count: _builtins.int
     """Its observations."""
     exact: _builtins.bytes
@@ -589,6 +601,7 @@ class Welcome(_message.Message):
     HELD_FIELD_NUMBER: _builtins.int
     SCHEMA_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
+    RETIREMENTS_FIELD_NUMBER: _builtins.int
     held_count: _builtins.int
     """Set if the coordinator holds more than sent_count: the agent's folder is an old backup."""
     held: _builtins.bytes
@@ -599,6 +612,12 @@ class Welcome(_message.Message):
     """
     effects: _builtins.bool
     """Sparse effects are exchanged on this stream. It is set only if the Join offered them."""
+    @_builtins.property
+    def retirements(self) -> Global___Retirements:
+        """All that the coordinator knows of. With a schema it is always set, except by releases that
+        cannot retire actions.
+        """
+
     def __init__(
         self,
         *,
@@ -606,14 +625,69 @@ class Welcome(_message.Message):
         held: _builtins.bytes = ...,
         schema: _builtins.str = ...,
         effects: _builtins.bool = ...,
+        retirements: Global___Retirements | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["retirements", b"retirements"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["effects", b"effects", "held", b"held", "held_count", b"held_count", "schema", b"schema"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["effects", b"effects", "held", b"held", "held_count", b"held_count", "retirements", b"retirements", "schema", b"schema"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Welcome: _TypeAlias = Welcome  # noqa: Y015
+
+@_typing.final
+class Retirements(_message.Message):
+    """News of retired and revived actions. The receiver keeps the later of each date."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTIONS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def actions(self) -> _containers.RepeatedCompositeFieldContainer[Global___Retirement]:
+        """Sorted by name."""
+
+    def __init__(
+        self,
+        *,
+        actions: _abc.Iterable[Global___Retirement] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["actions", b"actions"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Retirements: _TypeAlias = Retirements  # noqa: Y015
+
+@_typing.final
+class Retirement(_message.Message):
+    """An action is retired while its retirement is later than its revival."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTION_FIELD_NUMBER: _builtins.int
+    RETIRED_FIELD_NUMBER: _builtins.int
+    REVIVED_FIELD_NUMBER: _builtins.int
+    action: _builtins.str
+    """Its name."""
+    retired: _builtins.int
+    """Milliseconds since 1970. Whoever learns of a later one drops the action's totals."""
+    revived: _builtins.int
+    """Likewise, or zero."""
+    def __init__(
+        self,
+        *,
+        action: _builtins.str = ...,
+        retired: _builtins.int = ...,
+        revived: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "retired", b"retired", "revived", b"revived"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Retirement: _TypeAlias = Retirement  # noqa: Y015
 
 @_typing.final
 class Collect(_message.Message):
@@ -648,6 +722,7 @@ class Model(_message.Message):
     EXACT_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
     LEFT_OUT_FIELD_NUMBER: _builtins.int
+    RETIREMENTS_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """The upload that this answers and includes."""
@@ -662,6 +737,10 @@ class Model(_message.Message):
         """Set if this agent's data is left out. The totals are then empty."""
 
     @_builtins.property
+    def retirements(self) -> Global___Retirements:
+        """As in Upload."""
+
+    @_builtins.property
     def effects(self) -> Global___Effects:
         """The other agents' sums, for the effects that have changed. A stream starts from none."""
 
@@ -673,11 +752,12 @@ class Model(_message.Message):
         exact: _builtins.bytes = ...,
         compact: _builtins.bytes = ...,
         left_out: Global___Verdict | None = ...,
+        retirements: Global___Retirements | None = ...,
         effects: Global___Effects | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "retirements", b"retirements", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "retirements", b"retirements", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_totals: _TypeAlias = _typing.Literal["exact", "compact"]  # noqa: Y015
     _WhichOneofArgType_totals: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015

@@ -80,6 +80,16 @@ class AdminClient:
             raise RefusedError(message, Reason.MISMATCH) from None
         return cast(UpdateSchemaResponse, reply.result)
 
+    def retire_action(self, model: str, action: str) -> None:
+        try:
+            self._call("RetireAction", pb.RetireActionRequest(model=model, action=action))
+        except RefusedError as error:
+            if reason_of(error) is not Reason.WRONG_PORT:
+                raise
+            self.overview(model)  # It raises if this is no admin port at all.
+            cause = f"{self._endpoint} cannot retire actions: upgrade it"
+            raise RefusedError(cause, Reason.MISMATCH) from None
+
     def excuse(self, model: str, indices: Iterable[int]) -> None:
         self._call("ExcuseAgents", pb.ExcuseAgentsRequest(model=model, indices=indices))
 

@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, Reason, RefusedError
 from banditfleet.common.limits import MAX_EXPERIMENT_AGENTS
+from banditfleet.common.model import retirements
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.settings import model_settings
 from banditfleet.common.model.spec import ModelSpec
@@ -96,6 +97,7 @@ class Coordinator:
         return self.plan_join(peer, request, certified).make()
 
     def upload(self, session: Session, request: pb.SyncRequest) -> None:
+        self.plan_retirements_in(session, request).make()
         self.plan_upload(session, request).make()
 
     def has_agent(self, name: str, agent: str) -> bool:
@@ -255,6 +257,24 @@ class Coordinator:
 
         return Change(partial(self._store.admit_agent, name, agent), apply)
 
+    def plan_retire_action(self, name: str, action: str) -> Change[None]:
+        model = self._existing(name)
+        if not model.spec.schema:
+            raise InputError(f"model {name!r} has no schema, so its actions have no names")
+        if retirements.checked_name(action) in model.retirements.retired:
+            return Change(None, lambda: None)
+        baselines = {session.baseline for session in self._sessions.get(name, {}).values()}
+        retirements.check_retirable(action, model.live_actions(), baselines)
+        return self._plan_retirements(model, model.retirements.retiring(action, self._clock()))
+
+    def plan_retirements_in(self, session: Session, request: pb.SyncRequest) -> Change[None]:
+        """Make this before the upload's own change. It concerns all agents of the model."""
+        if not (session.open and request.upload.retirements.actions):
+            return Change(None, lambda: None)
+        news = retirements.from_message(request.upload.retirements)
+        session.briefing.heard(news)
+        return self._plan_retirements(session.model, news, session)
+
     def plan_delete_model(self, name: str) -> Change[None]:
         self._existing(name)
 
@@ -296,6 +316,39 @@ class Coordinator:
         """A store that ends with the process would only hold a second, far larger copy of them."""
         return effects.records() if effects and self.durable else ()
 
+    def _plan_retirements(
+        self, model: Model, news: retirements.News, source: Session | None = None
+    ) -> Change[None]:
+        if not model.spec.schema:
+            raise InputError(f"model {model.name!r} has no schema, so it retires no actions")
+        before = model.retirements
+        if (after := before.merged(news, model.spec.schema.actions)) is before:
+            return Change(None, lambda: None)
+        void = after.retired_since(before)
+        changed = [
+            (member, incarnation, totals.dropping(void))
+            for member in model.members.values()
+            for incarnation, totals in member.contributions.items()
+            if not void.isdisjoint(totals.blocks)
+        ]
+        records = [(agent_record(model, m), totals_record(model, i, t)) for m, i, t in changed]
+        effects = model.effects.plan_dropping(void, model.epoch())
+
+        def apply() -> None:
+            model.retirements = after
+            model.effects.apply(effects)
+            for each in changed:
+                model.replace(*each)
+            for session in self._sessions.get(model.name, {}).values():
+                if session is not source and session.index is None:
+                    session.collect(0)
+            for action in sorted((before.retired ^ after.retired) & after.dates.keys()):
+                fate = "retired" if action in after.retired else "revived"
+                _log.info("action %r of model %r was %s", action, model.name, fate)
+
+        stored = model.name, after.dates, records, self._to_store(effects)
+        return Change(partial(self._store.put_retirements, *stored), apply)
+
     def _welcome(
         self,
         session: Session,
@@ -328,6 +381,9 @@ class Coordinator:
             )
         welcome.schema = updates.schema_to_take(model, join)
         welcome.effects = session.shares_effects
+        if model.spec.schema and session.index is None:
+            news = session.briefing.news_in(model.retirements)
+            welcome.retirements.CopyFrom(news or pb.Retirements())
         session.send(pb.SyncResponse(welcome=welcome))
         if session.index is not None:
             if model.name not in self._barriers:

@@ -100,6 +100,14 @@ class EffectPool:
             _drop_weakest(others | after, MAX_MODEL_CELLS, planned)
         return Update(planned, epoch)
 
+    def plan_dropping(self, blocks: Collection[str], epoch: float) -> Update:
+        """The deletion of these blocks' cells from every source. Nothing changes yet."""
+        changes = {
+            source: {b: cells.scaled(0) for b, cells in held.blocks.items() if b in blocks}
+            for source, held in self._held.items()
+        }
+        return Update({source: found for source, found in changes.items() if found}, epoch)
+
     def apply(self, update: Update) -> None:
         for source, changes in update.changes.items():
             epoch = max(update.epoch, self._held.get(source, _NOTHING).epoch)
@@ -150,7 +158,7 @@ def _added(total: _Dated, term: _Dated) -> _Dated:
         summed = blocks.get(block, NO_CELLS).plus(cells)
         # What rounding error leaves of a deleted cell, or decay of an old one, takes no room.
         blocks[block] = summed.where(summed.sums[:, 0] > _NEGLIGIBLE_PRECISION)
-    return _Dated(blocks, epoch)
+    return _Dated({block: cells for block, cells in blocks.items() if len(cells.keys)}, epoch)
 
 
 def _drop_weakest(

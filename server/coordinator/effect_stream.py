@@ -51,6 +51,10 @@ class EffectStream:
             else:
                 keys = np.union1d(self._unrepeated.pop(block), cells.keys)
                 uploaded[block] = Cells(keys, cells.sums_of(keys))
+        # An action that has made room at the site has no totals any more, and keeps no effects.
+        for block, cells in self._pool.held(self._source, epoch).items():
+            if block not in blocks:
+                uploaded[block] = cells.scaled(0)
         return self._pool.plan(self._source, uploaded, epoch)
 
     def answer(
@@ -59,7 +63,9 @@ class EffectStream:
         """The other agents' sums, for the cells where they have changed enough."""
         view = self._pool.view(self._source, left_out, epoch)
         decay, self._told_at = 2.0 ** min(self._told_at - epoch, 0), max(self._told_at, epoch)
-        self._told = {block: cells.scaled(decay) for block, cells in self._told.items()}
+        self._told = {
+            block: cells.scaled(decay) for block, cells in self._told.items() if len(cells.keys)
+        }
         waiting = {}
         for block in view.keys() | self._told.keys():
             current, told = view.get(block, NO_CELLS), self._told.get(block, NO_CELLS)

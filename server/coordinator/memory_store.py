@@ -1,7 +1,7 @@
 """The store of a coordinator that has no state folder, and of the simulator."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from banditfleet.server.coordinator.store import (
     AgentRecord,
@@ -45,15 +45,23 @@ class MemoryStore(Store):
         stored.agents[agent.name] = agent
         stored.totals.pop(key, None)  # So that the new ones come last.
         stored.totals[key] = totals
-        for effect, sums in effects:
-            if sums is None:
-                stored.effects.pop(effect, None)
-            else:
-                stored.effects[effect] = sums
+        _put_effects(stored, effects)
 
     def put_counters(self, agents: Sequence[AgentRecord]) -> None:
         for agent in agents:
             self._models[agent.model].agents[agent.name] = agent
+
+    def put_retirements(
+        self,
+        model: str,
+        retirements: Mapping[str, Sequence[int]],
+        totals: Sequence[tuple[AgentRecord, TotalsRecord]],
+        effects: EffectChanges = (),
+    ) -> None:
+        self._models[model].retirements = retirements
+        for agent, record in totals:
+            self.put_totals(agent, record)
+        _put_effects(self._models[model], effects)
 
     def admit_agent(self, model: str, agent: str) -> None:
         self._models[model].admitted.add(agent)
@@ -70,3 +78,11 @@ class MemoryStore(Store):
 
     def close(self) -> None:
         """There is nothing to let go of."""
+
+
+def _put_effects(stored: StoredModel, effects: EffectChanges) -> None:
+    for effect, sums in effects:
+        if sums is None:
+            stored.effects.pop(effect, None)
+        else:
+            stored.effects[effect] = sums

@@ -2,6 +2,7 @@
 
 from banditfleet.common.errors import StateError
 from banditfleet.common.model.clock import Clock
+from banditfleet.common.model.retirements import Retirements, from_plain
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
 from banditfleet.server.coordinator.state import Counters, Member, Model
@@ -25,6 +26,7 @@ def restored_model(stored: StoredModel, clock: Clock | None) -> Model:
     name = stored.record.name
     try:
         model = Model(name, ModelSpec.from_plain(dict(stored.record.settings)), clock)
+        model.retirements = Retirements(from_plain(stored.retirements))
         for agent in stored.agents.values():
             model.add(Member(agent.name, model.traffic, Counters(**agent.counters)))
         for (agent_name, incarnation), record in stored.totals.items():

@@ -119,6 +119,10 @@ class AdminService:
             result = await writer.update_schema(request.update)
             return admin_pb2.UpdateModelSchemaResponse(result=result)
 
+        async def retire(request: admin_pb2.RetireActionRequest) -> admin_pb2.RetireActionResponse:
+            await writer.retire_action(request.model, request.action)
+            return admin_pb2.RetireActionResponse()
+
         async def excuse(request: admin_pb2.ExcuseAgentsRequest) -> admin_pb2.ExcuseAgentsResponse:
             coordinator.excuse(request.model, request.indices)
             return admin_pb2.ExcuseAgentsResponse()
@@ -133,6 +137,7 @@ class AdminService:
         self.RemoveAgent = _guarded(guard, remove)
         self.AdmitAgent = _guarded(guard, admit)
         self.UpdateModelSchema = _guarded(guard, update)
+        self.RetireAction = _guarded(guard, retire)
         self.ExcuseAgents = _guarded(guard, excuse)
         self.Stop = _guarded(guard, end)
 

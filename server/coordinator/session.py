@@ -6,6 +6,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import BanditfleetError, InputError, Reason, RefusedError
 from banditfleet.common.kinds import kind_of
 from banditfleet.common.limits import MAX_COUNT
+from banditfleet.common.model.retirements import Briefing
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.wire.codecs import uploaded
 from banditfleet.proto.v1 import sync_pb2 as pb
@@ -35,6 +36,8 @@ class Session:
         self.told_left_out = False
         self.shares_effects = join.effects and model.spec.schema is not None
         self._effects = EffectStream(model.effects, (member.name, join.incarnation), join)
+        self.baseline = join.baseline
+        self.briefing = Briefing()
         self._sequence = 0
         self._unanswered = False
         self._compact = False
@@ -91,6 +94,8 @@ class Session:
             if upload.count == held.count:
                 return None
             raise InputError(f"upload counts {upload.count} observations but has no totals")
+        # A site may not have heard of a retirement yet, and a released one never will.
+        totals = totals.dropping(self.model.retirements.retired)
         return totals.stamped(self.model.epoch(self._stated_time)) if totals.count else None
 
     def decode_effects(self, upload: pb.Upload, totals: Totals | None) -> Update:
@@ -108,6 +113,8 @@ class Session:
         model = pb.Model(
             sequence=self._sequence, count=view.count, left_out=pooling.left_out().get(source)
         )
+        if news := self.briefing.news_in(self.model.retirements):
+            model.retirements.CopyFrom(news)
         if view.count:
             if self._compact and (data := self._models.send(view)[0]):
                 model.compact = data

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Self
@@ -41,6 +41,7 @@ _TABLES_3 = _TABLES_2 | {
         block TEXT NOT NULL, token INTEGER NOT NULL, sums BLOB NOT NULL,
         PRIMARY KEY (model, agent, incarnation, block, token)
     ) WITHOUT ROWID""",
+    "retirements": "(model TEXT NOT NULL PRIMARY KEY, dates BLOB NOT NULL)",
 }
 # The fields of EffectSums.
 _EFFECT_SUMS = struct.Struct("<3d")
@@ -89,6 +90,8 @@ def read_models(database: Database) -> dict[str, StoredModel]:
         if (agent, key.incarnation) not in models[name].totals:
             raise ValueError(f"there are effects without totals, of agent {agent!r}")
         models[name].effects[key] = EffectSums(*sums)
+    for name, data in database.rows("SELECT * FROM retirements"):
+        models[name].retirements = json.loads(verified(data, name))
     return models
 
 
@@ -152,6 +155,20 @@ class SqliteStore(Store):
             "INSERT INTO removed VALUES (?, ?)",
         )
         self._database.write([(query, (model, agent)) for query in queries], durable=True)
+
+    def put_retirements(
+        self,
+        model: str,
+        retirements: Mapping[str, Sequence[int]],
+        totals: Sequence[tuple[AgentRecord, TotalsRecord]],
+        effects: EffectChanges = (),
+    ) -> None:
+        data = checksummed(json.dumps(retirements).encode(), model)
+        statements: list[Statement] = [("REPLACE INTO retirements VALUES (?, ?)", (model, data))]
+        for agent, record in totals:
+            statements += _put_counters(agent), _put_totals(agent, record)
+        statements += (_put_effect(model, key, sums) for key, sums in effects)
+        self._database.write(statements, durable=True)
 
     def admit_agent(self, model: str, agent: str) -> None:
         self._database.write(

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from banditfleet.common.kinds import kind_of
 from banditfleet.common.model.clock import Clock, steady_clock
+from banditfleet.common.model.retirements import Retirements
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.model.widening import widened
 from banditfleet.server.coordinator.effect_pool import EffectPool
+from banditfleet.server.coordinator.shared_names import SharedNames
 
 
 @dataclass
@@ -89,7 +91,8 @@ class Model:
         self.admitted: set[str] = set()
         self.pooling = kind_of(spec).pooling(spec)
         self.effects = EffectPool()
-        self._keys = set(spec.usual_keys)
+        self.retirements = Retirements()
+        self._shared = SharedNames(spec)
         self._latest = 0.0
         self._clock = clock
 
@@ -110,8 +113,11 @@ class Model:
         self.removed.add(name)
 
     def replace(self, member: Member, incarnation: int, totals: Totals) -> None:
-        self.pooling.put((member.name, incarnation), self._with_room(totals))
+        old = member.contributions.get(incarnation, Totals())
         member.hold(incarnation, totals)
+        if changed := self._shared.update(old, totals):
+            self._pool_again(changed)
+        self.pooling.put((member.name, incarnation), self._shared.shared_of(totals))
         self._latest = max(self._latest, totals.epoch)
 
     def admit(self, name: str) -> None:
@@ -138,19 +144,22 @@ class Model:
         self._pool_anew()
 
     def _pool_anew(self) -> None:
-        self.pooling, self._keys = kind_of(self.spec).pooling(self.spec), set(self.spec.usual_keys)
+        self.pooling, self._shared = kind_of(self.spec).pooling(self.spec), SharedNames(self.spec)
         for member in self.members.values():
-            for incarnation, totals in member.contributions.items():
-                self.replace(member, incarnation, totals)
+            for totals in member.contributions.values():
+                self._shared.update(Totals(), totals)
+        self._pool_again()
         for agent in self.admitted:
             self.pooling.admit(agent)
 
-    def _with_room(self, totals: Totals) -> Totals:
-        """Sites may together have more named actions than fit. The latest are then not shared."""
-        new = sorted(totals.blocks.keys() - self._keys)
-        self._keys.update(new[: self.spec.max_blocks - len(self._keys)])
-        if self._keys.issuperset(new):
-            return totals
-        return Totals(
-            {k: block for k, block in totals.blocks.items() if k in self._keys}, totals.epoch
-        )
+    def live_actions(self) -> set[str]:
+        """The schema's actions and those that any site has observed, unless they are retired."""
+        listed = self.spec.schema.actions if self.spec.schema else ()
+        return {*listed, *self._shared.held_names()} - self.retirements.retired
+
+    def _pool_again(self, names: set[str] | None = None) -> None:
+        """Pool the contributions that have any of these names, or else all of them."""
+        for member in self.members.values():
+            for incarnation, totals in member.contributions.items():
+                if names is None or not names.isdisjoint(totals.blocks):
+                    self.pooling.put((member.name, incarnation), self._shared.shared_of(totals))

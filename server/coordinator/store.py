@@ -72,6 +72,8 @@ class StoredModel:
     removed: set[str] = field(default_factory=set)
     # Agents whose data is used whatever its scale.
     admitted: set[str] = field(default_factory=set)
+    # By action: when it was last retired and revived.
+    retirements: Mapping[str, Sequence[int]] = field(default_factory=dict)
     effects: dict[EffectKey, EffectSums] = field(default_factory=dict)
 
 
@@ -129,6 +131,16 @@ class Store(ABC):
     @abstractmethod
     def put_counters(self, agents: Sequence[AgentRecord]) -> None:
         """Replace these agents' counters. A power cut may undo this write."""
+
+    @abstractmethod
+    def put_retirements(
+        self,
+        model: str,
+        retirements: Mapping[str, Sequence[int]],
+        totals: Sequence[tuple[AgentRecord, TotalsRecord]],
+        effects: EffectChanges = (),
+    ) -> None:
+        """Replace the model's retirements, and these totals and effects as `put_totals` does."""
 
     @abstractmethod
     def admit_agent(self, model: str, agent: str) -> None:

@@ -18,7 +18,7 @@ class Writer:
 
     A change is planned on the loop, written on the store's thread, and applied on the loop, so
     the live state never shows what is not committed. Changes of one agent take turns, in the order
-    in which they came, and deleting or updating a model takes a turn with all its agents. Other
+    in which they came, and a change of a whole model takes a turn with all its agents. Other
     changes go on meanwhile, and one with nothing to write does not wait for the disk.
 
     A call that is cancelled before its turn does nothing. Once its write has begun it runs to the
@@ -47,6 +47,9 @@ class Writer:
             return await self._make(change, if_cancelled=coordinator.leave)
 
     async def upload(self, session: Session, request: pb.SyncRequest) -> None:
+        if request.upload.retirements.actions:
+            async with self._turn(session.model.name, None):
+                await self._make(self._coordinator.plan_retirements_in(session, request))
         async with self._turn(session.model.name, session.member.name):
             await self._make(self._coordinator.plan_upload(session, request))
 
@@ -61,6 +64,10 @@ class Writer:
     async def remove_agent(self, model: str, agent: str) -> int:
         async with self._turn(model, agent):
             return await self._make(self._coordinator.plan_remove_agent(model, agent))
+
+    async def retire_action(self, model: str, action: str) -> None:
+        async with self._turn(model, None):
+            await self._make(self._coordinator.plan_retire_action(model, action))
 
     async def delete_model(self, model: str) -> None:
         async with self._turn(model, None):

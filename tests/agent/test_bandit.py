@@ -116,7 +116,8 @@ def test_the_schemas_own_actions_always_have_room():
     bandit = Bandit(Schema({"x": "boolean"}, ACTIONS, size=0))
     bandit.choose({}, [f"offer {n}" for n in range(997)])
     with pytest.raises(InputError, match="1001 named actions"):
-        bandit.choose({}, ["one more"])
+        bandit.choose({}, [f"offer {n}" for n in range(998)])
+    assert bandit.choose({}, ["one more"]).action == "one more"
     assert bandit.choose({}).action in ACTIONS
 
 

@@ -1,5 +1,6 @@
 """The real protocol objects and stores, in memory, under seeded schedules of faults."""
 
+import contextlib
 import itertools
 import random
 import sqlite3
@@ -15,8 +16,10 @@ from banditfleet.agent.state.resuming import Joining
 from banditfleet.agent.sync import effect_exchange
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
+from banditfleet.agent.sync.retirement_news import RetirementNews
 from banditfleet.common.errors import BanditfleetError, StateError
 from banditfleet.common.model.cells import Cells
+from banditfleet.common.model.retirements import Retirements
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.pooling import pooling
@@ -74,6 +77,9 @@ class Wire:
 
 
 class Node:
+    # Like a released site, it neither hears of retirements nor tells of them.
+    is_released = False
+
     def __init__(self, name, spec, clock):
         self.clock = clock
         self.name, self.spec, self.disk = name, spec, new_disk(agent_store.FORMAT)
@@ -90,7 +96,14 @@ class Node:
         memory.save(durable=True)
         self.schedule = BackgroundSchedule(memory, lambda: 0.0)
         process = next(PROCESSES)
-        self.client = SyncClient(memory.learner, memory.membership, self.schedule, process=process)
+        news = RetirementNews(memory.retirements, memory.merge_retirements)
+        self.client = SyncClient(
+            memory.learner,
+            memory.membership,
+            self.schedule,
+            process=process,
+            news=news if self.spec.schema and not self.is_released else None,
+        )
         self.wire = None
 
     def disconnect(self):
@@ -224,11 +237,16 @@ class Schedule:
             self.back_up: 1,
             self.wait: 15 if self.spec.settings.half_life else 0,
             self.restore: 0.5,
+            **self.changes(),
         }
         for event in self.random.choices(list(weights), list(weights.values()), k=150):
             node = self.random.choice(self.nodes)
             event(node)
             node.poll()
+
+    def changes(self):
+        """Further events, with their weights."""
+        return {}
 
     def heal(self):
         for disk in (self.disk, *(node.disk for node in self.nodes)):
@@ -376,6 +394,78 @@ def test_the_schedules_notice_effects_that_count_twice(monkeypatch):
     plus = Cells.plus
     monkeypatch.setattr(Cells, "plus", lambda a, b: plus(a, b.where(b.sums[:, 0] > 0)))
     assert not EffectSchedule(0).shares_effects_exactly_once()
+
+
+class RetiringSchedule(Schedule):
+    """Sites and the operator retire "b" and "c", and sites revive them. One site may be released.
+
+    Disks fail and processes die between any two steps of a change, as in every schedule.
+    """
+
+    def __init__(self, seed):
+        super().__init__(seed, rows=True)
+        self.nodes[0].is_released = seed % 2 == 1
+        self.nodes[0].restart()
+        self.current = [node for node in self.nodes if not node.is_released]
+        # The actions that anybody has retired, and the latest change of each that a site has made.
+        self.touched, self.made_by_sites = set(), Retirements()
+
+    def changes(self):
+        return {self.retire_or_revive: 4, self.retire_as_operator: 1.5}
+
+    def retire_or_revive(self, node):
+        if not node.is_released:
+            known, action = node.memory.retirements(), self.random.choice("bc")
+            if action in known.retired:
+                news = known.reviving([action], node.clock())
+            else:
+                news = known.retiring(action, node.clock())
+            with contextlib.suppress(StateError):
+                node.memory.merge_retirements(news)
+                node.schedule.collected(0)
+                self.touched.add(action)
+                self.made_by_sites = self.made_by_sites.merged(news, ())
+
+    def retire_as_operator(self, _node):
+        with contextlib.suppress(BanditfleetError):
+            self.coordinator.plan_retire_action("m", action := self.random.choice("bc")).make()
+            self.touched.add(action)
+
+    def keeps_the_promise(self):
+        self.play()
+        self.heal()
+        self.heal()  # What one site told the coordinator has changed the totals of the others.
+        for node in self.nodes:
+            self.coordinator.plan_admit_agent("m", node.name).make()
+        self.restart_coordinator()
+        agreed = self.current[0].memory.retirements()
+        assert agreed.merged(self.made_by_sites.dates, ()) is agreed
+        export = self.coordinator.export("m")
+        held = self.spec.from_bytes(export.count, export.totals)
+        assert agreed.retired.isdisjoint(held.blocks)
+        agents = self.coordinator.status("m").models[0].agents
+        assert sum(agent.observations for agent in agents) == len(self.accepted)
+        for node in self.current:
+            node.restart()
+            assert node.memory.retirements().dates == agreed.dates
+            assert agreed.retired.isdisjoint(node.memory.learner.totals().blocks)
+        for action in {*"abc"} - agreed.retired:
+            rewards = [y for block, _, y, _ in self.accepted if block == action]
+            # A revived action has the observations that its sites still have, once each.
+            kept = sum((node.memory.learner.own for node in self.nodes), Totals())
+            if action not in self.touched:
+                assert held.count_of(action) == len(rewards)
+                assert not rewards or held.blocks[action].moment[0] == pytest.approx(sum(rewards))
+            assert held.count_of(action) == kept.count_of(action) <= len(rewards)
+        return True
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(6), pytest.param(range(6, 120), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_retirements_converge_and_all_else_counts_once(seeds):
+    for seed in seeds:
+        assert RetiringSchedule(seed).keeps_the_promise()
 
 
 class ForgetfulSimulation(Simulation):
