@@ -109,6 +109,7 @@ class BlockRidge:
     Slot 0 holds the prior, and stands for every block that has no observations yet.
 
     earlier: the last fit's tuning. It is used as it is if `keep`, or else as a first guess.
+    binary: the rewards have had only two values, as clicks have.
     """
 
     def __init__(
@@ -119,7 +120,9 @@ class BlockRidge:
         earlier: Tuning | None = None,
         *,
         keep: bool = False,
+        binary: bool = False,
     ) -> None:
+        self.binary = binary
         self.observations, self.named = shared.count + own.count, spec.named
         # Of unrelated sites, the coordinator sends counts with no weight.
         shared = Totals({k: b for k, b in shared.blocks.items() if b.values.any()}, shared.epoch)
@@ -236,15 +239,13 @@ class BlockRidge:
         if centred[:, -1, -1].sum() <= self.weight * (_MIN_RELATIVE_NOISE * tuning.centre) ** 2:
             return tuning  # All rewards are equal.
         if earlier and earlier.relevance:
-            start, scales = earlier.relevance, [earlier.scale_of(key) for key in self.slots]
+            start = earlier.relevance
             growth = abs(math.log(self.observations / earlier.observations, 1 + _GROWTH))
         else:
-            start, scales = Penalties.initial(spec.parts, penalty), [1.0] * len(self.slots)
+            start = Penalties.initial(spec.parts, penalty)
             growth = 1 + math.log(self.weight / _MIN_EVIDENCE, 1 + _GROWTH)
-        evidence = Evidence(spec.parts, centred, weights, penalty, least_penalty)
-        prior, relevance = evidence.settled(
-            start, np.array(scales), min(round(growth), _MAX_ROUNDS)
-        )
+        evidence = Evidence(spec.parts, centred, weights, penalty, least_penalty, self.binary)
+        prior, relevance = evidence.settled(start, min(round(growth), _MAX_ROUNDS))
         by_block = dict(zip(self.slots, prior.scales.tolist(), strict=True))
         return tuning._replace(
             penalties=prior.penalties,

@@ -16,10 +16,12 @@ class RewardRange:
     """
 
     def __init__(self, record: Sequence[float] = ()) -> None:
-        self._count, self._low, self._high = map(float, record or (0, inf, -inf))
+        self._count, self._low, self._high = map(float, record[:3] or (0, inf, -inf))
+        # Whether the rewards have had at most two values. Early records do not say.
+        self.binary = bool(record[3]) if len(record) > 3 else True
 
     def record(self) -> Sequence[float]:
-        return (self._count, self._low, self._high) if self._count else ()
+        return (self._count, self._low, self._high, self.binary) if self._count else ()
 
     def capped(self, reward: float) -> float:
         if self._low <= reward <= self._high or self._count < _MIN_REWARDS:
@@ -29,6 +31,8 @@ class RewardRange:
 
     def take(self, reward: float) -> float:
         """Count a reward into the range, and return it capped."""
+        if self.binary and self._low < self._high and reward not in (self._low, self._high):
+            self.binary = False
         if not self._low <= reward <= self._high:
             reward = self.capped(reward)
             self._low, self._high = min(self._low, reward), max(self._high, reward)

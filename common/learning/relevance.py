@@ -22,14 +22,16 @@ from banditfleet.common.schema.features import Part, PartKind
 
 # A part's penalty is drawn to the level of its kind of part as if by this many degrees of freedom,
 # and that level is held to its last value as if by this many.
-_PART_PRIOR, _LEVEL_PRIOR = 3.0, 0.5
+_PART_PRIOR, _LEVEL_PRIOR = 1.5, 0.5
 # Bounds on a level. A part's own penalty may be a tenth of the lower one.
 _MIN_LEVEL, _MAX_LEVEL = 0.01, 1e5
 # An action that has seldom paid shows no signal yet, which must not be taken for having none. So
 # penalties may rise only by the square of the observations per action, counted in this unit.
 _PATIENCE = 60
-# An action's noise is drawn to the pooled noise as if by this many observations. It never counts
-# as less, since an action that has had no click yet only looks noiseless.
+# The variance of an action's rewards is drawn to the pooled one as if by this many observations,
+# and counts as at least this share of it.
+_VARIANCE_PRIOR, _MIN_VARIANCE_SHARE = 5, 0.1
+# An action's noise is drawn to the pooled noise as if by this many observations.
 _NOISE_PRIOR = 20
 
 
@@ -71,6 +73,9 @@ class Evidence:
     matrices: each action's augmented matrix, for rewards less their mean.
     weights: each action's number of observations.
     least_penalty: the totals are only accurate enough for penalties from this one up.
+    equal_stakes: every action can pay the same. If not, actions are compared in proportion to the
+        spread of their rewards, so that what doubles the takings at a low price is expected to
+        double them at a high one.
     """
 
     def __init__(
@@ -80,6 +85,7 @@ class Evidence:
         weights: Floats,
         initial_penalty: float,
         least_penalty: float,
+        equal_stakes: bool,
     ) -> None:
         self._kinds = np.array([part.kind + len(PartKind) * part.addition for part in parts])
         self._widths = np.array([part.width for part in parts])
@@ -90,18 +96,24 @@ class Evidence:
         self._least = max(least_penalty, _MIN_LEVEL / 10)
         self._most = min(initial_penalty * (1 + (per_action / _PATIENCE) ** 2), _MAX_LEVEL)
 
-    def settled(self, penalties: Penalties, scales: Floats, rounds: int) -> tuple[Prior, Penalties]:
-        """The prior after this many of MacKay's updates, and the penalties after one more.
+        counts = self._grams[:, 0, 0] + TINY
+        scatter = np.maximum(self._sums_of_squares - self._moments[:, 0] ** 2 / counts, 0) + TINY
+        pooled = scatter.sum() / max(weights.sum(), 1)
+        variances = (scatter + _VARIANCE_PRIOR * pooled) / (weights + _VARIANCE_PRIOR)
+        variances = np.maximum(variances, _MIN_VARIANCE_SHARE * pooled)
+        self._relative_scales = (
+            np.ones(len(weights)) if equal_stakes else np.sqrt(variances / variances.mean())
+        )
 
-        `scales` is a first guess at each action's noise. Only their ratios matter.
-        """
+    def settled(self, penalties: Penalties, rounds: int) -> tuple[Prior, Penalties]:
+        """The prior after this many of MacKay's updates, and the penalties after one more."""
         for _ in range(rounds):
-            _, scales, penalties = self._step(penalties, scales)
-        prior, _, penalties = self._step(penalties, scales)
-        return prior, penalties
+            penalties = self._step(penalties)[1]
+        return self._step(penalties)
 
-    def _step(self, penalties: Penalties, scales: Floats) -> tuple[Prior, Floats, Penalties]:
-        """The prior that these penalties give, and better estimates of the noise and of them."""
+    def _step(self, penalties: Penalties) -> tuple[Prior, Penalties]:
+        """The prior that these penalties give, and better penalties."""
+        scales = self._relative_scales
         count, width = self._moments.shape
         bounded = penalties.of_parts.clip(self._least, max(self._most, self._least))
         on_contrasts, on_mean = np.repeat(bounded, self._widths, axis=1)
@@ -110,7 +122,7 @@ class Evidence:
         total = inverses.sum(axis=0)
         woodbury = np.linalg.solve(np.eye(width) + coupling[:, None] * total, np.diag(coupling))
 
-        # Each action's θ, in units of its noise.
+        # Each action's θ, divided by its relative scale.
         separate = (inverses @ self._moments[..., None])[..., 0] / scales[:, None]
         pull = woodbury @ separate.sum(axis=0)
         thetas = separate - inverses @ pull
@@ -124,16 +136,17 @@ class Evidence:
         explained = scales * (thetas * self._moments).sum(axis=1)
         residuals = np.maximum(self._sums_of_squares - explained, 0) + TINY
         pooled = residuals.sum() / max(self._weights.sum(), 1)
-        noise = (residuals + _NOISE_PRIOR * pooled) / (self._weights + _NOISE_PRIOR)
-        noise = np.maximum(noise, pooled)
-        sizes *= (scales**2).mean() / noise.mean()
+        # An action that has had no click yet only looks noiseless, so none counts as less noisy
+        # than all together.
+        each = (residuals + _NOISE_PRIOR * pooled) / (self._weights + _NOISE_PRIOR)
+        noise = float(np.maximum(each, pooled).mean())
 
         # A new action shares what the others have in common. It owes nothing to their sum's being
         # near zero, as it is when exactly one action pays.
-        mean = -pull / on_contrasts
+        mean = -pull / on_contrasts / noise**0.5
         of_new = np.where(coupling < 0, mean, 0)
-        prior = Prior(on_contrasts, mean, of_new, scales, float(degrees.sum()))
-        return prior, np.sqrt(noise), self._updated(penalties, degrees, sizes)
+        prior = Prior(on_contrasts, mean, of_new, scales * noise**0.5, float(degrees.sum()))
+        return prior, self._updated(penalties, degrees, sizes / noise)
 
     def _updated(self, penalties: Penalties, degrees: Floats, sizes: Floats) -> Penalties:
         """MacKay's update: a penalty is its degrees of freedom over its coefficients' square."""

@@ -381,7 +381,14 @@ class SelfTuningLearner(Learner[BlockRidge]):
         return sums.own + sums.fresh
 
     def _fit(self, shared: Totals, beyond: Totals) -> BlockRidge:
-        return BlockRidge(self.spec, shared, beyond, self._tuning, keep=self._keep_tuning)
+        return BlockRidge(
+            self.spec,
+            shared,
+            beyond,
+            self._tuning,
+            keep=self._keep_tuning,
+            binary=self._range.binary,
+        )
 
     def _install(self, fit: BlockRidge) -> None:
         is_new = fit.tuning is not self._tuning
@@ -412,6 +419,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             step = features if self.spec.schema else features * self._scales
             self._drift.follow(key, features, step, error, shrink)
         self._gain += math.log(shrink)
+        ridge.binary = self._range.binary
         return holds
 
     def _catch_up(

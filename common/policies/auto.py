@@ -22,9 +22,10 @@ from banditfleet.common.policies._policy import Fit, Policy
 
 # Until there are this many observations, the noise is unknown and play is uniform.
 _MIN_OBSERVATIONS = 2
-# The weights of the bonuses for leverage and for variance. Named actions need less, since those
-# that go idle are retried by name.
-_NAMED_BONUSES, _UNNAMED_BONUSES = (0.1, 0.35), (0.3, 0.8)
+# The weights of the bonuses for leverage and for variance. Named actions need less of the first,
+# since those that go idle are retried by name. Where rewards have only two values, no action can
+# pay more than has been seen, so they need less of the second too.
+_UNNAMED_BONUSES, _NAMED_BONUSES, _BINARY_BONUSES = (0.3, 0.8), (0.1, 0.8), (0.1, 0.35)
 # Varied contexts explore by themselves, but only if they matter. So the bonus for leverage gains
 # this weight, divided by the degrees of freedom per named action, which are 1 with no signal.
 _PLAIN_BANDIT_BONUS = 1.0
@@ -61,6 +62,7 @@ class Evidence(Protocol):
     degrees_of_freedom: float  # the effective number of parameters, tr(V⁻¹W)
     reliance: float  # the share of the degrees of freedom that other sites' data accounts for
     named: bool  # each action has a block of its own
+    binary: bool  # the rewards have had only two values
 
     @property
     def actions(self) -> int:
@@ -147,8 +149,9 @@ class Auto(Policy):
         sqrt, log1p, exp, minimum, each, highest, total = using
         noise, weight = fit.noise, fit.weight
         scale = self._settings.radius_scale * noise * weight / (weight + _WARM_UP_OBSERVATIONS)
-        for_leverage, for_variance = _NAMED_BONUSES if fit.named else _UNNAMED_BONUSES
+        for_leverage, for_variance = _UNNAMED_BONUSES
         if fit.named:
+            for_leverage, for_variance = _BINARY_BONUSES if fit.binary else _NAMED_BONUSES
             for_leverage += _PLAIN_BANDIT_BONUS * min(fit.actions / fit.degrees_of_freedom, 1)
         faded = for_variance * (1 - _FADING_SHARE * weight / (weight + _FADING_OBSERVATIONS))
         leverage_weight = scale * for_leverage

@@ -21,18 +21,17 @@ def observed(thetas, count, rng):
 
 def test_separate_regressions_with_the_prior_give_the_joint_posterior():
     rng = np.random.default_rng(0)
-    rows, rewards, matrices = observed(rng.normal(size=(3, 7)), 400, rng)
+    rows, rewards, matrices = observed(rng.normal(size=(3, 7)), 1000, rng)
     penalties = Penalties.initial(PARTS, 0.3)
     penalties.of_parts[:] = [[0.3, 2, 50, 7], [0.3, 40, 0.5, 7]]
-    scales = np.array([1.0, 2.0, 0.5])
-    prior, _ = Evidence(PARTS, matrices, np.full(3, 400), 0.3, 0).settled(penalties, scales, 0)
+    prior, _ = Evidence(PARTS, matrices, np.full(3, 1000), 0.3, 0, False).settled(penalties, 0)
 
     on_contrasts, on_mean = (np.diag(np.repeat(row, [1, 2, 2, 2])) for row in penalties.of_parts)
     averaging = np.full((3, 3), 1 / 3)
     precision = np.kron(np.eye(3) - averaging, on_contrasts) + np.kron(averaging, on_mean)
     for action, own in enumerate(rows):
         precision[7 * action : 7 * action + 7, 7 * action : 7 * action + 7] += own.T @ own
-    moments = (rewards[:, None] @ rows)[:, 0] / scales[:, None]
+    moments = (rewards[:, None] @ rows)[:, 0] / prior.scales[:, None]
     joint = np.linalg.solve(precision, moments.ravel()).reshape(3, 7)
 
     for own, moment, expected in zip(rows, moments, joint, strict=True):
@@ -48,8 +47,8 @@ def test_a_part_is_penalised_where_it_has_no_effect():
     thetas[:, 1:3] -= thetas[:, 1:3].mean(axis=0)
     thetas[:, 3:5] = 1
     parts = [PARTS[0], PARTS[1], Part(PartKind.CATEGORY, 2), Part(PartKind.CURVE, 2)]
-    evidence = Evidence(parts, observed(thetas, 5000, rng)[2], np.full(6, 5000), 0.3, 0)
-    _, found = evidence.settled(Penalties.initial(parts, 0.3), np.ones(6), 10)
+    evidence = Evidence(parts, observed(thetas, 5000, rng)[2], np.full(6, 5000), 0.3, 0, True)
+    _, found = evidence.settled(Penalties.initial(parts, 0.3), 10)
     assert (found.of_parts[:, 1:] > 1000).tolist() == [[False, True, True], [True, False, True]]
     assert found.of_parts[0, 1] == pytest.approx(10 / (thetas[:, 1:3] ** 2).sum(), rel=0.1)
 
