@@ -14,7 +14,7 @@ from banditfleet.agent.state.open_decisions import OpenDecisions
 from banditfleet.agent.state.probation import Probation
 from banditfleet.agent.state.resuming import Joining, resumed, unmarked, without
 from banditfleet.agent.state.store import Change, Observation, Pending, Saved, Store
-from banditfleet.agent.state.updating import mismatch_notice, revise_learner, specs_at_opening
+from banditfleet.agent.state.updating import Transition, mismatch_notice, specs_at_opening
 from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
@@ -26,10 +26,9 @@ from banditfleet.common.model.retirements import News, Retirements
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
-from banditfleet.common.model.widening import widened
 from banditfleet.common.schema.history import continues
 from banditfleet.common.schema.schema import Schema
-from banditfleet.common.schema.updates import at_site
+from banditfleet.common.schema.updates import at_site, revision_number
 from banditfleet.proto.v1.sync_pb2 import Verdict
 
 # The most observations that the store logs between two snapshots. It bounds the file's size.
@@ -120,7 +119,7 @@ class Memory:
         self._sent_at_opening = self.membership.sent_count
         if not holds_back:
             self.learner.mark_for_upload()
-        self._take_spec(revised)
+        self._take(Transition(spec, revised))
         # A decision's number seeds its draws, so a restart must not count from zero again.
         self._decisions_made = (
             self.observations + len(self.decisions.pending) + self.decisions.expired
@@ -158,6 +157,11 @@ class Memory:
         """Whether it holds nothing of its own, and so could take any schema."""
         return not (self.observations or self.decisions.pending)
 
+    @property
+    def can_convert(self) -> bool:
+        """Whether it can take other features of the same fields. Trees would not survive that."""
+        return not (self.journal.entries or self.learner.trees.forest or self._unused_forest)
+
     def revised_spec(self, schema: Schema) -> ModelSpec:
         """The spec for a later schema, if this site's actions fit into it. Nothing changes."""
         spec = self.learner.spec.with_schema(schema)
@@ -166,18 +170,26 @@ class Memory:
         return spec
 
     def revise(self, spec: ModelSpec) -> None:
-        """Go on under a later schema, or if it is blank, under any."""
+        """Go on under another schema."""
+        transition = Transition(self.learner.spec, spec)
         if self._store:
             # The learner must not change before the write has succeeded, so a copy goes first.
-            copy = self._copy_of_learner()
-            revise_learner(copy, spec)
-            self._store.snapshot(self._unsaved(copy), durable=True)
-        self._take_spec(spec)
+            transition.apply_to(copy := self._copy_of_learner())
+            change = Change()
+            change.snapshot = self._unsaved(copy)
+            if transition.conversion is not None:
+                # Otherwise the stored rows stay as they are, and are padded when they are read.
+                change.opened = transition.decisions(self.decisions.pending)
+                change.journal = JournalChange(clears=True)
+            self._store.commit(change, self._max_pending)
+        self._take(transition)
+        self.flush()
 
     def follow(self, fleets: Schema) -> None:
         """Take the schema that the fleet's model has."""
         held, given = self.learner.spec.schema or fleets, self.given_schema or fleets
-        if not (continues(fleets, held) or self.is_blank):
+        may_convert = self.can_convert and revision_number(fleets, held) is not None
+        if not (continues(fleets, held) or self.is_blank or may_convert):
             raise StateError("this site began to decide before it had the fleet's schema")
         if (schema := at_site(fleets, given)) != held:
             self.revise(self.learner.spec.with_schema(schema))
@@ -378,12 +390,13 @@ class Memory:
         if self._store:
             self._store.close()
 
-    def _take_spec(self, spec: ModelSpec) -> None:
+    def _take(self, transition: Transition) -> None:
+        spec = transition.spec
         self._max_log = min(_MAX_LOG, _MAX_REPLAY_WORK // spec.width**2)
         if spec is not self.learner.spec:
-            revise_learner(self.learner, spec)
-            self.decisions.widen(spec.width)
-            self._unmarked_from_folder = widened(self._unmarked_from_folder, spec.width)
+            transition.apply_to(self.learner)
+            self.decisions.pending.update(transition.decisions(self.decisions.pending))
+            self._unmarked_from_folder = transition.totals(self._unmarked_from_folder)
             self._probation = Probation(spec)
 
     def _draw_identity(self) -> None:

@@ -8,7 +8,6 @@ from banditfleet.agent._options import AgentOptions
 from banditfleet.agent.decisions.lift import Comparison
 from banditfleet.agent.state.store import Change, Closed, Pending, Saved, Store
 from banditfleet.common.errors import AlreadyObservedError, UnknownDecisionError
-from banditfleet.common.model.widening import padded
 
 # More decisions than this must expire with nothing learned before the user is warned of it.
 _EXPIRIES_BEFORE_WARNING = 20
@@ -94,12 +93,6 @@ class OpenDecisions:
         if change.facts:
             self.expired = change.facts.get("expired", self.expired)
             self.comparison = change.facts.get("lift", self.comparison)
-
-    def widen(self, width: int) -> None:
-        """The schema has gained features, which are zero in the decisions made so far."""
-        for key, decision in list(self.pending.items()):
-            if decision.features is not None:
-                self.pending[key] = decision._replace(features=padded(decision.features, width))
 
     def tally(self, change: Change) -> str | None:
         """Count what `change` closed. Returns a warning, once, if most decisions teach nothing."""

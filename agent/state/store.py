@@ -282,7 +282,7 @@ class Store:
         self._unpruned = unpruned
         if change.snapshot:
             self.logged, self._written = 0, vars(change.snapshot.sums)
-            self._written_forest = change.snapshot.forest
+            self._written_forest, self._written_spec = change.snapshot.forest, change.snapshot.spec
         else:
             self.logged += len(change.learned)
 

@@ -1,14 +1,18 @@
-"""Which schema a site runs, given the one in its folder and the one that it is opened with."""
+"""Which schema a site runs, and how what it holds follows when that changes."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from banditfleet.agent.state.resuming import Joining, starts_afresh
-from banditfleet.agent.state.store import Saved
+from banditfleet.agent.state.store import Pending, Saved
 from banditfleet.common.errors import InputError
 from banditfleet.common.learning.learner import Learner
 from banditfleet.common.model.spec import ModelSpec
+from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.totals import Totals
+from banditfleet.common.model.widening import converted, padded, widened
+from banditfleet.common.schema.conversion import conversion
 from banditfleet.common.schema.history import (
     RevisedSchema,
     Revision,
@@ -63,15 +67,38 @@ def specs_at_opening(
     return spec.with_schema(held), spec.with_schema(schema)
 
 
-def revise_learner(learner: Learner[Any], spec: ModelSpec) -> None:
-    """Keep all that the learner knows, unless it is blank and the features are unrelated."""
-    held = learner.spec.schema
-    if not (held and spec.schema and continues(spec.schema, held)):
-        learner.start_blank(spec)
-    elif spec.width > learner.spec.width:
-        learner.revise(spec)
-    else:
-        learner.spec = spec
+class Transition:
+    """Takes what a site holds from one schema's features to another's."""
+
+    def __init__(self, before: ModelSpec, after: ModelSpec) -> None:
+        self.spec = after
+        # None if the new features begin with the old ones, so that padding with zeros is exact.
+        self.conversion: Floats | None = None
+        if before.schema and after.schema and not continues(after.schema, before.schema):
+            self.conversion = conversion(before.schema, after.schema)
+
+    def apply_to(self, learner: Learner[Any]) -> None:
+        if self.conversion is None and self.spec.width == learner.spec.width:
+            learner.spec = self.spec
+        else:
+            learner.revise(self.spec, self.conversion)
+
+    def totals(self, totals: Totals) -> Totals:
+        if self.conversion is None:
+            return widened(totals, self.spec.width)
+        return converted(totals, self.conversion)
+
+    def decisions(self, pending: Mapping[str, Pending]) -> dict[str, Pending]:
+        return {
+            key: decision._replace(features=self._features(decision.features))
+            for key, decision in pending.items()
+            if decision.features is not None
+        }
+
+    def _features(self, features: Floats) -> Floats:
+        if self.conversion is None:
+            return padded(features, self.spec.width)
+        return features @ self.conversion
 
 
 def mismatch_notice(in_use: Schema, given: Schema) -> str | None:

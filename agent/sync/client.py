@@ -90,6 +90,9 @@ class Follower(Protocol):
     @property
     def is_blank(self) -> bool: ...
 
+    @property
+    def can_convert(self) -> bool: ...
+
     def follow(self, fleets: Schema, /) -> None:
         """It changes the learner's spec, or else raises."""
 
@@ -157,6 +160,7 @@ class SyncClient:
             follows_updates=bool(self._follower),
             is_blank=bool(self._follower and self._follower.is_blank),
             baseline=(self._news and self._news.baseline) or "",
+            can_convert=bool(self._follower and self._follower.can_convert),
         )
         self._encoding = self._encoding.for_new_stream(join)
         self._effects.offer(join)

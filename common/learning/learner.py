@@ -14,7 +14,7 @@ from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, RunningTotals, Totals
-from banditfleet.common.model.widening import widened
+from banditfleet.common.model.widening import converted, widened
 from banditfleet.common.schema.tokens import Tokens
 
 # Observations are buffered, and join the sums in one product.
@@ -172,23 +172,26 @@ class Learner(ABC, Generic[Fit]):
         beyond = self._beyond_shared(self.sums())
         self._install(self._fit(self.shared.at(epoch), beyond.at(epoch)))
 
-    def revise(self, spec: ModelSpec) -> None:
-        """Go on under a later schema, whose features begin with the present ones."""
+    def revise(self, spec: ModelSpec, conversion: Floats | None = None) -> None:
+        """Go on under another schema.
+
+        conversion: takes the present features to the new ones, unless those begin with them.
+        """
+
+        def carried(totals: Totals) -> Totals:
+            if conversion is None:
+                return widened(totals, spec.width)
+            return converted(totals, conversion)
+
         self._fold()
         fresh = RunningTotals(spec.width)
-        fresh.add(widened(self._fresh.value(), spec.width))
-        self.shared, self.own, self.unconfirmed, self.passed = (
-            widened(totals, spec.width)
-            for totals in (self.shared, self.own, self.unconfirmed, self.passed)
+        fresh.add(carried(self._fresh.value()))
+        self.shared, self.own, self.unconfirmed, self.passed = map(
+            carried, (self.shared, self.own, self.unconfirmed, self.passed)
         )
         self._fresh, self._rows = fresh, np.empty((_BATCH, spec.width))
         self.spec, self.settings = spec, spec.settings
         self.refresh()
-
-    def start_blank(self, spec: ModelSpec) -> None:
-        """Go on under unrelated features. Only a learner with no data of its own can."""
-        self.shared = Totals()
-        Learner.revise(self, spec)
 
     def mark_for_upload(self) -> None:
         self._fold()

@@ -271,18 +271,17 @@ class SelfTuningLearner(Learner[BlockRidge]):
         super().add(batch)
         self._gain += batch.count
 
-    def revise(self, spec: ModelSpec) -> None:
-        self._drift.widen(spec.width)
-        # The tuning is kept, so that no prediction changes for a row without the new fields.
-        self._tuning, self._keep_tuning = self._ridge.tuning.widened(spec), True
+    def revise(self, spec: ModelSpec, conversion: Floats | None = None) -> None:
+        if conversion is None:
+            self._drift.widen(spec.width)
+            # The tuning is kept, so that no prediction changes for a row without the new fields.
+            self._tuning, self._keep_tuning = self._ridge.tuning.widened(spec), True
+        else:
+            self._drift, self._tuning = Drift(spec.width, {}), None
         try:
-            super().revise(spec)
+            super().revise(spec, conversion)
         finally:
             self._keep_tuning = False
-
-    def start_blank(self, spec: ModelSpec) -> None:
-        self._drift, self._tuning = Drift(spec.width, {}), None
-        super().start_blank(spec)
 
     def mark_for_upload(self) -> None:
         super().mark_for_upload()

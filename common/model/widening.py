@@ -1,4 +1,4 @@
-"""Pads what was recorded under an earlier schema with zeros for the later features."""
+"""Brings what was recorded under another revision of a schema to the present features."""
 
 import numpy as np
 
@@ -21,6 +21,17 @@ def widened(totals: Totals, width: int) -> Totals:
     if all(block.dim == width for block in totals.blocks.values()):
         return totals
     return Totals({key: _block(b, width) for key, b in totals.blocks.items()}, totals.epoch)
+
+
+def converted(totals: Totals, matrix: Floats) -> Totals:
+    """The totals that the same observations give if their features are multiplied by `matrix`."""
+    found = {
+        key: Statistics.of(
+            matrix.T @ b.gram() @ matrix, b.moment @ matrix, b.count, blocks.extras_of(b)
+        )
+        for key, b in totals.blocks.items()
+    }
+    return Totals(found, totals.epoch)
 
 
 def _block(block: Statistics, width: int) -> Statistics:

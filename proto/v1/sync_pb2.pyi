@@ -322,6 +322,7 @@ class Join(_message.Message):
     FOLLOWS_UPDATES_FIELD_NUMBER: _builtins.int
     IS_BLANK_FIELD_NUMBER: _builtins.int
     BASELINE_FIELD_NUMBER: _builtins.int
+    CAN_CONVERT_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """Name of the model. An unknown name creates it."""
@@ -343,6 +344,8 @@ class Join(_message.Message):
     """It has no observations or open decisions, so it can take features unrelated to its own."""
     baseline: _builtins.str
     """The action that the agent's holdout plays. An operator cannot retire it during this session."""
+    can_convert: _builtins.bool
+    """It can convert its data to other features of the same fields."""
     effects: _builtins.bool
     """The agent can exchange sparse effects."""
     @_builtins.property
@@ -372,11 +375,12 @@ class Join(_message.Message):
         follows_updates: _builtins.bool = ...,
         is_blank: _builtins.bool = ...,
         baseline: _builtins.str = ...,
+        can_convert: _builtins.bool = ...,
         effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lockstep", b"lockstep", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "baseline", b"baseline", "effects", b"effects", "follows_updates", b"follows_updates", "incarnation", b"incarnation", "is_blank", b"is_blank", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "baseline", b"baseline", "can_convert", b"can_convert", "effects", b"effects", "follows_updates", b"follows_updates", "incarnation", b"incarnation", "is_blank", b"is_blank", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -64,10 +64,14 @@ def check_can_follow(model: Model, join: pb.Join, joining: ModelSpec) -> None:
         if after_catching_up(model, joining):
             raise RefusedError("the model has yet to take this site's updates", Reason.RETRY)
         may_replace = join.is_blank and _is_related(held, theirs, join.agent in model.members)
-        if join.follows_updates and (continues(held, theirs) or may_replace):
+        has_same_fields = (
+            isinstance(held, RevisedSchema) and revision_number(held, theirs) is not None
+        )
+        may_convert = join.can_convert and has_same_fields
+        if join.follows_updates and (continues(held, theirs) or may_replace or may_convert):
             joining = joining.with_schema(held)
-        elif revision_number(held, theirs) is not None:
-            advice = ". This site's data was gathered under other features: give it a new folder"
+        elif has_same_fields:
+            advice = ". This site's trees were fitted to other features: give it a new folder"
     if difference := model.spec.difference(joining):
         raise RefusedError(f"model {model.name!r} has {difference}{advice}", Reason.MISMATCH)
 

@@ -5,8 +5,10 @@ from contextlib import ExitStack
 import pytest
 from support.changing import FIRST, NUMBER, ROW, SECOND, regret, schema_with
 from support.processes import free_address, refusal, succeed, wait_for
+from support.service import Service
 
-from banditfleet.agent import Bandit, RefusedError, UnreachableError
+from banditfleet.agent import Bandit, InputError, RefusedError, UnreachableError
+from banditfleet.client import Client
 
 WINDY = ROW | {"wind": 2.0}
 
@@ -113,3 +115,36 @@ def test_without_its_coordinator_a_site_changes_nothing():
         with pytest.raises(UnreachableError):
             site.update_schema(SECOND, timeout=0.2)
         assert site.schema == FIRST
+
+
+def test_a_new_site_that_began_offline_converts_its_data(durable_coordinator, connect, tmp_path):
+    hub, later = durable_coordinator, schema_with(wind=NUMBER, device=["mobile", "pc", "tv"])
+    connect(hub, "first").update_schema(later, timeout=30)
+    with Bandit(later, state_dir=tmp_path / "offline", seed=0) as site:
+        regret(site, 300)
+        before, decision = site.predict(WINDY), site.choose(WINDY).id
+    with connect(hub, "offline", later) as site:
+        assert site.predict(WINDY)["a"] == pytest.approx(before["a"], abs=0.15)
+    site = connect(hub, "offline", later)
+    site.observe(decision, 1.0, {"temp": 0.5})
+    site.sync(30)
+    assert hub.observations() == 301
+
+
+def test_the_service_updates_its_fleet(coordinator, connect, spawn, tmp_path):
+    other = connect(coordinator, "other")
+    service = Service(spawn, "--coordinator", coordinator.address, schema=None).start()
+    SECOND.save(tmp_path / "second.toml")
+    with Client(service.url, timeout=60) as client:
+        decision = client.choose(ROW).id
+        assert client.update_schema(SECOND, dry_run=True) == ["add field 'wind' (number)"]
+        assert client.update_schema(tmp_path / "second.toml") == ["add field 'wind' (number)"]
+        assert client.observe(decision, 1.0)
+        assert client.choose(ROW | {"wind": {"mean": 1, "sd": 2}}).action in SECOND.actions
+        for wrong, cause in (
+            (schema_with(wind="boolean"), "another name"),
+            ("[", "not valid TOML"),
+        ):
+            with pytest.raises(InputError, match=cause):
+                client.update_schema(wrong)
+    wait_for(lambda: other.schema == SECOND)

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import random
 import sqlite3
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ from banditfleet.agent.sync import effect_exchange
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
 from banditfleet.agent.sync.retirement_news import RetirementNews
-from banditfleet.common.errors import BanditfleetError, StateError
+from banditfleet.common.errors import BanditfleetError, RefusedError, StateError
 from banditfleet.common.model.cells import Cells
 from banditfleet.common.model.retirements import Retirements
 from banditfleet.common.model.spec import ModelSpec
@@ -27,7 +28,7 @@ from banditfleet.common.schema.tokens import LOCAL, Tokens
 from banditfleet.common.storage.database import Database
 from banditfleet.experiments import Experiment, simulate
 from banditfleet.experiments.runners.simulator import Simulation
-from banditfleet.proto.v1.sync_pb2 import SyncResponse
+from banditfleet.proto.v1.sync_pb2 import SyncResponse, UpdateSchemaRequest
 from banditfleet.server.coordinator import effect_stream, sqlite_store
 from banditfleet.server.coordinator.core import Coordinator, Limits
 from banditfleet.worlds.resolved import ResolvedExperiment
@@ -103,6 +104,7 @@ class Node:
             self.schedule,
             process=process,
             news=news if self.spec.schema and not self.is_released else None,
+            follower=None if self.is_released else memory,
         )
         self.wire = None
 
@@ -169,7 +171,8 @@ class Schedule:
 
     def decide(self, node):
         # Whole numbers, so that the sums can be compared exactly.
-        features = np.array([self.random.randint(-9, 9) for _ in range(DIM)], dtype=float)
+        width = node.memory.learner.spec.width
+        features = np.array([self.random.randint(-9, 9) for _ in range(width)], dtype=float)
         features[0] = 1 if self.spec.named else features[0]
         decision = agent_store.Pending(
             0.0, features, self.random.choice("abc") if self.spec.named else ""
@@ -266,11 +269,12 @@ class Schedule:
         self.now += 7
         for node in self.nodes:  # Random numbers may look like a wrong unit.
             self.coordinator.plan_admit_agent("m", node.name).make()
-        expected = {}
-        for block, x, y, time in self.accepted:
+        expected, spec = {}, ModelSpec.from_message(self.coordinator.kind_of("m"))
+        for block, features, y, time in self.accepted:
+            x = np.pad(features, (0, spec.width - len(features)))
             weight = 0.5 ** ((self.now - time) / (self.spec.settings.half_life or np.inf))
             sums = [
-                *np.outer(x, x)[np.triu_indices(DIM)],
+                *np.outer(x, x)[np.triu_indices(spec.width)],
                 *x * y,
                 *[y * y, 1, abs(y)] * self.spec.named,
             ]
@@ -278,12 +282,80 @@ class Schedule:
         exports = [self.coordinator.export("m")]
         self.restart_coordinator()
         exports.append(self.coordinator.export("m"))
-        found = [self.spec.from_bytes(export.count, export.totals) for export in exports]
+        found = [spec.from_bytes(export.count, export.totals) for export in exports]
         return all(
             held.count == len(self.accepted)
             and all(np.allclose(held.blocks[k].values, v, 0, 1e-9) for k, v in expected.items())
             for held in found
         )
+
+
+class UpdatingSchedule(Schedule):
+    """The schema is updated too. Sites restart with the first file, and one is a released site."""
+
+    UPDATES = (
+        Schema({"member": "boolean", "device": ["mobile", "pc"]}, ["a", "b"], size=0),
+        Schema({"device": ["mobile", "pc", "tv"]}, ["a", "b"], size=0),
+        Schema({"device": ["mobile", "pc", "tv"], "paid": "boolean"}, ["a", "b"], size=2),
+    )
+
+    def __init__(self, seed, forgets=False):
+        super().__init__(seed, rows=True, forgets=forgets)
+        self.nodes[0].is_released = True
+        self.nodes[0].restart()
+
+    def changes(self):
+        return {self.update: 4, self.die_while_following: 4}
+
+    def update(self, _node):
+        """Make the next update. The coordinator may be killed just after it has written that."""
+        try:
+            revision = ModelSpec.from_message(self.coordinator.kind_of("m")).revision
+            wanted = self.UPDATES[min(revision, len(self.UPDATES) - 1)]
+            request = UpdateSchemaRequest(model="m", schema=str(wanted), base_revision=revision)
+            change = self.coordinator.plan_update_schema(request)
+            if change.write:
+                change.write()
+        except (RefusedError, StateError):  # There is no model yet, or the disk is full.
+            return
+        if self.random.random() < 0.3:
+            self.restart_coordinator()
+        else:
+            change.apply()
+
+    def die_while_following(self, node):
+        """The site is killed when it has stored a new schema, but has not yet begun to use it."""
+        try:
+            with mock.patch.object(Memory, "_take", side_effect=SystemExit):
+                if node.wire and node.wire.down:
+                    node.wire.deliver_down(node.wire.down.pop(0))
+        except SystemExit:
+            node.restart()
+
+    def heal(self):
+        """The released site is upgraded at last, and must then have lost nothing."""
+        self.nodes[0].is_released = False
+        self.nodes[0].restart()
+        super().heal()
+        # A site that brings the coordinator a lost update ends the streams of the others.
+        while any(node.wire.dead for node in self.nodes):
+            for node in self.nodes:
+                self.connect(node)
+            while self.carry(None, faults=False):
+                for node in self.nodes:
+                    node.poll()
+        revisions = {node.memory.learner.spec.revision for node in self.nodes}
+        assert revisions == {ModelSpec.from_message(self.coordinator.kind_of("m")).revision}
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(6), pytest.param(range(6, 100), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_schedules_with_updates_keep_the_promise(seeds):
+    schedules = {seed: UpdatingSchedule(seed, forgets=seed % 3 == 2) for seed in seeds}
+    assert [seed for seed, each in schedules.items() if not each.keeps_the_promise()] == []
+    updated = [each for each in schedules.values() if each.nodes[0].memory.learner.spec.revision]
+    assert len(updated) >= len(seeds) / 2
 
 
 @pytest.mark.slow

@@ -89,6 +89,13 @@ def fill(store):
     return store.load()
 
 
+def test_a_models_settings_are_replaced_and_all_else_is_kept(back_end):
+    expected = fill(back_end.store)
+    expected["m"].record = ModelRecord("m", {"dim": 4})
+    back_end.store.put_model(expected["m"].record)
+    assert back_end.reloaded() == expected
+
+
 def test_a_new_store_is_empty_and_may_be_closed_twice(back_end):
     assert back_end.reloaded() == {}
     back_end.store.close()
