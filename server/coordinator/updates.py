@@ -64,9 +64,8 @@ def check_can_follow(model: Model, join: pb.Join, joining: ModelSpec) -> None:
         if after_catching_up(model, joining):
             raise RefusedError("the model has yet to take this site's updates", Reason.RETRY)
         may_replace = join.is_blank and _is_related(held, theirs, join.agent in model.members)
-        has_same_fields = (
-            isinstance(held, RevisedSchema) and revision_number(held, theirs) is not None
-        )
+        has_history = isinstance(held, RevisedSchema) or isinstance(theirs, RevisedSchema)
+        has_same_fields = has_history and revision_number(held, theirs) is not None
         may_convert = join.can_convert and has_same_fields
         if join.follows_updates and (continues(held, theirs) or may_replace or may_convert):
             joining = joining.with_schema(held)

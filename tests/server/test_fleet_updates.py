@@ -148,3 +148,16 @@ def test_the_service_updates_its_fleet(coordinator, connect, spawn, tmp_path):
             with pytest.raises(InputError, match=cause):
                 client.update_schema(wrong)
     wait_for(lambda: other.schema == SECOND)
+
+
+def test_a_lost_model_that_was_made_anew_from_the_latest_file_is_joined(coordinator, connect):
+    with connect(coordinator, "veteran") as site:
+        regret(site, 20)
+        site.update_schema(SECOND, timeout=30)
+        regret(site, 200)
+    coordinator.restart()
+    founder = connect(coordinator, "founder", SECOND)
+    assert connect(coordinator, "veteran").schema == SECOND
+    founder.sync(30)
+    assert founder.status().model_observations == 220
+    assert founder.predict(WINDY)["a"] > founder.predict(ROW)["a"] + 0.4
