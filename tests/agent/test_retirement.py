@@ -14,6 +14,7 @@ from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Statistics
 from banditfleet.common.model.totals import Totals
 from banditfleet.server.coordinator.client import exported
+from banditfleet.server.coordinator.sqlite_store import SqliteStore
 from banditfleet.server.coordinator.state import Member, Model
 
 USERS = Schema({"user": "id"}, ["sale", "new", "plain"], size=0)
@@ -233,3 +234,33 @@ def test_over_http(spawn):
             client.retire("nothing")
     assert list(service.post("predict", context={})["rewards"]) == others
     assert service.status()["retired"] == [first]
+
+
+@pytest.mark.slow
+def test_shared_effects_go_with_their_action(spawn, tmp_path):
+    hub = Coordinator(spawn, "--state-dir", tmp_path / "hub").start()
+
+    def shared_columns():
+        return set(saved(other, tmp_path)["record"]["effects"]["columns"])
+
+    with (
+        Bandit.connect(hub.address, USERS, timeout=60) as one,
+        Bandit.connect(hub.address, USERS, timeout=60) as other,
+    ):
+        users = [{"user": n % 2} for n in range(120)]
+        one.warm_start(users, ["sale", "new", "passing"] * 40, [0, 1] * 60)
+        one.sync(60)
+        other.sync(60)
+        assert shared_columns() == {"sale", "new", "passing"}
+        hub.admin.retire_action("default", "sale")
+        for n in range(400):  # These have more data each, so "passing" is the first to go.
+            one.warm_start([{}] * 50, [f"ad{n}"] * 50, [0, 1] * 25)
+            if n > 100 and "passing" not in one._roster.last_offered:
+                break
+        one.sync(60)
+        other.sync(60)
+        assert shared_columns() == {"new"}
+    hub.process.crash()
+    store = SqliteStore.open(tmp_path / "hub")
+    assert {key.block for key in store.load()["default"].effects} == {"new"}
+    store.close()

@@ -196,3 +196,31 @@ def test_each_release_evaluates_the_others_decision_log(last_release, schema, tm
         printed = succeed("evaluate", tmp_path / "log", "--json", **command)
         found = json.JSONDecoder().raw_decode(printed, printed.index("{"))[0]
         assert (found["decisions"], found["policies"]["logged"]["ips"]["value"]) == (10, 2)
+
+
+def test_a_released_coordinator_cannot_retire_but_lets_names_make_room(spawn, last_release):
+    coordinator = Coordinator(spawn, **last_release.command).start()
+    with Bandit.connect(coordinator.address, Schema({}, ["a", "b"], size=0), timeout=60) as bandit:
+        with pytest.raises(RefusedError, match="upgrade"):
+            bandit.retire("a")
+        with pytest.raises(RefusedError, match="upgrade"):
+            coordinator.admin.retire_action("default", "a")
+        for n in range(1100):
+            bandit.observe(bandit.choose({}, [f"ad{n}"]).id, n % 3)
+        bandit.sync(60)
+        assert bandit.status().retired == ()
+        with Bandit.connect(coordinator.address, timeout=60) as newcomer:
+            assert 0 < newcomer.status().model_observations < 300
+    assert coordinator.observations() == 1100
+
+
+def test_a_released_site_keeps_a_retired_action_to_itself(spawn, last_release, schema, tmp_path):
+    coordinator = Coordinator(spawn).start()
+    site(last_release.python, coordinator, schema, tmp_path / "old", 200)
+    coordinator.admin.retire_action("default", "sale")
+    found = site(last_release.python, coordinator, schema, tmp_path / "old", 100)
+    assert found[1] == [300, "sale", "new"]
+    assert sum(agent.observations for agent in coordinator.agents().values()) == 300
+    with Bandit.connect(coordinator.address, timeout=60) as bandit:
+        assert list(bandit.predict({})) == ["new"]
+        assert 0 < bandit.status().model_observations == coordinator.observations() < 200

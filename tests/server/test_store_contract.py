@@ -172,6 +172,7 @@ WRITES = {
     "add_agent": (ModelRecord("new", {}), agent("a", "new"), totals()),
     "put_totals": (agent("a", exchanges=9), totals(count=5)),
     "put_counters": ([agent("a", exchanges=9), agent("b", exchanges=9)],),
+    "put_retirements": ("m", {"☃": [2, 1]}, [(agent("a"), totals(count=5))], [(effect("a"), SUMS)]),
     "admit_agent": ("m", "a"),
     "remove_agent": ("m", "a"),
     "delete_model": ("m",),
@@ -193,6 +194,17 @@ def test_a_write_that_fails_at_any_row_changes_nothing_and_can_be_retried(back_e
                 break
     assert errors
     assert back_end.reloaded() != before
+
+
+def test_retirements_are_replaced_together_with_totals_and_effects(back_end):
+    store = back_end.store
+    store.add_agent(MODEL, agent("a"), totals(), [(effect("a"), SUMS)])
+    store.put_retirements("m", {"a": [1, 0]}, [])
+    changed = [(agent("a"), totals(count=2))]
+    store.put_retirements("m", {"☃": [2**53, 1]}, changed, [(effect("a"), None)])
+    stored = back_end.reloaded()["m"]
+    assert (stored.retirements, stored.effects) == ({"☃": [2**53, 1]}, {})
+    assert stored.totals == {("a", 1): totals(count=2)}
 
 
 def test_effects_are_replaced_and_deleted_and_go_with_their_agent(back_end):
