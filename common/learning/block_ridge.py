@@ -109,7 +109,7 @@ class BlockRidge:
     Slot 0 holds the prior, and stands for every block that has no observations yet.
 
     earlier: the last fit's tuning. It is used as it is if `keep`, or else as a first guess.
-    binary: the rewards have had only two values, as clicks have.
+    two_values: the lowest reward and the highest, if there have been no others, as with clicks.
     """
 
     def __init__(
@@ -120,9 +120,9 @@ class BlockRidge:
         earlier: Tuning | None = None,
         *,
         keep: bool = False,
-        binary: bool = False,
+        two_values: tuple[float, float] | None = None,
     ) -> None:
-        self.binary = binary
+        self.two_values = two_values
         self.observations, self.named = shared.count + own.count, spec.named
         # Of unrelated sites, the coordinator sends counts with no weight.
         shared = Totals({k: b for k, b in shared.blocks.items() if b.values.any()}, shared.epoch)
@@ -177,6 +177,10 @@ class BlockRidge:
     def noise(self) -> float:
         """The estimated standard deviation of the noise."""
         return math.sqrt(self.tuning.noisiest * self._residual / max(self.count - 1, 1))
+
+    @property
+    def binary(self) -> bool:
+        return self.two_values is not None
 
     @property
     def actions(self) -> int:
@@ -244,7 +248,8 @@ class BlockRidge:
         else:
             start = Penalties.initial(spec.parts, penalty)
             growth = 1 + math.log(self.weight / _MIN_EVIDENCE, 1 + _GROWTH)
-        evidence = Evidence(spec.parts, centred, weights, penalty, least_penalty, self.binary)
+        rate = max(tuning.centre - self.two_values[0], TINY) if self.two_values else None
+        evidence = Evidence(spec.parts, centred, weights, penalty, least_penalty, rate)
         prior, relevance = evidence.settled(start, min(round(growth), _MAX_ROUNDS))
         by_block = dict(zip(self.slots, prior.scales.tolist(), strict=True))
         return tuning._replace(

@@ -18,10 +18,15 @@ class RewardRange:
     def __init__(self, record: Sequence[float] = ()) -> None:
         self._count, self._low, self._high = map(float, record[:3] or (0, inf, -inf))
         # Whether the rewards have had at most two values. Early records do not say.
-        self.binary = bool(record[3]) if len(record) > 3 else True
+        self._binary = bool(record[3]) if len(record) > 3 else True
+
+    @property
+    def two_values(self) -> tuple[float, float] | None:
+        """The lowest reward and the highest, if there has been at least one and no other."""
+        return (self._low, self._high) if self._binary and self._count else None
 
     def record(self) -> Sequence[float]:
-        return (self._count, self._low, self._high, self.binary) if self._count else ()
+        return (self._count, self._low, self._high, self._binary) if self._count else ()
 
     def capped(self, reward: float) -> float:
         if self._low <= reward <= self._high or self._count < _MIN_REWARDS:
@@ -31,8 +36,8 @@ class RewardRange:
 
     def take(self, reward: float) -> float:
         """Count a reward into the range, and return it capped."""
-        if self.binary and self._low < self._high and reward not in (self._low, self._high):
-            self.binary = False
+        if self._binary and self._low < self._high and reward not in (self._low, self._high):
+            self._binary = False
         if not self._low <= reward <= self._high:
             reward = self.capped(reward)
             self._low, self._high = min(self._low, reward), max(self._high, reward)

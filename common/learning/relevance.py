@@ -22,17 +22,20 @@ from banditfleet.common.schema.features import Part, PartKind
 
 # A part's penalty is drawn to the level of its kind of part as if by this many degrees of freedom,
 # and that level is held to its last value as if by this many.
-_PART_PRIOR, _LEVEL_PRIOR = 1.5, 0.5
+_PART_PRIOR, _LEVEL_PRIOR = 2.0, 0.5
 # Bounds on a level. A part's own penalty may be a tenth of the lower one.
 _MIN_LEVEL, _MAX_LEVEL = 0.01, 1e5
 # An action that has seldom paid shows no signal yet, which must not be taken for having none. So
 # penalties may rise only by the square of the observations per action, counted in this unit.
-_PATIENCE = 60
+_PATIENCE = 80
 # The variance of an action's rewards is drawn to the pooled one as if by this many observations,
 # and counts as at least this share of it.
 _VARIANCE_PRIOR, _MIN_VARIANCE_SHARE = 5, 0.1
 # An action's noise is drawn to the pooled noise as if by this many observations.
 _NOISE_PRIOR = 20
+# Overdispersion grows by this much with the squared coefficient of variation of the click rate
+# across rows, up to this limit.
+_DISPERSION, _MAX_DISPERSION = 4.0, 4.0
 
 
 class Penalties(NamedTuple):
@@ -73,9 +76,10 @@ class Evidence:
     matrices: each action's augmented matrix, for rewards less their mean.
     weights: each action's number of observations.
     least_penalty: the totals are only accurate enough for penalties from this one up.
-    equal_stakes: every action can pay the same. If not, actions are compared in proportion to the
-        spread of their rewards, so that what doubles the takings at a low price is expected to
-        double them at a high one.
+    rate: for rewards with two values, the distance from the lower one to their mean, such as
+        the click rate. With other rewards it is None, and actions are compared in proportion to
+        the spread of their rewards: what doubles the takings at a low price is expected to double
+        them at a high one.
     """
 
     def __init__(
@@ -85,10 +89,12 @@ class Evidence:
         weights: Floats,
         initial_penalty: float,
         least_penalty: float,
-        equal_stakes: bool,
+        rate: float | None,
     ) -> None:
         self._kinds = np.array([part.kind + len(PartKind) * part.addition for part in parts])
+        self._of_categories = np.array([part.kind is PartKind.CATEGORY for part in parts])
         self._widths = np.array([part.width for part in parts])
+        self._rate = rate
         self._starts = self._widths.cumsum() - self._widths
         self._grams, self._moments = matrices[:, :-1, :-1], matrices[:, -1, :-1]
         self._sums_of_squares, self._weights = matrices[:, -1, -1], weights
@@ -102,7 +108,7 @@ class Evidence:
         variances = (scatter + _VARIANCE_PRIOR * pooled) / (weights + _VARIANCE_PRIOR)
         variances = np.maximum(variances, _MIN_VARIANCE_SHARE * pooled)
         self._relative_scales = (
-            np.ones(len(weights)) if equal_stakes else np.sqrt(variances / variances.mean())
+            np.ones(len(weights)) if rate else np.sqrt(variances / variances.mean())
         )
 
     def settled(self, penalties: Penalties, rounds: int) -> tuple[Prior, Penalties]:
@@ -133,6 +139,8 @@ class Evidence:
         mean_square = thetas.sum(axis=0) ** 2 / count
         sizes = np.array([(thetas**2).sum(axis=0) - mean_square, mean_square])
 
+        sizes[0] /= self._overdispersion(thetas.mean(axis=0))
+
         explained = scales * (thetas * self._moments).sum(axis=1)
         residuals = np.maximum(self._sums_of_squares - explained, 0) + TINY
         pooled = residuals.sum() / max(self._weights.sum(), 1)
@@ -147,6 +155,19 @@ class Evidence:
         of_new = np.where(coupling < 0, mean, 0)
         prior = Prior(on_contrasts, mean, of_new, scales * noise**0.5, float(degrees.sum()))
         return prior, self._updated(penalties, degrees, sizes / noise)
+
+    def _overdispersion(self, common: Floats) -> Floats | float:
+        """For each feature, the factor by which the evidence overstates its contrasts.
+
+        An effect `common` to all actions multiplies rare click rates, and their noise with them. A
+        linear model takes both for contrasts along the numbers, although they change no decision.
+        """
+        if not self._rate:
+            return 1.0
+        gram = self._grams.sum(axis=0)
+        variance = common @ gram @ common / gram[0, 0] - (gram[0] @ common / gram[0, 0]) ** 2
+        factor = min(1 + _DISPERSION * max(variance, 0) / self._rate**2, _MAX_DISPERSION)
+        return np.repeat(np.where(self._of_categories, 1.0, factor), self._widths)
 
     def _updated(self, penalties: Penalties, degrees: Floats, sizes: Floats) -> Penalties:
         """MacKay's update: a penalty is its degrees of freedom over its coefficients' square."""

@@ -386,7 +386,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             beyond,
             self._tuning,
             keep=self._keep_tuning,
-            binary=self._range.binary,
+            two_values=self._range.two_values,
         )
 
     def _install(self, fit: BlockRidge) -> None:
@@ -418,7 +418,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             step = features if self.spec.schema else features * self._scales
             self._drift.follow(key, features, step, error, shrink)
         self._gain += math.log(shrink)
-        ridge.binary = self._range.binary
+        ridge.two_values = self._range.two_values
         return holds
 
     def _catch_up(

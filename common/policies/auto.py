@@ -25,7 +25,7 @@ _MIN_OBSERVATIONS = 2
 # The weights of the bonuses for leverage and for variance. Named actions need less of the first,
 # since those that go idle are retried by name. Where rewards have only two values, no action can
 # pay more than has been seen, so they need less of the second too.
-_UNNAMED_BONUSES, _NAMED_BONUSES, _BINARY_BONUSES = (0.3, 0.8), (0.1, 0.8), (0.1, 0.35)
+_UNNAMED_BONUSES, _NAMED_BONUSES, _BINARY_BONUSES = (0.3, 0.8), (0.1, 0.8), (0.1, 0.4)
 # Varied contexts explore by themselves, but only if they matter. So the bonus for leverage gains
 # this weight, divided by the degrees of freedom per named action, which are 1 with no signal.
 _PLAIN_BANDIT_BONUS = 1.0
@@ -62,7 +62,10 @@ class Evidence(Protocol):
     degrees_of_freedom: float  # the effective number of parameters, tr(V⁻¹W)
     reliance: float  # the share of the degrees of freedom that other sites' data accounts for
     named: bool  # each action has a block of its own
-    binary: bool  # the rewards have had only two values
+
+    @property
+    def binary(self) -> bool:
+        """Whether the rewards have had only two values."""
 
     @property
     def actions(self) -> int:

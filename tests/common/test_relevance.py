@@ -24,7 +24,7 @@ def test_separate_regressions_with_the_prior_give_the_joint_posterior():
     rows, rewards, matrices = observed(rng.normal(size=(3, 7)), 1000, rng)
     penalties = Penalties.initial(PARTS, 0.3)
     penalties.of_parts[:] = [[0.3, 2, 50, 7], [0.3, 40, 0.5, 7]]
-    prior, _ = Evidence(PARTS, matrices, np.full(3, 1000), 0.3, 0, False).settled(penalties, 0)
+    prior, _ = Evidence(PARTS, matrices, np.full(3, 1000), 0.3, 0, None).settled(penalties, 0)
 
     on_contrasts, on_mean = (np.diag(np.repeat(row, [1, 2, 2, 2])) for row in penalties.of_parts)
     averaging = np.full((3, 3), 1 / 3)
@@ -47,7 +47,7 @@ def test_a_part_is_penalised_where_it_has_no_effect():
     thetas[:, 1:3] -= thetas[:, 1:3].mean(axis=0)
     thetas[:, 3:5] = 1
     parts = [PARTS[0], PARTS[1], Part(PartKind.CATEGORY, 2), Part(PartKind.CURVE, 2)]
-    evidence = Evidence(parts, observed(thetas, 5000, rng)[2], np.full(6, 5000), 0.3, 0, True)
+    evidence = Evidence(parts, observed(thetas, 5000, rng)[2], np.full(6, 5000), 0.3, 0, 1e9)
     _, found = evidence.settled(Penalties.initial(parts, 0.3), 10)
     assert (found.of_parts[:, 1:] > 1000).tolist() == [[False, True, True], [True, False, True]]
     assert found.of_parts[0, 1] == pytest.approx(10 / (thetas[:, 1:3] ** 2).sum(), rel=0.1)
