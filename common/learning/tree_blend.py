@@ -4,6 +4,7 @@ A prediction is linear + w·(trees − linear). The weight w is fitted by least 
 the trees had not seen when they predicted them. A forest's two variants are blended likewise.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from banditfleet.common.schema.tokens import Tokens
 
 # With each reward, the evidence of all earlier ones is multiplied by this.
 _DECAY = 0.999
+# A weight is this many standard errors below its least-squares estimate.
+_STANDARD_ERRORS = 1.0
 
 
 class StackingWeight:
@@ -39,8 +42,10 @@ class StackingWeight:
 
     def _least_squares(self) -> float:
         products, differences, errors, count = self.sums
-        # The mean squared error is a ridge penalty, so that a few lucky rewards earn little.
-        return min(max(products / (differences + errors / max(count, 1) + TINY), 0.0), 1.0)
+        noise = errors / max(count, 1)
+        # Luck earns nothing: the noise is a ridge penalty, and a standard error is taken off.
+        earned = products - _STANDARD_ERRORS * math.sqrt(noise * differences)
+        return min(max(earned / (differences + noise + TINY), 0.0), 1.0)
 
 
 class TreeBlend:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, fields
+from enum import Enum
 from functools import lru_cache
 from typing import Any, ClassVar
 from zoneinfo import ZoneInfo
@@ -147,6 +148,8 @@ class Category(Field):
                 return None
             if (text := name_of(value)) is None:
                 raise _wrong(name, "a category: text or a whole number", value)
+            if isinstance(value, Enum) and text not in listed and str(value) in listed:
+                return str(value)  # Releases before 1.2 inferred such names as "Device.MOBILE".
             return text if text in listed else by_folded.get(folded(text), text)
 
         return read
@@ -436,7 +439,7 @@ def _is_array(values: Sequence[Any], kinds: str) -> bool:
 
 
 def _finite(name: str, value: Any) -> float:
-    if type(value) not in _PLAIN and not is_number(value):
+    if type(value) not in _PLAIN and not is_number(value := unwrapped(value)):
         raise _wrong(name, "a number", value)
     try:
         if math.isfinite(number := float(value)):

@@ -115,3 +115,15 @@ def test_a_record_serves_as_a_row_and_as_an_item(record):
     records = [record(**fields) for fields in dicts]
     assert as_row("the row", records[0]) == dicts[0]
     assert Schema.infer(records, records) == Schema.infer(dicts, dicts)
+
+
+def test_a_member_of_numbers_is_a_number():
+    bandit = Bandit(Schema({"x": {"type": "number", "low": 5, "high": 10}}, ["a"]))
+    bandit.warm_start([{"x": 7}, {"x": 9}], ["a", "a"], [0, 1])
+    assert bandit.predict({"x": ENUMS["plain of numbers"].B}) == bandit.predict({"x": 9})
+
+
+def test_a_member_still_matches_the_name_that_the_last_release_inferred_for_it():
+    bandit = Bandit(Schema({"kind": ["Kind.A", "Kind.B"]}, ["a"]))
+    bandit.warm_start([{"kind": "Kind.A"}, {"kind": "Kind.B"}], ["a", "a"], [0, 1])
+    assert bandit.predict({"kind": ENUMS["str mixin"].B}) == bandit.predict({"kind": "Kind.B"})
