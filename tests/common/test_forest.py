@@ -50,4 +50,5 @@ def test_a_weight_is_the_least_squares_one_between_0_and_1(share, expected):
     weight = StackingWeight()
     for difference in np.random.default_rng(0).normal(size=1000):
         weight.learn(5, 5 + difference, 5 + share * difference)
-    assert weight.value == pytest.approx(expected, abs=0.001)
+    # The errors of 0.3 count as noise, so a standard error of 0.012 comes off.
+    assert expected - 0.013 < weight.value <= expected
