@@ -135,10 +135,12 @@ class Bandit:
         top = 1 if top == 1 else checks.integer("top", top, 1)
         encoder = self._rows
         offer = encoder.offer(actions, self._roster.retirements.retired)
+        if offer.retired and (kept := self._rollout.still_played(offer, [own], [own_probability])):
+            offer = encoder.default_offer(offer.retired, kept)
         row = row if type(row) is dict else as_row("the row", row)
         encoded = encoder.one(row, offer)
         self._offsets.see_row(row)
-        caller_choice = self._rollout.caller_choice(offer.names, own, own_probability)
+        caller_choice = self._rollout.caller_choice(offer, own, own_probability)
         with runtime.lock:
             if encoder.schema is not memory.learner.spec.schema:  # It was updated meanwhile.
                 encoded = self._rows.one(row, offer := self._rows.offer_again(offer))
@@ -173,14 +175,16 @@ class Bandit:
             encoder.offer(actions, self._roster.retirements.retired),
         )
         columns, count = as_columns("rows", rows)
-        encoded = encoder.many(columns, count, offer, MAX_BATCH)
-        self._offsets.see_columns(columns)
         keys = _per_row(rows, count, "event_ids", event_ids)
         actions_given = _per_row(rows, count, "own", own)
-        probabilities = _per_row(rows, count, "own_probabilities", own_probabilities) or repeat(1.0)
-        read_choice = partial(self._rollout.caller_choice, offer.names)
+        probabilities = _per_row(rows, count, "own_probabilities", own_probabilities)
+        if kept := self._rollout.still_played(offer, actions_given, probabilities):
+            offer = encoder.default_offer(offer.retired, kept)
+        encoded = encoder.many(columns, count, offer, MAX_BATCH)
+        self._offsets.see_columns(columns)
+        read_choice = partial(self._rollout.caller_choice, offer)
         if actions_given:
-            caller_choices = list(map(read_choice, actions_given, probabilities))
+            caller_choices = list(map(read_choice, actions_given, probabilities or repeat(1.0)))
         else:
             caller_choices = [read_choice(None, 1.0)] * count
         with runtime.lock:
@@ -372,7 +376,7 @@ class Bandit:
         rollout.check(schema)
         contents = Contents(schema)
         sample_offsets = contents.inference.offsets if contents.inference else {}
-        self._offsets = OffsetWatch(contents.fields, sample_offsets)
+        self._offsets = OffsetWatch(sample_offsets)
         self._log = None
         if folder := options["decision_log"]:
             model = connection.joining.model if connection else local_model_name(schema)
@@ -412,6 +416,7 @@ class Bandit:
         with self._runtime.lock:
             schema = cast(Schema, self._memory.learner.spec.schema)
             self._schema_drift.follow(schema)
+            self._offsets.follow(Contents(schema).fields)
             self._latest_rows = self._rows_for(schema)
 
     def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:

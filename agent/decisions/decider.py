@@ -155,13 +155,21 @@ class Decider:
         pick. seed: of the draw that decides whether the decision is held out.
         """
         rollout, names = self._rollout, offer.names
+        scores = predicted
+        if rollout.shadow and not offer.retired.isdisjoint(names):
+            live = np.array([name not in offer.retired for name in names])
+            scores = np.where(live, predicted, -np.inf).tolist()
+            top = min(top, int(live.sum()))
+            if not live[drawn]:
+                chances = np.where(live, probabilities, 0.0)
+                drawn = draw((chances / chances.sum()).tolist(), (*seed, 1))
         played, probability, held_out = drawn, probabilities[drawn], None
         if rollout.overrides:
             played, probability, held_out = rollout.play(
                 names, drawn, probabilities, caller_choice, seed
             )
         action = names[played]
-        ranking = (action,) if top == 1 else _ranking(names, played, predicted, top)
+        ranking = (action,) if top == 1 else _ranking(names, played, scores, top)
         answer = action, probability, predicted[played], ranking, names[drawn], bool(held_out)
         receipt = None
         if event_id or held_out is not None:

@@ -1,9 +1,10 @@
 """Shadow mode and the holdout: when another action than the bandit's is played."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from banditfleet.agent._options import BanditOptions
+from banditfleet.agent.inputs.rows import Offer
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.learning.self_tuning import uniform
@@ -40,14 +41,31 @@ class Rollout:
             hint = checks.suggestion(self.baseline, schema.actions)
             raise InputError(f"baseline {self.baseline!r} is not one of the schema's actions{hint}")
 
-    def caller_choice(
-        self, offered: Sequence[str], name: Any, probability: Any
-    ) -> CallerChoice | None:
+    def still_played(
+        self, offer: Offer, own: Iterable[Any], probabilities: Iterable[Any]
+    ) -> frozenset[str]:
+        """The retired actions that a caller in shadow mode plays, or says that it may play."""
+        if not (self.shadow and offer.retired):
+            return frozenset()
+        names = set(map(as_text, own))
+        for given in probabilities:
+            if isinstance(given, Mapping):
+                names.update(as_text(name) for name, chance in given.items() if chance)
+        return offer.retired.intersection(names)
+
+    def caller_choice(self, offer: Offer, name: Any, probability: Any) -> CallerChoice | None:
+        """None if there is no `own`, or if it is retired: a holdout then leaves the decision out.
+
+        An app may not know of a retirement yet, so its choice is read among retired actions too.
+        """
         if name is None:
             if self.overrides and not self.baseline:
                 mode = "shadow mode" if self.shadow else "a holdout with no baseline"
                 raise InputError(f"{mode} needs own, the action that you would play")
             return None
+        offered = offer.names
+        if offer.retired:
+            offered += tuple(offer.retired.difference(offered))
         if (text := as_text(name)) not in offered:
             hint = checks.suggestion(str(name), offered)
             raise InputError(f"own is {name!r:.60}, which is not on offer{hint}")
@@ -62,6 +80,12 @@ class Rollout:
             probabilities = (
                 [1 - probability, probability] if position else [probability, 1 - probability]
             )
+        if position >= (count := len(offer.names)):
+            return None
+        if probabilities and count < len(offered):
+            # Given that the caller drew an action on offer, which is when the holdout takes part.
+            on_offer = sum(probabilities[:count])
+            probabilities = [chance / on_offer for chance in probabilities[:count]]
         return CallerChoice(position, probability, probabilities)
 
     def play(

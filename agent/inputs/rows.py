@@ -1,6 +1,6 @@
 """Turns a Bandit's rows and actions into features. It checks them before anything changes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -33,6 +33,9 @@ class Offer(NamedTuple):
     tokens: Tokens | None = None
     # The caller named no actions, so these are the schema's.
     by_default: bool = False
+    # The schema's retired actions, if `by_default`. Any that are among `names` are there only for
+    # a caller in shadow mode who still plays them: the bandit never picks one.
+    retired: frozenset[str] = frozenset()
 
 
 class Encoded(NamedTuple):
@@ -71,15 +74,22 @@ class Rows:
             return self.offer_of(list(read_actions(actions).items()))
         usual = self._usual
         if usual is None or usual[1] is not retired:
-            if not (live := [pair for pair in self._catalogue.items() if pair[0] not in retired]):
-                raise InputError("all of the schema's actions are retired: say which are on offer")
-            self._usual = usual = self.offer_of(live)._replace(by_default=True), retired
+            self._usual = usual = self.default_offer(retired), retired
         return usual[0]
+
+    def default_offer(self, retired: frozenset[str], still_played: Collection[str] = ()) -> Offer:
+        """The schema's actions without the retired ones, except those that are `still_played`."""
+        retired = retired.intersection(self._catalogue)
+        if len(retired) == len(self._catalogue):
+            raise InputError("all of the schema's actions are retired: say which are on offer")
+        left_out = retired.difference(still_played)
+        offer = self.offer_of([pair for pair in self._catalogue.items() if pair[0] not in left_out])
+        return offer._replace(by_default=True, retired=retired)
 
     def offer_again(self, offer: Offer) -> Offer:
         """The same actions as in an offer that was encoded under an earlier schema."""
         again = self.offer_of(list(zip_longest(offer.names, offer.described)))
-        return again._replace(by_default=offer.by_default)
+        return again._replace(by_default=offer.by_default, retired=offer.retired)
 
     def one(self, row: Mapping[str, Any], offer: Offer) -> Encoded:
         if self._ignore_unknown:

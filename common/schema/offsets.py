@@ -30,22 +30,26 @@ class OffsetWatch:
         differ there, each row is taken to be in its own local time on purpose.
     """
 
-    def __init__(
-        self, fields: Mapping[str, Field], sample: Mapping[str, Collection[float]]
-    ) -> None:
-        self._seen = {
-            name: frozenset(sample.get(name, ()))
+    def __init__(self, sample: Mapping[str, Collection[float]]) -> None:
+        self._seen = {name: frozenset(offsets) for name, offsets in sample.items()}
+        self._watched: dict[str, bool] = {}
+
+    def follow(self, fields: Mapping[str, Field]) -> None:
+        """Watch these fields: those of the schema in use, which an update may change."""
+        self._watched = {
+            name: True
             for name, field in fields.items()
-            if isinstance(field, Time) and not field.zone and not _differ(sample.get(name, ()))
+            if isinstance(field, Time)
+            and not field.zone
+            and not _differ(self._seen.setdefault(name, frozenset()))
         }
-        self._watched = dict.fromkeys(self._seen, True)
 
     def see_row(self, row: Mapping[str, Any]) -> None:
-        for name in self._seen:
+        for name in tuple(self._watched):
             self._see(name, (row.get(name),))
 
     def see_columns(self, columns: Mapping[str, Sequence[Any]]) -> None:
-        for name in self._seen:
+        for name in tuple(self._watched):
             self._see(name, columns.get(name, ()))
 
     def _see(self, name: str, values: Iterable[Any]) -> None:

@@ -13,6 +13,7 @@ from banditfleet.client import Client
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Statistics
 from banditfleet.common.model.totals import Totals
+from banditfleet.experiments import read_log
 from banditfleet.server.coordinator.client import exported
 from banditfleet.server.coordinator.sqlite_store import SqliteStore
 from banditfleet.server.coordinator.state import Member, Model
@@ -264,3 +265,43 @@ def test_shared_effects_go_with_their_action(spawn, tmp_path):
     store = SqliteStore.open(tmp_path / "hub")
     assert {key.block for key in store.load()["default"].effects} == {"new"}
     store.close()
+
+
+ITEMS = Schema({}, {"sale": {"c": 1}, "new": {"c": 2}, "plain": {"c": 3}}, attributes={"c": "id"})
+THIRDS = dict.fromkeys(["sale", "new", "plain"], 1 / 3)
+
+
+@pytest.mark.parametrize("schema", [USERS, ITEMS])
+def test_shadow_mode_plays_a_retired_own_action_but_never_suggests_or_revives_it(schema, tmp_path):
+    with Bandit(schema, shadow=True, decision_log=tmp_path, seed=0) as bandit:
+        bandit.retire("sale")
+        choices = [bandit.choose({}, own="sale", own_probability=THIRDS) for _ in range(30)]
+        choices += bandit.choose_many(
+            [{}] * 30, own=["sale", "new"] * 15, own_probabilities=[THIRDS] * 30, top=3
+        )
+        choices.append(bandit.choose({}, own="new", own_probability=THIRDS))
+        for choice in choices:
+            bandit.observe(choice.id, 1.0)
+        assert [c.action for c in choices] == ["sale"] * 30 + ["sale", "new"] * 15 + ["new"]
+        assert {c.probability for c in choices} == {1 / 3}
+        assert {c.suggested for c in choices} == {"new", "plain"}
+        assert not any("sale" in c.ranking[1:] for c in choices)
+        assert bandit.status().retired == ("sale",)
+    assert read_log(tmp_path).rewards == pytest.approx([1.0] * 61)
+
+
+def test_a_holdout_leaves_out_decisions_whose_own_action_is_retired():
+    bandit = Bandit(USERS, holdout=0.5, seed=0)
+    bandit.retire("sale")
+    choices = [bandit.choose({}, own="sale", own_probability=THIRDS) for _ in range(20)]
+    choices += bandit.choose_many([{}] * 20, own=["sale"] * 20)
+    assert {(c.action, c.held_out) for c in choices} == {("new", False), ("plain", False)}
+
+    chances = bandit.probabilities({})
+    choice = bandit.choose({}, own="new", own_probability={"sale": 0.6, "new": 0.3, "plain": 0.1})
+    if_held_out = {"new": 0.75, "plain": 0.25}
+    assert choice.probability == pytest.approx(
+        (chances[choice.action] + if_held_out[choice.action]) / 2
+    )
+    with pytest.raises(InputError, match="not on offer"):
+        bandit.choose({}, own="gift")

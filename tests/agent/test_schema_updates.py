@@ -147,3 +147,11 @@ def test_trees_go_on_after_an_update(tmp_path):
         regret(bandit, 400)
         columns = bandit._memory.learner.trees.forest.columns.plain()["numbers"]
         assert features_of(FIRST).width in columns
+
+
+def test_a_time_field_that_an_update_adds_warns_of_changing_offsets(caplog):
+    bandit = Bandit(Schema({"member": "boolean"}, ["sale", "new"]))
+    bandit.update_schema(Schema({"member": "boolean", "when": "time"}, ["sale", "new"]))
+    for offset in ("+00:00", "+09:00", "-05:00"):
+        bandit.choose({"when": f"2026-03-01T12:00{offset}"})
+    assert caplog.text.count("has had times at both") == 1
