@@ -143,7 +143,6 @@ def serve(
     from banditfleet.agent import Bandit, Schema
     from banditfleet.service import process
     from banditfleet.service.app import Site
-    from banditfleet.service.messages import default_max_body
 
     address = Address.parse(listen)
     tokens, hosts = options.tokens(token_file, "TOKEN"), [address.host, *(allow_host or ())]
@@ -194,5 +193,4 @@ def serve(
             _log.warning("running from memory: give --state-dir to keep rewards across restarts")
         bound = address._replace(port=listeners[0].getsockname()[1])
         _log.info("serving on %s://%s", "https" if tls_cert else "http", bound)
-        max_body = max_body or default_max_body(bandit.schema)
         process.serve(Site(bandit, mode, default_reward), listeners, guard, max_body)

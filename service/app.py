@@ -71,6 +71,14 @@ class Site:
         self._bandit, self._mode, self._default_reward = bandit, mode, default_reward
         self._registry = registry_for(bandit, self.activity)
         self._expired = bandit.status().expired
+        self._last_schema, self._max_body = bandit.schema, messages.default_max_body(bandit.schema)
+
+    def max_body(self) -> int:
+        """The default limit on a body. It never falls, since apps may still send dropped fields."""
+        if (schema := self._bandit.schema) is not self._last_schema:
+            self._last_schema = schema
+            self._max_body = max(self._max_body, messages.default_max_body(schema))
+        return self._max_body
 
     @property
     def _fields(self) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import json
 import re
 import time
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -39,7 +40,9 @@ class Gate:
     it can be measured and cut short, and not in the sockets.
     """
 
-    def __init__(self, app: ASGIApp, guard: Guard, answers: Counter[int], max_body: int) -> None:
+    def __init__(
+        self, app: ASGIApp, guard: Guard, answers: Counter[int], max_body: Callable[[], int]
+    ) -> None:
         self._app, self._guard, self._answers = app, guard, answers
         self._max_body = max_body
         self._waiting = 0
@@ -62,7 +65,7 @@ class Gate:
             self._admit(scope, headers)
             body = b""
             if scope["method"] == "POST":
-                body = await _body(headers, receive, self._max_body)
+                body = await _body(headers, receive, self._max_body())
                 await self._await_turn()
             await self._app(scope, replay, answer)
         except _RefusalError as refusal:

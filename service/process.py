@@ -46,13 +46,16 @@ class _Server(uvicorn.Server):
         await super().shutdown(sockets)
 
 
-def serve(site: Site, listeners: list[socket.socket], guard: Guard, max_body: int) -> None:
-    """Until SIGTERM or Ctrl-C. Requests that have begun are then answered."""
+def serve(site: Site, listeners: list[socket.socket], guard: Guard, max_body: int | None) -> None:
+    """Until SIGTERM or Ctrl-C. Requests that have begun are then answered.
+
+    max_body: the most bytes in a request. With None, the limit follows the schema in use.
+    """
     for listener in listeners:
         # Accepted sockets inherit it. asyncio sets it only on those that it has made itself.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     config = uvicorn.Config(
-        Gate(app_for(site), guard, site.activity.answers, max_body),
+        Gate(app_for(site), guard, site.activity.answers, lambda: max_body or site.max_body()),
         http=DecliningUpgrades,
         interface="asgi3",
         ws="none",

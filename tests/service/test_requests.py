@@ -141,3 +141,13 @@ def test_the_limit_on_a_body_can_be_set(spawn):
     body = b'{"context": {}}'
     assert call(address, "POST", "/v1/choose", body.ljust(2_000_000))[0] == 200
     assert call(address, "POST", "/v1/choose", body.ljust(2_000_001))[0] == 413
+
+
+def test_the_default_limit_on_a_body_follows_an_update_of_the_schema(spawn):
+    address = Service(spawn).start().address
+    body = b'{"context": {}}'.ljust(2**20 + 1)
+    assert call(address, "POST", "/v1/choose", body)[0] == 413
+    vector = '[fields]\ntaste = { type = "vector", length = 8 }'
+    update = {"schema": Path(SCHEMA_FILE).read_text().replace("[fields]", vector)}
+    assert call(address, "POST", "/v1/update-schema", json.dumps(update).encode())[0] == 200
+    assert call(address, "POST", "/v1/choose", body)[0] == 200
