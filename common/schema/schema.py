@@ -87,6 +87,7 @@ class Schema:
         self._ignored = tuple(_names("ignore", ignore))
         self._actions = self._plain_actions(read_actions(actions))
         self._inference: Inference | None = None
+        self._text: str | None = None
 
     @classmethod
     def infer(
@@ -187,6 +188,12 @@ class Schema:
 
     def __str__(self) -> str:
         """The text of its file."""
+        # Kept, since caches of features go by it, and a catalogue of embeddings makes it long.
+        if self._text is None:
+            self._text = self._as_toml()
+        return self._text
+
+    def _as_toml(self) -> str:
         head = {"format_version": self._format_version, "size": self._size, "seed": self._seed}
         tables: dict[str, Mapping[str, Any]] = {
             name: {key: field.plain() for key, field in part.items()}
@@ -206,7 +213,7 @@ class Schema:
 
     def __eq__(self, other: object) -> bool:
         # Only what the file holds counts, and not whether it was inferred.
-        unsaved = {"_inference": None}
+        unsaved = {"_inference": None, "_text": None}
         return isinstance(other, Schema) and vars(self) | unsaved == vars(other) | unsaved
 
     def __hash__(self) -> int:

@@ -1,6 +1,7 @@
 """Writes TOML with one line for each entry of a table, which no library's writer gives."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +13,8 @@ def toml_lines(table: Mapping[str, Any]) -> list[str]:
 
 
 def _toml(value: Any) -> str:
+    if type(value) is float and math.isfinite(value):
+        return repr(value)  # As JSON writes it, but quick enough for a catalogue of embeddings.
     if isinstance(value, Mapping):
         return f"{{ {', '.join(toml_lines(value))} }}"
     if isinstance(value, list | tuple):

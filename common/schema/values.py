@@ -109,6 +109,8 @@ def as_plain(value: Any) -> Any:
 
     The field reads the result as it reads `value`. A value that no field takes is unchanged.
     """
+    if type(value) is float and value == value:
+        return value  # First, because an embedding has thousands.
     value = unwrapped(value)
     if is_missing(value):
         return None
