@@ -105,10 +105,22 @@ def _field(name: str, column: Sequence[Any], *, forced: bool, coded: bool) -> Fi
             return _named_id(name, len({*values}), len(values)) or Id()
         if any(as_list(value) is not None for value in values):
             return _from_lists(name, values)
-    counts = first_inference.text_counts(name, values, category=forced or coded)
+    texts = list(map(as_id, values)) if _are_mixed_names(name, values) else values
+    counts = first_inference.text_counts(name, texts, category=forced or coded)
     if forced or any(as_id(value) is None for value in values):
         return _category(counts, len(column), forced=True)
     return _named_id(name, len(counts), len(values)) or _from_texts(values, counts, len(column))
+
+
+def _are_mixed_names(name: str, values: list[Any]) -> bool:
+    """Whether whole numbers or bytes among text are names too, as ids and categories take them.
+
+    A few words among numbers are more likely mistakes, unless the column is named like an id.
+    """
+    others = [value for value in values if not isinstance(value, str)]
+    if not others or any(as_id(value) is None for value in others):
+        return False
+    return names_an_id(name) or len(others) < len(values) / 2
 
 
 def _named_id(name: str, distinct: int, count: int) -> Id | str | None:

@@ -2,8 +2,11 @@
 
 import io
 import math
+from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
@@ -103,10 +106,19 @@ def _cells(arrow: Any, array: Any) -> list[str]:
         return [_number(text) for text in array.cast(arrow.string()).to_pylist()]
     if types.is_temporal(kind):
         texts = array.cast(arrow.string()).to_pylist()
+        if zone := getattr(kind, "tz", None):
+            # An offset such as +09:00 is no zone's name, and the text says all of it already.
+            with suppress(ZoneInfoNotFoundError, ValueError, OverflowError):
+                return [_zoned(text, ZoneInfo(zone)) if text else "" for text in texts]
         return [Stored(text, text) if text else "" for text in texts]
     if types.is_map(kind) or types.is_struct(kind):
         return [Stored(str(kind), NESTED)] * len(array)
     return [_cell(value) for value in array.to_pylist()]
+
+
+def _zoned(text: str, zone: ZoneInfo) -> str:
+    """A time that keeps its zone's name, so that a schema can be inferred with it."""
+    return Stored(text, datetime.fromisoformat(text).astimezone(zone))
 
 
 def _number(text: str | None) -> str:

@@ -4,9 +4,12 @@ import json
 import tomllib
 from datetime import datetime, timedelta
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import typer
 
+from banditfleet.agent import Bandit, Schema
 from banditfleet.cli.schema import schema
 from banditfleet.common.errors import InputError
 from banditfleet.common.tables.digit_times import digit_times
@@ -110,3 +113,25 @@ def test_spend_is_context_in_a_table_that_is_no_log(run):
         {"spend": "number"},
         ["reward"],
     )
+
+
+@pytest.mark.parametrize(
+    ("stored", "zone"), [("Asia/Tokyo", "Asia/Tokyo"), ("UTC", None), ("+09:00", None)]
+)
+def test_a_parquet_column_gives_its_zone(tmp_path, capsys, stored, zone):
+    times = pa.array([*TIMES, None], pa.timestamp("ns", stored))
+    pq.write_table(pa.table({"when": times}), tmp_path / "rows.parquet")
+    schema(tmp_path / "rows.parquet", "sale,new")
+    field = tomllib.loads(capsys.readouterr().out)["fields"]["when"]
+    assert (field["type"], field.get("zone")) == ("time", zone)
+
+
+def test_a_log_whose_ids_are_both_numbers_and_text(tmp_path, capsys):
+    written = Schema({"user_id": "id", "shelf": "id"}, ["sale", "new"])
+    with Bandit(written, decision_log=tmp_path) as bandit:
+        for n in range(60):
+            bandit.choose({"user_id": n if n % 9 else f"guest{n}", "shelf": ["a", "b", 7][n % 3]})
+    schema(tmp_path)
+    fields = tomllib.loads(capsys.readouterr().out)["fields"]
+    assert fields["user_id"] == {"type": "id"}
+    assert sorted(fields["shelf"]["values"]) == ["7", "a", "b"]
