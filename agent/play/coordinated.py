@@ -44,6 +44,9 @@ class CoordinatedPlayer(Player):
     def collected(self, round_: int) -> None:
         """The coordinator asks for an upload."""
 
+    def is_alone(self) -> None:
+        """An experiment keeps to its rule, even with one agent."""
+
     @abstractmethod
     def due(self) -> Exchange | None: ...
 

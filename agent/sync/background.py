@@ -17,6 +17,10 @@ _MAX_RECHECK = 64.0
 # Data that exists in memory alone is sent within this many seconds. On a link so thin that an
 # exchange takes long, the wait grows, so that such exchanges fill a tenth of its time at most.
 _FLUSH_INTERVAL, _FLUSH_SHARE = 10.0, 0.1
+# Data that is safe in a state folder is sent within this many seconds.
+_DURABLE_FLUSH_INTERVAL = 3600.0
+# Unsent data is looked at for news each time that it has grown by this share, and by one.
+_NEWS_CHECK_GROWTH = 1 / 16
 
 
 class AgentMemory(Protocol):
@@ -66,7 +70,11 @@ class BackgroundSchedule:
         self._max_staleness = max_staleness or math.inf
         self._flush_interval = flush_interval
         if not flush_interval and (memory.durable or self._rule.silent):
-            self._flush_interval = math.inf
+            self._flush_interval = math.inf if self._rule.silent else _DURABLE_FLUSH_INTERVAL
+        # The growth rule waits ever longer, so news does not wait for it.
+        self._heeds_news = settings.sync == "growth"
+        self._has_news, self._next_news_check = False, 1
+        self._alone = False
         # When the last exchange began, how long it took, and when nothing was last unsent.
         self._began = self._took = 0.0
         self._all_sent_at = clock()
@@ -103,7 +111,14 @@ class BackgroundSchedule:
         sent, unsent = learner.own.count, learner.unsent
         if self._was_left_out and not self._memory.verdict and unsent:
             return True  # It has started over, and is to be judged again at once.
-        return self._rule.is_due(
+        # The news of a site that is left out would reach nobody.
+        if self._heeds_news and not self._memory.verdict:
+            if self._alone:
+                return False
+            if unsent >= self._next_news_check and not self._has_news:
+                self._next_news_check = unsent + 1 + int(unsent * _NEWS_CHECK_GROWTH)
+                self._has_news = learner.has_news
+        return self._has_news or self._rule.is_due(
             Progress(sent + unsent, sent, learner.gain, unsent, self._threshold)
         )
 
@@ -111,7 +126,7 @@ class BackgroundSchedule:
         learner = self._learner
         if learner.own.count or learner.unsent or not self._compact:
             self.request_exact()
-        self._nudged = True
+        self._nudged, self._alone = True, False
         self._expected_count = max(self._expected_count, learner.shared.count)
         self._recheck = 1.0
 
@@ -119,7 +134,10 @@ class BackgroundSchedule:
         self._memory.welcomed()
 
     def collected(self, _round: int) -> None:
-        self._nudged = True
+        self._nudged, self._alone = True, False
+
+    def is_alone(self) -> None:
+        self._alone = True
 
     def due(self) -> Exchange | None:
         self._upkeep()
@@ -137,6 +155,7 @@ class BackgroundSchedule:
         self._began = now
         if not hold_back:
             self._all_sent_at = now
+            self._has_news, self._next_news_check = False, 1
         compact = self._compact and not exact and not self._learner.out_of_scale
         return Exchange(compact, hold_back=hold_back)
 

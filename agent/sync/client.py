@@ -13,6 +13,7 @@ from banditfleet.agent.sync.retirement_news import RetirementNews
 from banditfleet.common.errors import BanditfleetError, Reason, RefusedError
 from banditfleet.common.learning.learner import Learner, Unlocked
 from banditfleet.common.model.settings import model_settings
+from banditfleet.common.rules import RULES
 from banditfleet.common.schema.history import parse_model_schema
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.wire.effect_codec import PAGE_BYTES
@@ -73,6 +74,9 @@ class Schedule(Protocol):
 
     def collected(self, round_: int, /) -> None:
         """The coordinator asks for an upload."""
+
+    def is_alone(self) -> None:
+        """The fleet has no other agent, until the coordinator next asks for an upload."""
 
     def due(self) -> Exchange | None:
         """Asked only when the client is ready. The exchange that it returns begins at once."""
@@ -202,7 +206,8 @@ class SyncClient:
         """A message that comes again, or too late, changes nothing."""
         self.traffic.payload_bytes_down += message.ByteSize()
         if message.HasField("collect"):
-            self._schedule.collected(message.collect.round)
+            if not (message.collect.news and RULES[self._learner.settings.sync].silent):
+                self._schedule.collected(message.collect.round)
         elif message.HasField("welcome"):
             if self.state is State.JOINING:
                 self._take_welcome(message.welcome)
@@ -255,6 +260,8 @@ class SyncClient:
         self._advance("adopt")
         self.traffic.exchanges += 1
         self.traffic.scalars_down += self._learner.spec.block_size * len(shared.blocks)
+        if model.alone:
+            self._schedule.is_alone()
         if not self._effects.unfinished:
             self._schedule.answered(model.left_out if model.HasField("left_out") else None)
 

@@ -87,6 +87,11 @@ class Learner(ABC, Generic[Fit]):
         """The share of what the learner knows that came from other agents."""
 
     @property
+    def has_news(self) -> bool:
+        """Whether the unsent data is unlike what came before. Only some kinds of model can tell."""
+        return False
+
+    @property
     def out_of_scale(self) -> bool:
         """Whether the rewards' unit is such that compact messages would round the totals away."""
         return False

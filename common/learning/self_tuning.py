@@ -17,6 +17,7 @@ from banditfleet.common.learning.block_ridge import BlockRidge, Tuning
 from banditfleet.common.learning.ceilings import Ceilings
 from banditfleet.common.learning.drift import Drift
 from banditfleet.common.learning.learner import Learner, Logged, Record, Sums, Unlocked
+from banditfleet.common.learning.news import has_drifted, is_surprising
 from banditfleet.common.learning.outliers import RewardRange
 from banditfleet.common.learning.roster import Roster
 from banditfleet.common.learning.tree_blend import TreeBlend
@@ -78,6 +79,8 @@ class SelfTuningLearner(Learner[BlockRidge]):
         observed = (sums.own.blocks.keys() | sums.fresh.blocks.keys()) - {DROPPED}
         self.roster = Roster(spec, record.get("roster", {}), sorted(observed))
         self._gain = 0.0
+        # By block, the sum of the regression's errors on the unsent observations.
+        self._unsent_errors: dict[str, float] = {}
         self._tuning = Tuning.from_record(record, spec)
         # A restart goes on with the saved tuning, if that was made for these very totals.
         count = sums.shared.count + sums.own.count + sums.fresh.count
@@ -88,6 +91,12 @@ class SelfTuningLearner(Learner[BlockRidge]):
     @property
     def gain(self) -> float:
         return self._gain
+
+    @property
+    def has_news(self) -> bool:
+        return is_surprising(self.gain, self.unsent, self._ridge) or has_drifted(
+            self._unsent_errors, self._ridge.noise, self.shared, self.own
+        )
 
     @property
     def reliance(self) -> float:
@@ -285,7 +294,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
 
     def mark_for_upload(self) -> None:
         super().mark_for_upload()
-        self._gain = 0.0
+        self._gain, self._unsent_errors = 0.0, {}
 
     def note_passed(self) -> None:
         self.passed = self.own
@@ -410,6 +419,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         centred = ridge.count > _UNCENTRED_OBSERVATIONS
         error, shrink, holds = ridge.update(ridge.slots[key], features, reward)
         if centred:
+            self._unsent_errors[key] = self._unsent_errors.get(key, 0.0) + error
             if tokens:
                 error = self.effects.learn(tokens, key, error, shrink)
             if self.trees.forest:

@@ -24,7 +24,7 @@ from banditfleet.common.model.widening import widened
 from banditfleet.common.policies import POLICIES
 from banditfleet.common.schema.features import features_of
 from banditfleet.common.schema.history import continues, parse_model_schema, revisions_of
-from banditfleet.common.schema.schema import Schema, difference
+from banditfleet.common.schema.schema import Contents, Schema, difference
 from banditfleet.proto.v1 import sync_pb2 as pb
 
 
@@ -42,6 +42,8 @@ class ModelSpec:
         features = features_of(schema) if schema else None
         # How many updates the schema has had.
         self.revision = len(revisions_of(schema)) - 1 if schema else 0
+        # Whether the schema is of a later format than 1, so that every peer is recent.
+        self.postdates_format_1 = bool(schema and Contents(schema).format_version > 1)
         # Whether each action has a block of totals of its own.
         self.named = features is not None and not features.described
         self.encoder = encoder = POLICIES[settings.policy].encoder(

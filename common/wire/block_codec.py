@@ -12,7 +12,6 @@ from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats, Statistics
 from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.model.triangular import solve_lower
-from banditfleet.common.schema.schema import Contents
 from banditfleet.common.wire import compact
 from banditfleet.common.wire.codecs import Codec
 from banditfleet.common.wire.compact import CompactCodec
@@ -38,7 +37,7 @@ class BlockCodec(Codec):
         self._uploads = uploads
         # No release that lacks the coarse codings can read a schema of a later format than 1.
         self._coding = compact.FINE
-        if spec.schema and Contents(spec.schema).format_version > 1:
+        if spec.postdates_format_1:
             self._coding = compact.COARSE_UPLOADS if uploads else compact.COARSE_MODELS
         self._codecs: dict[str, CompactCodec] = {}
         # The blocks as the receiver holds them, after rounding.

@@ -700,16 +700,20 @@ class Collect(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ROUND_FIELD_NUMBER: _builtins.int
+    NEWS_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     """The lockstep round that another agent signalled in. Zero: exchange as soon as you can."""
+    news: _builtins.bool
+    """The only reason is that other agents have news. One that syncs only when asked ignores it."""
     def __init__(
         self,
         *,
         round: _builtins.int = ...,
+        news: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["round", b"round"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["news", b"news", "round", b"round"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -727,6 +731,7 @@ class Model(_message.Message):
     COMPACT_FIELD_NUMBER: _builtins.int
     LEFT_OUT_FIELD_NUMBER: _builtins.int
     RETIREMENTS_FIELD_NUMBER: _builtins.int
+    ALONE_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """The upload that this answers and includes."""
@@ -736,6 +741,8 @@ class Model(_message.Message):
     """See Upload.exact."""
     compact: _builtins.bytes
     """See Upload.compact."""
+    alone: _builtins.bool
+    """The model has no other agent. A Collect follows when one joins, so routine uploads can wait."""
     @_builtins.property
     def left_out(self) -> Global___Verdict:
         """Set if this agent's data is left out. The totals are then empty."""
@@ -757,11 +764,12 @@ class Model(_message.Message):
         compact: _builtins.bytes = ...,
         left_out: Global___Verdict | None = ...,
         retirements: Global___Retirements | None = ...,
+        alone: _builtins.bool = ...,
         effects: Global___Effects | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "retirements", b"retirements", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "retirements", b"retirements", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alone", b"alone", "compact", b"compact", "count", b"count", "effects", b"effects", "exact", b"exact", "left_out", b"left_out", "retirements", b"retirements", "sequence", b"sequence", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_totals: _TypeAlias = _typing.Literal["exact", "compact"]  # noqa: Y015
     _WhichOneofArgType_totals: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015

@@ -23,6 +23,7 @@ from banditfleet.server.coordinator import updates
 from banditfleet.server.coordinator.barrier import Barrier
 from banditfleet.server.coordinator.effect_pool import Update
 from banditfleet.server.coordinator.memory_store import MemoryStore
+from banditfleet.server.coordinator.news import News
 from banditfleet.server.coordinator.records import (
     agent_record,
     model_record,
@@ -89,6 +90,7 @@ class Coordinator:
         }
         self._sessions: dict[str, dict[str, Session]] = {name: {} for name in self._models}
         self._barriers: dict[str, Barrier[Session]] = {}
+        self._news: dict[str, News] = {}
         # Deleted models stay here, so that their counts go on from where they were if they return.
         self._traffic = {name: model.traffic for name, model in self._models.items()}
 
@@ -283,6 +285,7 @@ class Coordinator:
                 self._expel(session, RefusedError(f"model {name!r} was deleted", Reason.NOT_FOUND))
             for registry in (self._models, self._sessions, self._barriers, self._reported):
                 registry.pop(name, None)
+            self._news.pop(name, None)
             _log.warning("model %r was deleted", name)
 
         return Change(partial(self._store.delete_model, name), apply)
@@ -370,6 +373,9 @@ class Coordinator:
         sessions = self._sessions.setdefault(model.name, {})
         if previous := sessions.get(member.name):
             self._expel(previous, RefusedError("the agent has reconnected", Reason.RETRY))
+        # Only a model's first agent can have been told that it is alone.
+        if len(sessions) == 1 and (first := next(iter(sessions.values()))).told_alone:
+            first.announce_news()
         sessions[member.name] = session
         self._heard(session, request)
 
@@ -399,12 +405,14 @@ class Coordinator:
         self, session: Session, upload: pb.Upload, totals: Totals | None, effects: Update
     ) -> None:
         """The session may have ended during the write. Its totals count all the same."""
-        model = session.model
+        model, before = session.model, session.held
         if totals:
             model.replace(session.member, session.incarnation, totals)
         model.effects.apply(effects)
         if session.index is None:
             self._answer(model, [session])
+            others = self._sessions.get(model.name, {}).values()
+            self._news.setdefault(model.name, News()).pass_on(session, before, others)
             return
         barrier = self._barriers[model.name]
         barrier.reach(session.index, upload.round)

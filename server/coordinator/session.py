@@ -1,5 +1,6 @@
 """One agent's stream: its encoding state, and the checks on what it uploads."""
 
+from collections.abc import Mapping
 from typing import Protocol
 
 from banditfleet.common import checks
@@ -7,6 +8,7 @@ from banditfleet.common.errors import BanditfleetError, InputError, Reason, Refu
 from banditfleet.common.kinds import kind_of
 from banditfleet.common.limits import MAX_COUNT
 from banditfleet.common.model.retirements import Briefing
+from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import Totals
 from banditfleet.common.wire.codecs import uploaded
 from banditfleet.proto.v1 import sync_pb2 as pb
@@ -33,11 +35,13 @@ class Session:
         self.follows_updates = join.follows_updates
         self.index = join.lockstep.index if join.HasField("lockstep") else None
         self.open = True
-        self.told_left_out = False
         self.shares_effects = join.effects and model.spec.schema is not None
         self._effects = EffectStream(model.effects, (member.name, join.incarnation), join)
         self.baseline = join.baseline
         self.briefing = Briefing()
+        self.told_left_out = self.told_alone = False
+        # What the fleet knew at this agent's last exchange, or None if another is expected soon.
+        self.knowledge: Mapping[str, Floats] | None = None
         self._sequence = 0
         self._unanswered = False
         self._compact = False
@@ -61,6 +65,10 @@ class Session:
 
     def collect(self, round_: int) -> None:
         self.send(pb.SyncResponse(collect=pb.Collect(round=round_)))
+
+    def announce_news(self) -> None:
+        self.knowledge, self.told_alone = None, False
+        self.send(pb.SyncResponse(collect=pb.Collect(news=True)))
 
     def begin(self, upload: pb.Upload) -> bool:
         """Check an upload's place in the stream. False means that it is a repeat."""
@@ -115,6 +123,9 @@ class Session:
         )
         if news := self.briefing.news_in(self.model.retirements):
             model.retirements.CopyFrom(news)
+        # Agents of earlier releases, which cannot be in such a model, are sent nothing new.
+        is_new = self.index is None and self.model.spec.postdates_format_1
+        model.alone = self.told_alone = is_new and len(self.model.members) == 1
         if view.count:
             if self._compact and (data := self._models.send(view)[0]):
                 model.compact = data

@@ -1,6 +1,7 @@
 """Bandits in a fleet: one schema, sites that differ, a site that is wrong, and forgetting."""
 
 import json
+import re
 import shutil
 import time
 import urllib.request
@@ -154,14 +155,16 @@ def test_a_site_in_cents_is_left_out_told_and_let_back_in(spawn, connect, tmp_pa
     for seed, site in enumerate(sites):
         site.warm_start(*zip(*play(Bandit(SCHEMA, seed=seed), 40, seed), strict=True))
     sync_all(sites)
-    reason = "its rewards are about 100 times those of the median site"
-    assert wait_for(lambda: wrong.status().left_out) == reason
+    # Sizes are binned, and 100 lies between two bins. Either may show, as uploads come in.
+    reason = "its rewards are about (90|100) times those of the median site"
+    assert re.fullmatch(reason, wait_for(lambda: wrong.status().left_out))
     assert hit_rate(play(wrong, 30, 8, unit=100)) > 0.8
-    assert f"left out of the shared model, and decides alone: {reason}" in caplog.text
+    assert re.search(f"left out of the shared model, and decides alone: {reason}", caplog.text)
     assert sites[0].predict(MOBILE)["sale"] == pytest.approx(1, abs=0.1)
-    assert f"agent 'cents' is left out of model 'default': {reason}" in hub.process.output
+    assert re.search(f"agent 'cents' is left out of model 'default': {reason}", hub.process.output)
     hub.restart()
-    assert f"Left out: 'cents', because {reason}" in succeed("status", "--admin", hub.admin_address)
+    status = succeed("status", "--admin", hub.admin_address)
+    assert re.search(f"Left out: 'cents', because {reason}", status)
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
         f"http://{metrics}"
     ) as page:
