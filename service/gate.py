@@ -25,6 +25,12 @@ _HEADERS = [
     for name, value in (PAGE_HEADERS | {"Cross-Origin-Resource-Policy": "same-origin"}).items()
 ]
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
+# Every escape is matched, so that the text after an escaped backslash is not taken for one.
+# The group is half of a surrogate pair whose other half is absent.
+_ESCAPE_OR_LONE_SURROGATE = re.compile(
+    rb"\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F]|(\\u[dD][89a-fA-F][0-9a-fA-F]{2})|\\.",
+    re.DOTALL,
+)
 
 
 class _RefusalError(Exception):
@@ -129,7 +135,14 @@ async def _body(headers: dict[str, str], receive: Receive, limit: int) -> bytes:
     if body.count(b"[") + body.count(b"{") > MAX_NESTING and _depth(body) > MAX_NESTING:
         raise _RefusalError(413, f"the body is nested past the limit of {MAX_NESTING} levels")
     # Files that Windows tools have saved begin with a byte-order mark.
-    return bytes(body).removeprefix(codecs.BOM_UTF8)
+    return _without_lone_surrogates(bytes(body).removeprefix(codecs.BOM_UTF8))
+
+
+def _without_lone_surrogates(body: bytes) -> bytes:
+    """JavaScript sends one when it cuts text inside an emoji. It becomes U+FFFD."""
+    if b"\\ud" not in body and b"\\uD" not in body:
+        return body
+    return _ESCAPE_OR_LONE_SURROGATE.sub(lambda match: rb"\ufffd" if match[1] else match[0], body)
 
 
 def _depth(body: bytearray) -> int:

@@ -130,7 +130,7 @@ def test_rollout_options(spawn):
         ("choose", {"context": {"temp": {"mean": 1}}}, 422, "'temp': a forecast has"),
         ("choose", {"context": {"temp": {"members": [[1], 2]}}}, 422, "'temp': members"),
         ("choose", {"context": {"device": {"value": 1}}}, 422, "'device'"),
-        ("choose", {"context": {"\ud800": 1}}, 400, ""),
+        ("choose", {"context": {"\ud800": 1}}, 422, "no field '\ufffd'"),
         ("choose", {"context": {}, "actions": []}, 422, "no actions"),
         ("choose", {"context": {}, "actions": [["a"]]}, 422, "action's name"),
         ("choose", {"context": {}, "event_id": "a\nb"}, 422, "event_id"),
@@ -153,6 +153,12 @@ def test_a_mistake_is_named_and_changes_nothing(shared, name, body, status, caus
     found, answer, _ = call(shared.address, "POST", f"/v1/{name}", body)
     assert (found, shared.status()) == (status, before)
     assert cause in answer["error"]
+
+
+def test_text_that_was_cut_inside_an_emoji_is_taken(shared):
+    sent = "\ud83d \U0001f600 \ude00 \\ud83d \ud83d"
+    choice = shared.post("choose", context={"device": sent}, event_id=sent)
+    assert choice["id"] == "\ufffd \U0001f600 \ufffd \\ud83d \ufffd"
 
 
 def test_brackets_in_text_are_no_nesting(shared):
