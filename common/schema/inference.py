@@ -1,6 +1,7 @@
 """Tells from a sample what kind of field each column is. Only rounded summaries are kept."""
 
 import logging
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from datetime import timedelta
@@ -46,6 +47,11 @@ _ALL_DISTINCT = 0.95
 _DISTINCT_IN_TEXT = 0.3
 _ROWS_FOR_TEXT = 200
 _NAMES_OF_UTC = {"UTC", "UCT", "GMT", "GMT0", "GMT+0", "GMT-0", "Greenwich", "Universal", "Zulu"}
+_AMOUNT, _CURRENCY = r"[-+]?\d+(?:[.,]\d+)*", "[$€£¥₹₩]"
+# As in $4.50, 4,50 €, 12%, 20°C, 3.5 kg and 80 km/h. A code such as 12ab is none.
+_NUMBER_WITH_UNIT = re.compile(
+    rf"-?{_CURRENCY} ?{_AMOUNT}|{_AMOUNT}(?: ?(?:{_CURRENCY}|%|°\w?)| [^\W\d]{{1,4}}(?:/\w+)?)"
+)
 _ROW_NAME = "it looks like an id"
 
 
@@ -109,6 +115,13 @@ def _field(name: str, column: Sequence[Any], *, forced: bool, coded: bool) -> Fi
     counts = first_inference.text_counts(name, texts, category=forced or coded)
     if forced or any(as_id(value) is None for value in values):
         return _category(counts, len(column), forced=True)
+    if len(counts) > _MAX_LISTED and all(map(_NUMBER_WITH_UNIT.fullmatch, counts)):
+        _log.warning(
+            "column %r has values such as %.60r, which are taken as names. "
+            "To use them as numbers, remove their unit",
+            name,
+            values[0],
+        )
     return _named_id(name, len(counts), len(values)) or _from_texts(values, counts, len(column))
 
 

@@ -115,6 +115,8 @@ class Schema:
         if not count:
             raise InputError("there are no rows to infer a schema from")
         described = as_columns("actions", [a for a in offered.values() if a is not None])[0]
+        if described:  # An item that is given by its name alone has every attribute missing.
+            offered = {name: given or {} for name, given in offered.items()}
         forced, left_out = _names("categories", categories), _names("ignore", ignore)
         for name in {*forced, *left_out} - {*columns, *described}:
             hint = checks.suggestion(name, list(map(str, columns)))

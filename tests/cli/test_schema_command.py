@@ -135,3 +135,11 @@ def test_a_log_whose_ids_are_both_numbers_and_text(tmp_path, capsys):
     fields = tomllib.loads(capsys.readouterr().out)["fields"]
     assert fields["user_id"] == {"type": "id"}
     assert sorted(fields["shelf"]["values"]) == ["7", "a", "b"]
+
+
+@pytest.mark.parametrize("form", ["{}.5 kg", "${}.50", "{} €", "{}°C"])
+def test_numbers_with_a_unit_are_not_silently_taken_as_names(run, form):
+    sizes, codes = list(map(form.format, range(40))), [f"{n}ab" for n in range(40)]
+    said = run({"size": sizes, "code": codes})[2]
+    assert f"'size' has values such as {form.format(0)!r}" in said
+    assert "'code' has values" not in said

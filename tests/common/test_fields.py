@@ -127,3 +127,10 @@ def test_every_type_can_describe_an_action():
     assert Bandit(schema).choose({}).action == "tea"
     with pytest.raises(InputError, match="'title' must be text"):
         Schema({}, {"tea": tea | {"title": 1.5}}, attributes=kinds)
+
+
+def test_inference_takes_items_of_which_only_some_have_attributes():
+    items = ["water", {"name": "tea", "price": 3}, {"name": "juice", "price": 4}]
+    schema = Schema.infer([{"temp": -5.0}, {"temp": 25.0}], items)
+    assert parse_schema(str(schema)) == schema
+    assert list(Bandit(schema).predict({}, items)) == ["water", "tea", "juice"]
