@@ -333,7 +333,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
         if stale := self.roster.retirements.retired.intersection(shared.blocks):
             self._drop_for_good(stale)
         # Other sites' actions leave the sparse effects when they leave the fleet's model.
-        if self.spec.named and (gone := self.effects.table.columns.keys() - self.keys):
+        # One with no fit, because the sites seem unrelated, stays: it would not be sent again.
+        gone = self.effects.table.columns.keys() - self.keys - self.shared.blocks.keys()
+        if self.spec.named and gone:
             self.effects.table.drop_columns(gone)
             self.effects.set_noise(self._ridge.tuning.scale_of)
 

@@ -328,6 +328,7 @@ class Coordinator:
         if (after := before.merged(news, model.spec.schema.actions)) is before:
             return Change(None, lambda: None)
         void = after.retired_since(before)
+        revived = ((before.retired | void) & after.dates.keys()) - after.retired
         changed = [
             (member, incarnation, totals.dropping(void))
             for member in model.members.values()
@@ -342,8 +343,14 @@ class Coordinator:
             model.effects.apply(effects)
             for each in changed:
                 model.replace(*each)
-            for session in self._sessions.get(model.name, {}).values():
-                if session is not source and session.index is None:
+            for session in list(self._sessions.get(model.name, {}).values()):
+                # A stream carries only changes. If it has not yet carried an action's retirement,
+                # its two ends would disagree on what the revived action still has.
+                is_stale = revived & void if session is source else revived
+                if session.index is None and is_stale:
+                    rejoin = RefusedError("an action was revived, so sites join anew", Reason.RETRY)
+                    self._expel(session, rejoin)
+                elif session.index is None and session is not source:
                     session.collect(0)
             for action in sorted((before.retired ^ after.retired) & after.dates.keys()):
                 fate = "retired" if action in after.retired else "revived"
