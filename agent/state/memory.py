@@ -8,6 +8,8 @@ from dataclasses import replace
 from itertools import islice, repeat
 from typing import Any, Self, cast
 
+import numpy as np
+
 from banditfleet.agent._options import AgentOptions, journal_capacity, state_folder
 from banditfleet.agent.state.journal import Entry, Journal, JournalChange
 from banditfleet.agent.state.open_decisions import OpenDecisions
@@ -27,7 +29,7 @@ from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY, Totals
 from banditfleet.common.schema.history import continues
-from banditfleet.common.schema.schema import Schema
+from banditfleet.common.schema.schema import Contents, Schema, yielded
 from banditfleet.common.schema.updates import at_site, revision_number
 from banditfleet.proto.v1.sync_pb2 import Verdict
 
@@ -162,6 +164,12 @@ class Memory:
         """Whether it can take other features of the same fields. Trees would not survive that."""
         return not (self.journal.entries or self.learner.trees.forest or self._unused_forest)
 
+    @property
+    def schema_yields(self) -> bool:
+        """Whether its schema is only inferred, and no fleet has any data that was made with it."""
+        inferred = self.given_schema and Contents(self.given_schema).inference
+        return bool(inferred) and not self.membership.sent_count
+
     def revised_spec(self, schema: Schema) -> ModelSpec:
         """The spec for a later schema, if this site's actions fit into it. Nothing changes."""
         spec = self.learner.spec.with_schema(schema)
@@ -188,13 +196,18 @@ class Memory:
     def follow(self, fleets: Schema) -> None:
         """Take the schema that the fleet's model has."""
         held, given = self.learner.spec.schema or fleets, self.given_schema or fleets
-        may_convert = self.can_convert and revision_number(fleets, held) is not None
+        has_same_fields = revision_number(fleets, held) is not None
+        if yields := self.schema_yields and not has_same_fields:
+            given = yielded(given, fleets)
+        may_convert = self.can_convert and (has_same_fields or yields)
         if not (continues(fleets, held) or self.is_blank or may_convert):
             raise StateError("this site began to decide before it had the fleet's schema")
         if (schema := at_site(fleets, given)) != held:
             self.revise(self.learner.spec.with_schema(schema))
             if not continues(fleets, held) and (notice := mismatch_notice(schema, given)):
                 self.notices.append(notice)
+        if yields:
+            self.given_schema = given
 
     def prepare(self, now: float, count: int = 1) -> tuple[int, int]:
         """Bring the model up to date for `count` decisions, and give the seed of their draws.
@@ -406,6 +419,13 @@ class Memory:
 
     def _unsaved(self, learner: Learner[Any]) -> Saved:
         """The snapshot to write for `learner`, without the calibration that the store has."""
+        effects = learner.effects.table.changes()
+        if learner is not self.learner:
+            # The live table cannot know which of a copy's rows reach the store. So its next
+            # snapshot deletes them all, and writes again those that it still has.
+            table, keys = self.learner.effects.table, [row.key for row in effects.rows]
+            table.mark_dropped(keys)
+            table.mark_changed(table.find(np.array(keys, np.int64)))
         return Saved(
             learner.spec,
             replace(self.membership),
@@ -413,7 +433,7 @@ class Memory:
             learner.record(),
             feature_names=self.feature_names,
             calibrators=self._unsaved_calibrators,
-            effects=learner.effects.table.changes(),
+            effects=effects,
             journal=self._unsaved_journal,
             forest=learner.trees.forest or self._unused_forest,
         )

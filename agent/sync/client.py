@@ -97,6 +97,9 @@ class Follower(Protocol):
     @property
     def can_convert(self) -> bool: ...
 
+    @property
+    def schema_yields(self) -> bool: ...
+
     def follow(self, fleets: Schema, /) -> None:
         """It changes the learner's spec, or else raises."""
 
@@ -165,6 +168,7 @@ class SyncClient:
             is_blank=bool(self._follower and self._follower.is_blank),
             baseline=(self._news and self._news.baseline) or "",
             can_convert=bool(self._follower and self._follower.can_convert),
+            schema_yields=bool(self._follower and self._follower.schema_yields),
         )
         self._encoding = self._encoding.for_new_stream(join)
         self._effects.offer(join)

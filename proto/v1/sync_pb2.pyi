@@ -323,6 +323,7 @@ class Join(_message.Message):
     IS_BLANK_FIELD_NUMBER: _builtins.int
     BASELINE_FIELD_NUMBER: _builtins.int
     CAN_CONVERT_FIELD_NUMBER: _builtins.int
+    SCHEMA_YIELDS_FIELD_NUMBER: _builtins.int
     EFFECTS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """Name of the model. An unknown name creates it."""
@@ -346,6 +347,8 @@ class Join(_message.Message):
     """The action that the agent's holdout plays. An operator cannot retire it during this session."""
     can_convert: _builtins.bool
     """It can convert its data to other features of the same fields."""
+    schema_yields: _builtins.bool
+    """Its schema was inferred and it has never uploaded, so it takes the model's fields."""
     effects: _builtins.bool
     """The agent can exchange sparse effects."""
     @_builtins.property
@@ -376,11 +379,12 @@ class Join(_message.Message):
         is_blank: _builtins.bool = ...,
         baseline: _builtins.str = ...,
         can_convert: _builtins.bool = ...,
+        schema_yields: _builtins.bool = ...,
         effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lockstep", b"lockstep", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "baseline", b"baseline", "can_convert", b"can_convert", "effects", b"effects", "follows_updates", b"follows_updates", "incarnation", b"incarnation", "is_blank", b"is_blank", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "baseline", b"baseline", "can_convert", b"can_convert", "effects", b"effects", "follows_updates", b"follows_updates", "incarnation", b"incarnation", "is_blank", b"is_blank", "kind", b"kind", "lockstep", b"lockstep", "model", b"model", "process", b"process", "schema_yields", b"schema_yields", "sent_count", b"sent_count", "settings", b"settings", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -4,7 +4,7 @@ from banditfleet.common.errors import InputError, Reason, RefusedError
 from banditfleet.common.limits import MAX_SCHEMA_BYTES
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.schema.history import RevisedSchema, continues, revisions_of
-from banditfleet.common.schema.schema import Schema, parse_schema
+from banditfleet.common.schema.schema import Contents, Schema, parse_schema
 from banditfleet.common.schema.updates import (
     CannotUpdateError,
     conflict,
@@ -66,6 +66,7 @@ def check_can_follow(model: Model, join: pb.Join, joining: ModelSpec) -> None:
         may_replace = join.is_blank and _is_related(held, theirs, join.agent in model.members)
         has_history = isinstance(held, RevisedSchema) or isinstance(theirs, RevisedSchema)
         has_same_fields = has_history and revision_number(held, theirs) is not None
+        has_same_fields |= join.schema_yields and _has_all_columns(held, theirs)
         may_convert = join.can_convert and has_same_fields
         if join.follows_updates and (continues(held, theirs) or may_replace or may_convert):
             joining = joining.with_schema(held)
@@ -111,6 +112,20 @@ def _is_related(held: Schema, theirs: Schema, is_member: bool) -> bool:
     pairs = zip(last.sides, following.sides, strict=True)
     only_adds = last.size == following.size and all(a.keys() <= b.keys() for a, b in pairs)
     return only_adds or (is_member and bool(last.fields.keys() & following.fields.keys()))
+
+
+def _has_all_columns(held: Schema, theirs: Schema) -> bool:
+    """Whether `theirs` reads only columns that the model uses or ignores, however it defines them.
+
+    What inference takes from its caller, and not from the sample, must agree.
+    """
+    ours, other = Contents(held), Contents(theirs)
+    return (
+        (ours.seed, bool(ours.attributes)) == (other.seed, bool(other.attributes))
+        and any(revision.size == other.size for revision in revisions_of(held))
+        and other.fields.keys() <= {*ours.fields, *ours.ignored}
+        and other.attributes.keys() <= {*ours.attributes, *ours.ignored}
+    )
 
 
 def _spec_with(model: Model, schema: Schema) -> ModelSpec:
