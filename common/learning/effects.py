@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from banditfleet.common.learning.effect_table import PRECISION, RESIDUAL, EffectTable
+from banditfleet.common.learning.trust import Trust
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.model.totals import ONLY
 from banditfleet.common.schema.tokens import GROUP_SHIFT, MANY, Tokens
@@ -40,12 +41,18 @@ class Effects:
             (int(group), (float(contrasts), float(mean)))
             for group, contrasts, mean in record.get("priors", ())
         )
+        self._trust_in_contrasts = Trust(record.get("trust_in_contrasts", ()))
+        self._trust_in_means = Trust(record.get("trust_in_means", ()))
         self._scale_of: Callable[[str], float] = lambda block: 1.0
         self._scales = np.ones(0)
 
     def record(self) -> dict[str, Any]:
         priors = [[group, *precisions] for group, precisions in self._priors.items()]
-        return self.table.record() | {"priors": priors}
+        return self.table.record() | {
+            "priors": priors,
+            "trust_in_contrasts": self._trust_in_contrasts.record(),
+            "trust_in_means": self._trust_in_means.record(),
+        }
 
     def set_noise(self, scale_of: Callable[[str], float]) -> None:
         """`scale_of` gives the standard deviation of a block's noise."""
@@ -73,9 +80,11 @@ class Effects:
         if not (known := rows.nonzero()[0]).size:
             return [0.0] * len(blocks), [0.0] * len(blocks)
         keys, rows = tokens.keys[known], rows[known]
-        means, variances = self._posterior(keys, rows)
-        recurrence = np.log1p(table.counts[rows]) * (keys & MANY == 0)
-        effects = [*tokens.weights[known].dot(means).tolist(), 0.0]
+        means, variances, (trust, trust_in_mean) = self._posterior(keys, rows)
+        weights = tokens.weights[known]
+        shift = (weights * (trust_in_mean - trust)).dot(means).mean()
+        effects = [*((weights * trust).dot(means) + shift).tolist(), 0.0]
+        recurrence = np.log1p(table.counts[rows]) * trust * trust * (keys & MANY == 0)
         doubts = recurrence.dot(variances).tolist()
         doubts.append(max(doubts))
         columns = [table.columns.get(block, -1) for block in blocks]
@@ -90,12 +99,16 @@ class Effects:
         differs[0] = True
         same, own = keys[0, ~differs], keys[:, differs].ravel()
         distinct = np.concatenate([own, same])
-        means, variances = (a[:, 0] for a in self._posterior(distinct, table.find(distinct)))
+        all_means, variances, (_, trust) = self._posterior(distinct, table.find(distinct))
+        # Names are explored by their variances, which only pays if their effects count in full.
+        names = slice(0, len(own), int(differs.sum()))
+        trust[names] = 1
+        means = all_means[:, 0] * trust
         effects = (tokens.weights[:, differs] * means[: len(own)].reshape(len(keys), -1)).sum(
             axis=1
         )
         effects += tokens.weights[:, ~differs] @ means[len(own) :]
-        return effects, variances[: len(own) : int(differs.sum())]
+        return effects, variances[names, 0]
 
     def learn(self, tokens: Tokens, block: str, error: float, noise: float = 1.0) -> float:
         """Learn from the dense regression's `error`, and return the part that was not foreseen.
@@ -105,7 +118,7 @@ class Effects:
         table, weights = self.table, tokens.weights
         column = table.column_for(block)
         rows = table.rows_for(tokens.keys)
-        means, variances = self._posterior(tokens.keys, rows)
+        means, variances, (trust, trust_in_mean) = self._posterior(tokens.keys, rows)
         effects, variances = weights * means[:, column], weights * weights * variances[:, column]
         surprise = error - float(effects.sum())
         # To each token, the doubt about the others is noise. Taking the larger of the two kinds of
@@ -118,7 +131,14 @@ class Effects:
         table.own[rows, :, column] = own + change
         table.total[rows, :, column] += change
         table.counts[rows] += 1
-        return surprise
+
+        # The mean over the actions and the contrast are each judged on what the other leaves.
+        groups, common = (tokens.keys >> GROUP_SHIFT).tolist(), weights * means.mean(axis=1)
+        contrasts = effects - common
+        from_means, from_contrasts = float(trust_in_mean.dot(common)), float(trust.dot(contrasts))
+        self._trust_in_means.learn(groups, common.tolist(), error - from_contrasts)
+        self._trust_in_contrasts.learn(groups, contrasts.tolist(), error - from_means)
+        return error - from_means - from_contrasts
 
     def reestimate(self) -> None:
         """Move each group's prior variances towards those of the greatest evidence (MacKay)."""
@@ -158,16 +178,26 @@ class Effects:
         reached = (precisions.cumsum() * (size / precisions.sum())).astype(np.int64)
         return np.asarray(rows[np.diff(reached, prepend=0) > 0])
 
-    def _posterior(self, keys: Integers, rows: Integers) -> tuple[Floats, Floats]:
-        """For each token and each column: the effect, and its variance in units of the noise's."""
+    def _posterior(self, keys: Integers, rows: Integers) -> tuple[Floats, Floats, Floats]:
+        """For each token and each column: the effect, and its variance in units of the noise's.
+
+        The last array has two rows: the trust in each token's contrasts, and in its mean.
+        """
         groups = keys >> GROUP_SHIFT
+        members: Integers | slice = slice(None)
         if len(groups) > _FEW_TOKENS:
-            distinct, members = np.unique(groups, return_inverse=True)
-            priors = np.array([self._priors[group] for group in distinct.tolist()])[members]
-        else:
-            priors = np.array([self._priors[group] for group in groups.tolist()])
-        means, variances, _ = self._solve(self.table.total[rows], *priors.T)
-        return means * self._scales, variances
+            groups, members = np.unique(groups, return_inverse=True)
+        of_groups = [
+            (
+                *self._priors[group],
+                self._trust_in_contrasts.of(group),
+                self._trust_in_means.of(group),
+            )
+            for group in groups.tolist()
+        ]
+        of_tokens = np.array(of_groups)[members].T
+        means, variances, _ = self._solve(self.table.total[rows], *of_tokens[:2])
+        return means * self._scales, variances, of_tokens[2:]
 
     def _solve(
         self, sums: Floats, on_contrasts: Floats, on_mean: Floats

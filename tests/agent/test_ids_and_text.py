@@ -185,3 +185,13 @@ def test_a_wrong_value_is_named_and_changes_nothing(row):
         with pytest.raises(InputError, match=f"field '{name}'"):
             call()
     assert (bandit.status().pending, bandit.status().observations) == (0, 0)
+
+
+def test_words_that_do_not_matter_do_not_drown_rare_clicks():
+    rng = random.Random(0)
+    rows = [{"said": " ".join(map(str, rng.sample(range(40), 5)))} for _ in range(4200)]
+    bandit = Bandit(Schema({"said": "text"}, ["a", "b"]), seed=0)
+    clicks = [rng.random() < rate for rate in (0.02, 0.04) * 2000]
+    bandit.warm_start(rows[:4000], ["a", "b"] * 2000, clicks)
+    gaps = [np.diff([*bandit.predict(row).values()]) for row in rows[4000:]]
+    assert np.std(gaps) < 0.005 < np.min(gaps)

@@ -27,6 +27,8 @@ def test_one_id_gets_the_exact_gaussian_posterior():
     averaging = np.full((3, 3), 1 / 3)
     precision = 4.0 * (np.eye(3) - averaging) + 0.5 * averaging + np.diag([3, 1, 0])
     expected = np.linalg.solve(precision, [3.5, -1, 0])
+    trust, trust_in_mean = effects._trust_in_contrasts.of(group), effects._trust_in_means.of(group)
+    expected = trust_in_mean * expected.mean() + trust * (expected - expected.mean())
     assert effects.of_named(user(1), "abc")[0] == pytest.approx(expected)
     assert effects.of_named(user(3), "abc") == ([0] * 3, [0] * 3)
 

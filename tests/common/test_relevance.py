@@ -21,10 +21,10 @@ def observed(thetas, count, rng):
 
 def test_separate_regressions_with_the_prior_give_the_joint_posterior():
     rng = np.random.default_rng(0)
-    rows, rewards, matrices = observed(rng.normal(size=(3, 7)), 1000, rng)
+    rows, rewards, matrices = observed(rng.normal(size=(3, 7)), 3000, rng)
     penalties = Penalties.initial(PARTS, 0.3)
     penalties.of_parts[:] = [[0.3, 2, 50, 7], [0.3, 40, 0.5, 7]]
-    prior, _ = Evidence(PARTS, matrices, np.full(3, 1000), 0.3, 0, None).settled(penalties, 0)
+    prior, _ = Evidence(PARTS, matrices, np.full(3, 3000), 0.3, 0, None).settled(penalties, 0)
 
     on_contrasts, on_mean = (np.diag(np.repeat(row, [1, 2, 2, 2])) for row in penalties.of_parts)
     averaging = np.full((3, 3), 1 / 3)

@@ -146,7 +146,7 @@ def test_placeholders_are_told_from_code_and_prose(left):
 
 
 def test_the_readme_lists_every_page():
-    listed = re.findall(r"\(docs/(\w+\.md)", (ROOT / "README.md").read_text())
+    listed = re.findall(r"\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text())
     assert {page.name for page in ROOT.glob("docs/*.md")} == {*listed}
 
 

@@ -68,7 +68,7 @@ def test_it_decides_as_a_bandit_does(spawn, tmp_path):
     assert [each["action"] for each in many] == [
         c.action for c in bandit.choose_many([MOBILE, row])
     ]
-    assert service.status() == dataclasses.asdict(bandit.status())
+    assert service.status() == json.loads(json.dumps(dataclasses.asdict(bandit.status())))
     assert service.status().keys() == {field.name for field in dataclasses.fields(Status)}
     assert evaluate(tmp_path / "log")["decisions"] == 150
 
