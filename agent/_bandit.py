@@ -34,7 +34,7 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.learning.boosting import load_lightgbm
 from banditfleet.common.learning.learner import Logged
-from banditfleet.common.learning.self_tuning import Assessment
+from banditfleet.common.learning.scoring import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.schema.actions import read_action

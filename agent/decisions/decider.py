@@ -17,7 +17,9 @@ from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.store import Pending
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.learning.self_tuning import Assessment, SelfTuningLearner, draw, uniform
+from banditfleet.common.learning.scoring import Assessment
+from banditfleet.common.learning.seeded_draws import draw, uniform
+from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY
 from banditfleet.common.schema.values import rows_at
@@ -88,8 +90,8 @@ class Decider:
 
     def assess(self, encoded: Encoded, offer: Offer) -> Assessment:
         if offer.attributes is None:
-            return self._learner.assess_named(encoded.features, offer.names, encoded.tokens)
-        return self._learner.assess_candidates(encoded.features, encoded.tokens)
+            return self._learner.scorer.assess_named(encoded.features, offer.names, encoded.tokens)
+        return self._learner.scorer.assess_candidates(encoded.features, encoded.tokens)
 
     def _earlier(self, event_id: str) -> Choice | None:
         """The answer that this event id has had already, if any."""
@@ -109,7 +111,7 @@ class Decider:
         seed = self._memory.prepare(now, count)
         self.actions.admit(offer, now)
         matrix, tokens, issued = batch.encoded
-        predicted, probabilities = self._learner.assess_batch(matrix, offer.names, tokens)
+        predicted, probabilities = self._learner.scorer.assess_batch(matrix, offer.names, tokens)
         uniforms = np.random.default_rng(int(uniform(seed) * _FLOAT_STEPS)).random(count)
         drawn = (probabilities[:-1].cumsum(axis=0) <= uniforms).sum(axis=0)
         features: Iterable[Floats] = matrix.swapaxes(0, 1)

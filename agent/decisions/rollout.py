@@ -7,7 +7,7 @@ from banditfleet.agent._options import BanditOptions
 from banditfleet.agent.inputs.rows import Offer
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.learning.self_tuning import uniform
+from banditfleet.common.learning.seeded_draws import uniform
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.schema.values import as_text
 

@@ -11,7 +11,7 @@ from banditfleet.agent.inputs.arrays import expected_features
 from banditfleet.common.errors import InputError
 from banditfleet.common.kinds import SELF_TUNING, kind_of
 from banditfleet.common.learning.learner import Sums
-from banditfleet.common.learning.self_tuning import draw
+from banditfleet.common.learning.seeded_draws import draw
 from banditfleet.common.model.settings import Settings, carried_by, model_fields
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
@@ -126,7 +126,7 @@ class Player(ABC):
         for task, candidates in enumerate(() if move.wants_turn else self._candidates):
             seed = self._setup.seed, self._setup.index, self._round, task
             if self._row_learner:
-                assessment = self._row_learner.assess_named(
+                assessment = self._row_learner.scorer.assess_named(
                     candidates, self._actions, self._tokens[task]
                 )
                 action = draw(assessment.probabilities, seed)

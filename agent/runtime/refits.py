@@ -211,7 +211,9 @@ class Refits:
                 if not learner.spec.named:
                     rows = rows[None]
                     tokens = tokens and Tokens(tokens.keys[None], tokens.weights[None])
-                predictions.append(learner.look_at(rows, [entry.block], [tokens]).predicted.item())
+                predictions.append(
+                    learner.scorer.look_at(rows, [entry.block], [tokens]).predicted.item()
+                )
         finally:
             learner.trees.forest = forest
         return predictions

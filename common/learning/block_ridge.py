@@ -174,8 +174,13 @@ class BlockRidge:
         self.degrees_of_freedom, self.reliance = tuning.degrees_of_freedom, tuning.reliance
 
     @property
+    def mean_variance(self) -> float:
+        """The noise variance over all blocks."""
+        return self._residual / max(self.count - 1, 1)
+
+    @property
     def noise(self) -> float:
-        """The estimated standard deviation of the noise."""
+        """The standard deviation of the noise in the noisiest block."""
         return math.sqrt(self.tuning.noisiest * self._residual / max(self.count - 1, 1))
 
     @property

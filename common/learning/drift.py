@@ -40,6 +40,8 @@ _REWEIGH_EVERY = 4
 _BUSY, _RECENT = 6, 300
 # After n observations, idle actions share the probability _RETRY / √n.
 _RETRY = 0.25
+# A site that has all its knowledge from others drops this share of that, since they retry too.
+_FLEET_DISCOUNT = 0.8
 # The index of the filter by which an idle action is given the benefit of the doubt.
 _OPTIMISTIC_FILTER = 1
 # The entry in `Drift._variances` of a block that has never been observed.
@@ -144,19 +146,24 @@ class Drift:
             )
         return raised
 
-    def retry(self, probabilities: ByAction, idle: Sequence[int]) -> None:
-        """Move a small share of the probabilities to the idle actions, in place."""
-        share = _RETRY / math.sqrt(self._clock)
+    def retry(self, probabilities: ByAction, idle: Sequence[int], reliance: float) -> None:
+        """Move a small share of the probabilities to the idle actions, in place.
+
+        `reliance` is the share of the site's knowledge that came from other sites.
+        """
+        share = _RETRY * (1 - _FLEET_DISCOUNT * reliance) / math.sqrt(self._clock)
         for index in range(len(probabilities)):
             probabilities[index] *= 1 - share
         for index in idle:
             probabilities[index] += share / len(idle)
 
-    def follow(self, key: str, features: Floats, step: Floats, error: float, shrink: float) -> None:
+    def follow(
+        self, key: str, features: Floats, step: Floats, error: float, shrink: float, noise: float
+    ) -> None:
         """One Kalman update of every filter, by the regression's `error` on an observation.
 
         `step` is the features divided by their squared scales. `shrink` is the variance of the
-        error without drift, in units of the noise variance.
+        error without drift, in units of `noise`, the regression's noise variance.
         """
         offsets, norm = self._offsets[self._slots[key]], float(step.dot(features))
         self._clock = clock = self._clock + 1
@@ -176,7 +183,7 @@ class Drift:
         self._scales *= _DECAY
         self._active.add(key)
         if not clock % _REWEIGH_EVERY:
-            self._weigh()
+            self._weigh(noise)
         if not clock % _RESCALE_EVERY:
             self._offsets *= self._scales[:, None]
             self._offsets[np.abs(self._offsets) < _NEGLIGIBLE] = 0
@@ -190,14 +197,15 @@ class Drift:
         """What is left now of a block's count of recent observations, last updated at `seen`."""
         return recent * math.exp((seen - self._clock) / _RECENT)
 
-    def _weigh(self) -> None:
+    def _weigh(self, noise: float) -> None:
         """Find which blocks are busy, and weigh the filters by their recent errors."""
         self._busy = {
             key for key in self._active if self._faded(*self._variances[key][:2]) >= _BUSY
         }
         self._active = self._busy.copy()
-        least = min(self._losses) + TINY
-        evidence = _LEARNING_RATE * (1 - _LOSS_DECAY**self._clock) / (1 - _LOSS_DECAY) / least
+        least, count = min(self._losses), (1 - _LOSS_DECAY**self._clock) / (1 - _LOSS_DECAY)
+        # A run of misses, which is usual with rare clicks, must not look noiseless.
+        evidence = _LEARNING_RATE / (max(least / count, noise) + TINY)
         none, *odds = (math.exp((least - loss) * evidence) for loss in self._losses)
         total = none * _ODDS_ON_NO_DRIFT + sum(odds)
         self._mix = np.array([each / total for each in odds])

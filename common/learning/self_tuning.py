@@ -1,15 +1,13 @@
 """The learner that is told no scales.
 
-A prediction is the sum of a dense regression, sparse effects fitted to that regression's errors,
-and filters that follow drift in what is left. Boosted trees, if there are any, are blended in.
+It fits a dense regression to the totals, sparse effects to that regression's errors, and filters
+that follow drift to what is left. Its `scorer` decides by them.
 """
 
 import math
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext
 from itertools import compress
-from operator import add
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,59 +18,27 @@ from banditfleet.common.learning.learner import Learner, Logged, Record, Sums, U
 from banditfleet.common.learning.news import has_drifted, is_surprising
 from banditfleet.common.learning.outliers import RewardRange
 from banditfleet.common.learning.roster import Roster
+from banditfleet.common.learning.scoring import Scorer
+from banditfleet.common.learning.seeded_draws import draw
 from banditfleet.common.learning.tree_blend import TreeBlend
-from banditfleet.common.model.blocks import TINY
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.retirements import Retirements
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats, Statistics
 from banditfleet.common.model.totals import DROPPED, ONLY, Totals
-from banditfleet.common.policies.auto import Auto
 from banditfleet.common.schema.features import features_of
 from banditfleet.common.schema.tokens import Tokens
 
-# The mask that keeps SplitMix64's arithmetic to 64 bits.
-_WORD = 2**64 - 1
-# A batch is decided in chunks. The first has this many rows, and each later one doubles the total.
-_FIRST_CHUNK = 8
-# The number of a batch's rows from which their correlation is estimated.
-_CORRELATION_SAMPLE = 32
 # Up to this many observations, there is no mean reward to centre on.
 _UNCENTRED_OBSERVATIONS = 2
-# The weight of the bonus for what is unknown about a recurring id's effect, in standard errors.
-_EFFECT_BONUS = 0.05
-# After n observations, an action whose stake is unknown is probed with the probability
-# _PROBES / (n + _PROBE_OFFSET). All such actions together get at most this share.
-_PROBES, _PROBE_OFFSET, _MAX_PROBE_SHARE = 12.0, 60, 0.2
 # While a log is learned, the effects' priors are estimated anew each time that it has doubled.
 _FIRST_ESTIMATE = 64
-
-# The tokens of each row of a batch. It may be empty if no row has any.
-BatchTokens = Sequence[Tokens | None]
-
-
-class Assessment(NamedTuple):
-    """What the learner makes of each action on offer."""
-
-    predicted: list[float]
-    variances: list[float]  # xᵀV⁻¹x: each prediction's variance, in units of the noise's
-    probabilities: list[float]
-
-
-class Estimates(NamedTuple):
-    """Matrices with a row for each action and a column for each decision."""
-
-    predicted: Floats
-    variances: Floats
-    # What the uncertainty of the sparse effects adds to a score.
-    bonuses: Floats
 
 
 class SelfTuningLearner(Learner[BlockRidge]):
     """A learner whose shared totals are the other sites' only, as discounted for this one."""
 
     def __init__(self, spec: ModelSpec, sums: Sums, record: Record, clock: Clock) -> None:
-        self._policy = Auto(spec.settings)
         self._drift = Drift(spec.width, record.get("drift", {}))
         self._range = RewardRange(record.get("range", ()))
         self._ceilings = Ceilings(record.get("ceilings", {}))
@@ -125,103 +91,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
         return 2 * self._ridge.noise * math.sqrt(variance)
 
     def choose(self, candidates: Floats, seed: Sequence[int]) -> tuple[int, float, float]:
-        predicted, variances, probabilities = self.assess_candidates(candidates)
+        predicted, variances, probabilities = self.scorer.assess_candidates(candidates)
         index = draw(probabilities, seed)
         return index, predicted[index], self.width(variances[index])
-
-    def assess_candidates(self, candidates: Floats, tokens: Tokens | None = None) -> Assessment:
-        """Assess actions that have features of their own, in a model of one block."""
-        means, variance_array = self._of_rows(ONLY, candidates)
-        if tokens:
-            effects, of_names = self.effects.of_candidates(tokens)
-            means, variance_array = means + effects, variance_array + of_names
-        means = self.trees.of_candidates(means, candidates, tokens)
-        predicted, variances = means.tolist(), variance_array.tolist()
-        probabilities = self._policy.listed_probabilities(self._ridge, predicted, variances)
-        return Assessment(predicted, variances, probabilities)
-
-    def assess_named(
-        self, features: Floats, keys: Sequence[str], tokens: Tokens | None = None
-    ) -> Assessment:
-        """Assess actions that have a block each, for one row of features."""
-        ridge = self._ridge
-        slots = [ridge.slots.get(key, 0) for key in keys]
-        means, variances = ridge.inverses.of_slots(features, slots)
-        predicted = list(map(add, means, self._drift.of_slots(features, slots)))
-        variances = [abs(variance) or TINY for variance in variances]
-        if tokens:
-            effects, bonuses = self._effects_of(tokens, keys)
-            predicted = list(map(add, predicted, effects))
-        if self.trees.weight:
-            linear = np.array(predicted)[:, None]
-            predicted = self.trees.of_named(linear, features[None], keys, [tokens])[:, 0].tolist()
-        self._ceilings.apply(predicted, keys)
-        optimistic = list(map(add, predicted, bonuses)) if tokens else predicted
-        if idle := self._drift.idle(keys):
-            optimistic = self._drift.optimistic(optimistic, idle, keys, features)
-        probabilities = self._policy.listed_probabilities(ridge, optimistic, variances)
-        if idle:
-            self._drift.retry(probabilities, idle)
-        self._probe(probabilities, keys)
-        return Assessment(predicted, variances, probabilities)
-
-    def look_at(self, rows: Floats, keys: Sequence[str], tokens: BatchTokens = ()) -> Estimates:
-        """Estimates for (N, p) rows of named actions, or for (K, N, p) described candidates."""
-        if self.spec.named:
-            parts = [self._of_rows(key, rows) for key in keys]
-        else:
-            parts = [self._of_rows(ONLY, candidates) for candidates in rows]
-        predicted, variances = map(np.array, zip(*parts, strict=True))
-        bonuses = np.zeros_like(predicted)
-        for index, each in enumerate(tokens):
-            if each and self.spec.named:
-                effects, bonuses[:, index] = self._effects_of(each, keys)
-                predicted[:, index] += effects
-            elif each:
-                of_candidates, of_names = self.effects.of_candidates(each)
-                predicted[:, index] += of_candidates
-                variances[:, index] += of_names
-        if self.spec.named:
-            predicted = self.trees.of_named(predicted, rows, keys, tokens)
-        elif self.trees.weight:
-            for index, each in enumerate(tokens or [None] * rows.shape[1]):
-                linear = predicted[:, index]
-                predicted[:, index] = self.trees.of_candidates(linear, rows[:, index], each)
-        self._ceilings.apply(predicted, keys)
-        return Estimates(predicted, variances, bonuses)
-
-    def probabilities_alone(self, predicted: Floats, variances: Floats) -> Floats:
-        """Probabilities as if each decision came by itself, without retries of idle actions."""
-        return self._policy.probabilities(self._ridge, predicted, variances)
-
-    def assess_batch(
-        self, rows: Floats, keys: Sequence[str], tokens: BatchTokens = ()
-    ) -> tuple[Floats, Floats]:
-        """(K, N) predictions and probabilities, for (N, p) rows or for (K, N, p) candidates.
-
-        No reward comes between these decisions. So that one uncertain action does not take them
-        all, its uncertainty is counted as resolved by the decisions that it is expected to have.
-        """
-        predicted, variances, bonuses = self.look_at(rows, keys, tokens)
-        # The mean squared cosine between rows: how much observing one tells of another.
-        sample = (rows if self.spec.named else rows[0])[:_CORRELATION_SAMPLE]
-        sample = sample / np.linalg.norm(sample, axis=1, keepdims=True)
-        correlation = float(np.mean((sample @ sample.T) ** 2))
-        probabilities, expected = np.empty_like(predicted), np.zeros((len(keys), 1))
-        idle, start = self._drift.idle(keys) if self.spec.named else [], 0
-        optimistic = self._drift.optimistic(predicted + bonuses, idle, keys, rows)
-        while start < predicted.shape[1]:
-            chunk = np.s_[:, start : (start := max(2 * start, _FIRST_CHUNK))]
-            left = variances[chunk] / (1 + correlation * expected * variances[chunk])
-            probabilities[chunk] = self._policy.probabilities(self._ridge, optimistic[chunk], left)
-            # An idle action loses its optimism once it has had enough decisions to test it.
-            tested = np.flatnonzero(expected > _FIRST_CHUNK)
-            optimistic[tested] = predicted[tested] + bonuses[tested]
-            expected += probabilities[chunk].sum(axis=1, keepdims=True)
-        if idle:
-            self._drift.retry(probabilities, idle)
-        self._probe(probabilities, keys)
-        return predicted, probabilities
 
     def update(
         self,
@@ -306,22 +178,6 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self.trees = TreeBlend({})
         super().forget_own(but)
 
-    def _probe(self, probabilities: list[float] | Floats, keys: Sequence[str]) -> None:
-        """Move a little probability, in place, to the actions whose stakes are unknown.
-
-        The bonuses try such an action only where it would lose least, which for a high price is
-        where it cannot pay. Trials on random rows find out how much it pays when it does.
-        """
-        if not (unknown := self._ceilings.unknown_stakes):
-            return
-        probed = [index for index, key in enumerate(keys) if key in unknown]
-        each = _PROBES * (1 - self._ridge.reliance) / (self._ridge.count + _PROBE_OFFSET)
-        share = min(each * len(probed), _MAX_PROBE_SHARE)
-        for index in range(len(keys)):
-            probabilities[index] *= 1 - share
-        for index in probed:
-            probabilities[index] += share / len(probed)
-
     def model_count(self) -> int:
         dropped = self.own.count_of(DROPPED) + self._fresh.count_of(DROPPED)
         return super().model_count() - dropped
@@ -375,18 +231,6 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self._fold(Totals({DROPPED: zeros}))
         self._ridge.observations += count
 
-    def _effects_of(self, tokens: Tokens, keys: Sequence[str]) -> tuple[list[float], list[float]]:
-        """What a row's tokens add to each named action's prediction, and then to its score."""
-        effects, doubts = self.effects.of_named(tokens, keys)
-        scale = _EFFECT_BONUS * self.settings.radius_scale * self._ridge.noise
-        return effects, [scale * math.sqrt(abs(doubt)) for doubt in doubts]
-
-    def _of_rows(self, key: str, rows: Floats) -> tuple[Floats, Floats]:
-        slot = self._ridge.slots.get(key, 0)
-        predicted, variances = self._ridge.inverses.of_rows(slot, rows)
-        # With features of wildly different sizes, rounding can take a tiny variance below zero.
-        return predicted + rows.dot(self._drift.offset(slot)), np.abs(variances) + TINY
-
     def _beyond_shared(self, sums: Sums) -> Totals:
         return sums.own + sums.fresh
 
@@ -403,6 +247,9 @@ class SelfTuningLearner(Learner[BlockRidge]):
     def _install(self, fit: BlockRidge) -> None:
         is_new = fit.tuning is not self._tuning
         self._ridge, self._tuning = fit, fit.tuning
+        self.scorer = Scorer(
+            self.settings, fit, self.effects, self._drift, self.trees, self._ceilings
+        )
         self._drift.align(fit.slots)
         self.effects.table.fade_to(self._fitted_at)
         self.effects.set_noise(fit.tuning.scale_of)
@@ -428,7 +275,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
                 linear = reward - error + float(features.dot(self._drift.offset(ridge.slots[key])))
                 self.trees.learn(key, features, tokens, linear, reward)
             step = features if self.spec.schema else features * self._scales
-            self._drift.follow(key, features, step, error, shrink)
+            self._drift.follow(key, features, step, error, shrink, ridge.mean_variance)
         self._gain += math.log(shrink)
         ridge.two_values = self._range.two_values
         return holds
@@ -440,23 +287,3 @@ class SelfTuningLearner(Learner[BlockRidge]):
         return all(
             fit.update(fit.slot_for(key), row, reward)[2] for key, row, reward in observations
         )
-
-
-def uniform(seed: Sequence[int]) -> float:
-    """A number in [0, 1) that follows from the seed alone, by SplitMix64 (Steele et al. 2014)."""
-    word = 0
-    for part in seed:
-        word = (word + part + 0x9E3779B97F4A7C15) & _WORD
-        word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 & _WORD
-        word = (word ^ word >> 27) * 0x94D049BB133111EB & _WORD
-        word ^= word >> 31
-    return (word >> 11) / 2**53
-
-
-def draw(probabilities: list[float], seed: Sequence[int]) -> int:
-    """An index drawn with these probabilities, which follows from the seed alone."""
-    left = uniform(seed)
-    for index, probability in enumerate(probabilities):
-        if (left := left - probability) < 0:
-            return index
-    return probabilities.index(max(probabilities))

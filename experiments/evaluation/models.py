@@ -75,14 +75,18 @@ class Model:
 
     def predict(self, batch: Batch, encoded: EncodedBatch) -> tuple[Floats, Floats]:
         """Each action's reward, and its standard error in units of the noise."""
-        estimates = self._learner.look_at(encoded.features, batch.names, encoded.tokens)
-        return estimates.predicted, np.sqrt(estimates.variances)
+        estimates = self._learner.scorer.look_at(encoded.features, batch.names, encoded.tokens)
+        return estimates.predicted, np.sqrt(estimates.dense_variances)
 
     def chances(self, batch: Batch) -> Floats:
         features, tokens, _ = self.features(batch)
-        predicted, variances, bonuses = self._learner.look_at(features, batch.names, tokens)
+        predicted, variances, bonuses, _ = self._learner.scorer.look_at(
+            features, batch.names, tokens
+        )
         withheld = np.where(batch.offered, predicted + bonuses, -np.inf)
-        probabilities = self._learner.probabilities_alone(withheld, variances) * batch.offered
+        probabilities = (
+            self._learner.scorer.probabilities_alone(withheld, variances) * batch.offered
+        )
         return np.asarray(probabilities / probabilities.sum(axis=0))
 
     def learn(self, batch: Batch, encoded: EncodedBatch) -> None:

@@ -19,7 +19,7 @@ from banditfleet.agent import (
     Settings,
     UnknownDecisionError,
 )
-from banditfleet.common.learning.self_tuning import uniform
+from banditfleet.common.learning.seeded_draws import uniform
 
 pytestmark = pytest.mark.filterwarnings("error")
 

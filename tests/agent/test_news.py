@@ -37,7 +37,7 @@ def test_a_quiet_site_learns_a_new_actions_worth_within_1000_observations():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rate", "share"), [(0.4, 1 / 2), (0.05, 2 / 3)])
+@pytest.mark.parametrize(("rate", "share"), [(0.4, 1 / 2), (0.05, 1 / 2)])
 def test_a_new_action_costs_ten_sites_a_share_of_what_it_does_alone(rate, share):
     """A poor action costs more, since each site retries it by itself in case it has drifted."""
     regrets = []

@@ -10,7 +10,15 @@ from support.agents import SETTINGS, History
 from support.processes import wait_for
 from support.reference import ridge
 
-from banditfleet.agent import Agent, InputError, ScaleWarning, Settings, UnknownDecisionError
+from banditfleet.agent import (
+    Agent,
+    Bandit,
+    InputError,
+    ScaleWarning,
+    Schema,
+    Settings,
+    UnknownDecisionError,
+)
 
 ARMS = np.eye(4)
 
@@ -153,3 +161,11 @@ def test_a_new_model_can_leave_the_old_world_behind(coordinator, tmp_path, caplo
             history.feed(agent, 4)
     np.testing.assert_allclose(agent.theta, ridge(history.features, history.rewards))
     assert [coordinator.observations(model) for model in ("old", "retuned", "new")] == [9, 9, 8]
+
+
+def test_a_usual_run_of_misses_after_a_warm_start_is_not_drift():
+    bandit = Bandit(Schema({}, ["a"]), seed=0)
+    bandit.warm_start([{}] * 2000, ["a"] * 2000, [1] * 200 + [0] * 1800)
+    for _ in range(20):
+        bandit.observe(bandit.choose({}).id, 0)
+    assert bandit.predict({})["a"] == pytest.approx(0.1, abs=0.025)

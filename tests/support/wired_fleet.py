@@ -10,7 +10,7 @@ from banditfleet.agent.state.resuming import Joining
 from banditfleet.agent.sync.background import BackgroundSchedule
 from banditfleet.agent.sync.client import SyncClient
 from banditfleet.common.learning.learner import Logged
-from banditfleet.common.learning.self_tuning import draw
+from banditfleet.common.learning.seeded_draws import draw
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.schema.features import features_of
 from banditfleet.server.coordinator.core import Coordinator, Limits
@@ -76,12 +76,12 @@ class Site:
         self.tick()
 
     def predict(self, features, action):
-        return self.learner.assess_named(features, [action]).predicted[0]
+        return self.learner.scorer.assess_named(features, [action]).predicted[0]
 
     def play(self, features, actions, reward_of):
         """Choose, learn `reward_of(action)`, exchange if that is due, and return the action."""
         self.decisions += 1
-        probabilities = self.learner.assess_named(features, actions).probabilities
+        probabilities = self.learner.scorer.assess_named(features, actions).probabilities
         action = actions[draw(probabilities, (self.fleet.seed, self.index, self.decisions))]
         self.learner.update(features, float(reward_of(action)), action)
         self.tick()
