@@ -305,3 +305,17 @@ def test_a_holdout_leaves_out_decisions_whose_own_action_is_retired():
     )
     with pytest.raises(InputError, match="not on offer"):
         bandit.choose({}, own="gift")
+
+
+def test_a_folder_opens_after_two_retirements_with_no_save_between_them(tmp_path):
+    """The first stores the effect of a user whom only "b" has met. The second must delete it."""
+    schema = Schema({"user": "id"}, ["a", "b", "c"], size=0)
+    with Bandit(schema, state_dir=tmp_path) as bandit:
+        for step in range(30):
+            action = "abc"[step % 3]
+            bandit.observe(bandit.choose({"user": f"fan of {action}"}, [action]).id, step % 2)
+        bandit.retire("c")
+        bandit.retire("b")
+    with Bandit(schema, state_dir=tmp_path) as bandit:
+        assert (bandit.status().observations, bandit.status().retired) == (30, ("b", "c"))
+        assert len(bandit._memory.learner.effects.table.rows) == 1
