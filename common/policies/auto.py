@@ -28,7 +28,7 @@ _MIN_OBSERVATIONS = 2
 _UNNAMED_BONUSES, _NAMED_BONUSES, _BINARY_BONUSES = (0.3, 0.8), (0.1, 0.8), (0.1, 0.4)
 # Varied contexts explore by themselves, but only if they matter. So the bonus for leverage gains
 # this weight, divided by the degrees of freedom per named action, which are 1 with no signal.
-_PLAIN_BANDIT_BONUS = 1.0
+_PLAIN_BANDIT_BONUS = 0.7
 # Candidates have no names by which to retry idle ones. So for them this share of the leverage
 # counts in full, not by its logarithm, and one unlucky reward is put to the test about √n times.
 _UNNAMED_LEVERAGE_SHARE = 0.6
