@@ -26,8 +26,8 @@ _PART_PRIOR, _LEVEL_PRIOR = 2.0, 0.5
 # Bounds on a level. A part's own penalty may be a tenth of the lower one.
 _MIN_LEVEL, _MAX_LEVEL = 0.01, 1e5
 # An action that has seldom paid shows no signal yet, which must not be taken for having none. So
-# penalties may rise only by the square of the observations per action, counted in this unit.
-_PATIENCE = 80
+# penalties may rise only by this power of the observations per action, counted in this unit.
+_PATIENCE, _PATIENCE_POWER = 100, 4
 # The variance of an action's rewards is drawn to the pooled one as if by this many observations,
 # and counts as at least this share of it.
 _VARIANCE_PRIOR, _MIN_VARIANCE_SHARE = 5, 0.1
@@ -100,7 +100,9 @@ class Evidence:
         self._sums_of_squares, self._weights = matrices[:, -1, -1], weights
         per_action = float(self._grams[:, 0, 0].mean())
         self._least = max(least_penalty, _MIN_LEVEL / 10)
-        self._most = min(initial_penalty * (1 + (per_action / _PATIENCE) ** 2), _MAX_LEVEL)
+        self._most = min(
+            initial_penalty * (1 + (per_action / _PATIENCE) ** _PATIENCE_POWER), _MAX_LEVEL
+        )
 
         counts = self._grams[:, 0, 0] + TINY
         scatter = np.maximum(self._sums_of_squares - self._moments[:, 0] ** 2 / counts, 0) + TINY
