@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from banditfleet.cli import options, output
+from banditfleet.cli.options import LoggedModels, Since, Until
 from banditfleet.common.errors import InputError, one_line
 from banditfleet.common.tables.text import read_bytes
 
@@ -44,16 +45,9 @@ def evaluate(
     time: Annotated[
         str | None, typer.Option(metavar="COL", help="A table's column of the decision's time")
     ] = None,
-    since: Annotated[
-        str | None, typer.Option(metavar="DATE", help="Use decisions from this time on (UTC)")
-    ] = None,
-    until: Annotated[
-        str | None, typer.Option(metavar="DATE", help="Use decisions before this time (UTC)")
-    ] = None,
-    model: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Whose decision logs to use; repeat it to pool models"),
-    ] = None,
+    since: Since = None,
+    until: Until = None,
+    model: LoggedModels = None,
     ignore: Annotated[
         list[str] | None,
         typer.Option(

@@ -35,6 +35,16 @@ def _secure(name: str, text: str, metavar: str | None = "FILE") -> Any:
 
 
 Out = Annotated[Path, option("out", "Folder for the results", "DIR")]
+Since = Annotated[
+    str | None, typer.Option(metavar="DATE", help="Use decisions from this time on (UTC)")
+]
+Until = Annotated[
+    str | None, typer.Option(metavar="DATE", help="Use decisions before this time (UTC)")
+]
+LoggedModels = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Whose decision logs to use; repeat it to pool models"),
+]
 Overwrite = Annotated[bool, option("overwrite", "Replace what is already at --out")]
 WriteReport = Annotated[
     bool, typer.Option("--report/--no-report", help="Write report.html beside the results")

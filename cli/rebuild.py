@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from banditfleet.cli.options import Overwrite
+from banditfleet.cli.options import LoggedModels, Overwrite, Since, Until
 from banditfleet.common.errors import InputError
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.storage.results import claim
@@ -29,16 +29,9 @@ def rebuild(
     half_life: Annotated[
         float | None, typer.Option(metavar="X", help="Seconds after which a reward counts half")
     ] = None,
-    since: Annotated[
-        str | None, typer.Option(metavar="DATE", help="Use decisions from this time on (UTC)")
-    ] = None,
-    until: Annotated[
-        str | None, typer.Option(metavar="DATE", help="Use decisions before this time (UTC)")
-    ] = None,
-    model: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Whose decision logs to use; repeat it to pool models"),
-    ] = None,
+    since: Since = None,
+    until: Until = None,
+    model: LoggedModels = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Learn a model anew from decision logs, under any schema.

@@ -5,7 +5,13 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from banditfleet.cli.options import DateOrder, Decimal, Encoding, Overwrite
+from banditfleet.cli.options import (
+    DateOrder,
+    Decimal,
+    Encoding,
+    LoggedModels,
+    Overwrite,
+)
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Schema
@@ -67,10 +73,7 @@ def schema(
             help=f"Fields that only look like a reward, a probability or the action: {_COLUMNS}",
         ),
     ] = "",
-    model: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Whose decision logs to use; repeat it to pool models"),
-    ] = None,
+    model: LoggedModels = None,
     size: Annotated[
         int, typer.Option(metavar="N", help="Non-linear features; 0 is plain linear")
     ] = DEFAULT_SIZE,

@@ -1,17 +1,17 @@
 """A library agent's memory: its model, open decisions and calibration. No threads, no network."""
 
 import secrets
-import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from itertools import islice, repeat
+from itertools import islice
 from typing import Any, Self, cast
 
 import numpy as np
 
 from banditfleet.agent._options import AgentOptions, journal_capacity, state_folder
-from banditfleet.agent.state.journal import Entry, Journal, JournalChange
+from banditfleet.agent.state import journaling
+from banditfleet.agent.state.journal import Journal, JournalChange
 from banditfleet.agent.state.open_decisions import OpenDecisions
 from banditfleet.agent.state.probation import Probation
 from banditfleet.agent.state.resuming import Joining, resumed, unmarked, without
@@ -27,7 +27,7 @@ from banditfleet.common.model.clock import Clock, steady_clock
 from banditfleet.common.model.retirements import News, Retirements
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.model.totals import ONLY, Totals
+from banditfleet.common.model.totals import Totals
 from banditfleet.common.schema.history import continues
 from banditfleet.common.schema.schema import Contents, Schema, yielded
 from banditfleet.common.schema.updates import at_site, revision_number
@@ -289,10 +289,14 @@ class Memory:
             counted = copy.learn_log(log)
             saved = self._unsaved(copy)
             saved.feature_names = feature_names or self.feature_names
-            saved.journal = self._journaled_log(log, counted)
+            saved.journal = journaling.of_log(self.journal, self.learner, log, counted)
             self._store.snapshot(saved, durable=True)
         counted = self.learner.learn_log(log)
-        self.journal.apply(saved.journal if self._store else self._journaled_log(log, counted))
+        self.journal.apply(
+            saved.journal
+            if self._store
+            else journaling.of_log(self.journal, self.learner, log, counted)
+        )
         self.feature_names = feature_names or self.feature_names
         for index in (counted != log.rewards).nonzero()[0][:1]:
             self._note_capped(log.rewards[index], counted[index])
@@ -446,38 +450,6 @@ class Memory:
         copy.trees.forest = learner.trees.forest
         return copy
 
-    def _journaled(self, learned: Mapping[str, Observation], *, clears: bool) -> JournalChange:
-        """What the journal gains when these open decisions close."""
-        pending, capped = self.decisions.pending, self.learner.capped
-        entries = []
-        for key, (features, reward, block, epoch, tokens) in learned.items():
-            made, counted = pending[key].made, reward if clears else capped(reward)
-            entries.append(Entry(0, key, made, block, epoch, reward, counted, features, tokens))
-        return self.journal.adding(self._of_live_actions(entries), clears=clears)
-
-    def _of_live_actions(self, entries: Sequence[Entry]) -> Sequence[Entry]:
-        retired = self.retirements().retired if self.learner.spec.named else ()
-        return [entry for entry in entries if entry.block not in retired] if retired else entries
-
-    def _journaled_log(self, log: Logged, counted: Floats) -> JournalChange:
-        """What the journal gains from a warm start."""
-        if not self.journal.capacity:
-            return JournalChange()
-        now, epoch, latest = time.time(), self.learner.epoch, slice(-self.journal.capacity, None)
-        observations = zip(
-            log.keys[latest] if self.learner.spec.named else repeat(ONLY),
-            log.rewards[latest].tolist(),
-            counted[latest].tolist(),
-            log.rows[latest].copy(),
-            log.tokens[latest] or repeat(None),
-            strict=False,
-        )
-        entries = [
-            Entry(0, "", now, block, epoch, reward, as_counted, features, tokens)
-            for block, reward, as_counted, features, tokens in observations
-        ]
-        return self.journal.adding(self._of_live_actions(entries))
-
     def _lessons(self, outcomes: Outcomes, site: str) -> dict[str, Calibrator]:
         """For each field, the calibration records that its outcome leads to. Nothing changes."""
         lessons = {}
@@ -510,7 +482,13 @@ class Memory:
         if change.learned and self._store and self._store.logged >= self._max_log:
             self.save(durable=False)  # It only folds the log into the totals.
         if (change.learned and self.journal.capacity) or restart_from is not None:
-            change.journal = self._journaled(change.learned, clears=restart_from is not None)
+            change.journal = journaling.of_rewards(
+                self.journal,
+                self.learner,
+                self.decisions.pending,
+                change.learned,
+                clears=restart_from is not None,
+            )
         before = self.observations
         try:
             self._apply(change, restart_from, 0)

@@ -14,9 +14,10 @@ import numpy as np
 
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.features import features_of
-from banditfleet.common.schema.fields import Boolean, Category, Field, Number, Time, Vector
+from banditfleet.common.schema.fields import Boolean, Category, Field, Number, Time
 from banditfleet.common.schema.history import Revision
 from banditfleet.common.schema.schema import Schema
+from banditfleet.common.schema.token_fields import Vector
 
 _ROWS_FOR_EACH_FEATURE = 20
 # Directions along which the simulated features vary less than this share of the most are left out.

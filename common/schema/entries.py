@@ -8,18 +8,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_CATEGORIES, MAX_NAME_LENGTH, MAX_VECTOR_LENGTH
-from banditfleet.common.schema.fields import (
-    QUANTILE_LEVELS,
-    Boolean,
-    Category,
-    Field,
-    Id,
-    Number,
-    Tags,
-    Text,
-    Time,
-    Vector,
-)
+from banditfleet.common.schema.fields import QUANTILE_LEVELS, Boolean, Category, Field, Number, Time
+from banditfleet.common.schema.token_fields import Id, Tags, Text, Vector
 from banditfleet.common.schema.values import as_list, as_text
 
 _KINDS: dict[str, Any] = {

@@ -1,45 +1,37 @@
-"""The kinds of field. Each turns a value into a few centred numbers, into tokens, or both."""
+"""What a field is, and the kinds that write a few centred numbers. See also `token_fields`."""
 
 import math
 import struct
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from enum import Enum
-from functools import lru_cache
 from typing import Any, ClassVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
-from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.schema import draws
 from banditfleet.common.schema.values import (
     FRACTION,
     TRUTH,
     as_category,
-    as_id,
-    as_list,
     as_text,
     as_time,
     is_missing,
     is_number,
     unwrapped,
 )
-from banditfleet.common.schema.words import folded, text_tokens
+from banditfleet.common.schema.words import folded
 
 # In standard deviations. One wild value must not outweigh a hundred sound ones.
-_CLIP = 5.0
+CLIP = 5.0
 # The size of a category's indicator, beside a standardised number.
 _INDICATOR = 0.6
 _PLAIN = frozenset({float, int, np.float64})
-# A vector writes at most this many numbers, which together weigh as much as this many fields.
-_VECTOR_WIDTH = 64
-_VECTOR_VARIANCE = 8
 # The levels of a number's `quantiles`.
 QUANTILE_LEVELS = np.linspace(0.02, 0.98, 9)
 
@@ -147,7 +139,7 @@ class Category(Field):
             if is_missing(value):
                 return None
             if (text := name_of(value)) is None:
-                raise _wrong(name, "a category: text or a whole number", value)
+                raise wrong_value(name, "a category: text or a whole number", value)
             if isinstance(value, Enum) and text not in listed and str(value) in listed:
                 return str(value)  # Releases before 1.2 inferred such names as "Device.MOBILE".
             return text if text in listed else by_folded.get(folded(text), text)
@@ -194,7 +186,7 @@ class Number(Field):
         code = Category(self.values, self.shares).writer(name) if self.values else None
         pack = struct.Struct("d").pack
         # Between these, a plain number takes the short way.
-        reach = 0.0 if knee or present or code else _CLIP * self.sd
+        reach = 0.0 if knee or present or code else CLIP * self.sd
         low, high = mean - reach, mean + reach
 
         def write(value: Any) -> bytes:
@@ -206,7 +198,7 @@ class Number(Field):
                     return absent + (code(None) if code else b"")
                 value = _finite(name, value)
             z = ((math.log1p(value / knee if value > 0 else 0) if knee else value) - mean) * unit
-            first = pack(z if -_CLIP < z < _CLIP else math.copysign(_CLIP, z)) + present
+            first = pack(z if -CLIP < z < CLIP else math.copysign(CLIP, z)) + present
             return first + code(None if value % 1 else str(int(value))) if code else first
 
         return write
@@ -221,7 +213,7 @@ class Number(Field):
 
     def clipped(self, values: Floats) -> NDArray[np.bool_]:
         """Which of these raw values lie beyond what the writer can tell apart."""
-        at_limit = np.abs(self.standardised(values)) == _CLIP
+        at_limit = np.abs(self.standardised(values)) == CLIP
         return np.asarray(at_limit | ((values < 0) & bool(self.knee)))
 
     def standardised(self, values: Floats) -> Floats:
@@ -229,7 +221,7 @@ class Number(Field):
         numbers = np.asarray(values, np.float64)
         if self.knee:
             numbers = np.log1p(np.maximum(numbers, 0) / self.knee)
-        return np.clip((numbers - self.mean) * (1 / self.sd), -_CLIP, _CLIP)
+        return np.clip((numbers - self.mean) * (1 / self.sd), -CLIP, CLIP)
 
 
 @dataclass(frozen=True)
@@ -247,7 +239,7 @@ class Boolean(Field):
             if is_missing(value):
                 return unknown
             if (truth := TRUTH.get((as_text(value) or "").lower())) is None:
-                raise _wrong(name, "true or false", value)
+                raise wrong_value(name, "true or false", value)
             return true if truth else false
 
         return write
@@ -278,12 +270,12 @@ class Time(Field):
             if is_missing(value):
                 return packed([0] * 11)
             if (time := as_time(value)) is None:
-                raise _wrong(name, "a datetime, or text like 2026-01-31T14:00", value)
+                raise wrong_value(name, "a datetime, or text like 2026-01-31T14:00", value)
             if zone and time.tzinfo:
                 try:
                     time = time.astimezone(zone)
                 except OverflowError:
-                    raise _wrong(name, "a time within the years 1 to 9999", value) from None
+                    raise wrong_value(name, "a time within the years 1 to 9999", value) from None
             hour = (time.hour + time.minute / 60) * math.tau / 24
             season = time.timetuple().tm_yday * math.tau / 365.25
             circles = math.cos(hour), math.sin(hour), math.cos(season), math.sin(season)
@@ -296,151 +288,13 @@ class Time(Field):
         return self._table(write, values)
 
 
-class _Sparse(Field):
-    """A field that has only tokens, and writes no numbers."""
-
-    @property
-    def variances(self) -> list[float]:
-        return []
-
-    def writer(self, name: str) -> Writer:
-        return lambda value: b""
-
-    def column(self, write: Writer, values: Sequence[Any]) -> Floats:
-        return np.zeros((len(values), 0))
-
-
-@dataclass(frozen=True)
-class Id(_Sparse):
-    """Any number of values, and new ones at any time. A value's exact text is its one token."""
-
-    kind: ClassVar[str] = "id"
-    local: bool = False
-
-    def tokenizer(self, name: str) -> Tokenizer:
-        def tokens(value: Any) -> Sequence[str]:
-            if type(value) is str:
-                return (value,)
-            if is_missing(value):
-                return ()
-            if (text := as_id(value)) is None:
-                raise _wrong(name, "an id: text, a whole number, a UUID or bytes", value)
-            return (text,)
-
-        return tokens
-
-
-@dataclass(frozen=True)
-class Tags(_Sparse):
-    """A set of labels, each of which is a token."""
-
-    kind: ClassVar[str] = "tags"
-    local: bool = False
-
-    def tokenizer(self, name: str) -> Tokenizer:
-        def tokens(value: Any) -> Sequence[str]:
-            if is_missing(value):
-                return ()
-            lone = unwrapped(value)
-            if (tags := [lone] if isinstance(lone, str) else as_list(value)) is not None:
-                texts = [as_text(tag) for tag in tags if not is_missing(tag)]
-                if None not in texts:
-                    return sorted({folded(text) for text in texts if text} - {""})
-            raise _wrong(name, "tags: a list of texts or whole numbers", value)
-
-        return tokens
-
-
-@dataclass(frozen=True)
-class Text(_Sparse):
-    """Free text, whose words are its tokens."""
-
-    kind: ClassVar[str] = "text"
-    local: bool = False
-
-    def tokenizer(self, name: str) -> Tokenizer:
-        def tokens(value: Any) -> Sequence[str]:
-            if isinstance(text := unwrapped(value), str):
-                return text_tokens(text)
-            if is_missing(value):
-                return ()
-            raise _wrong(name, "text", value)
-
-        return tokens
-
-
-@dataclass(frozen=True)
-class Vector(Field):
-    """An embedding: a list of `length` numbers that share one unit.
-
-    mean: subtracted from each vector.
-    scale: the root mean squared norm of the centred vectors. With none, each is scaled to norm 1.
-    """
-
-    kind: ClassVar[str] = "vector"
-    length: int
-    mean: tuple[float, ...] = ()
-    scale: float = 0.0
-    local: bool = False
-
-    @property
-    def variances(self) -> list[float]:
-        width = min(self.length, _VECTOR_WIDTH)
-        return [min(self.length, _VECTOR_VARIANCE) / width] * width
-
-    def reader(self, name: str) -> Callable[[Any], Floats | None]:
-        """Gives all the coordinates, centred and scaled to a norm of about 1. None if missing."""
-        mean, scale = np.array(self.mean or 0.0), self.scale
-
-        def read(value: Any) -> Floats | None:
-            if is_missing(value):
-                return None
-            if isinstance(value, str | bytes | Mapping | Set) or not hasattr(value, "__len__"):
-                raise _wrong(name, f"a list of {self.length} numbers", value)
-            given = checks.floats(f"field {name!r}", value)
-            if given.shape != (self.length,):
-                found = len(given) if given.ndim == 1 else f"shape {given.shape}"
-                raise InputError(f"field {name!r} must have {self.length} numbers, not {found}")
-            checks.squared_size(f"field {name!r}", given)
-            centred = given - mean
-            norm = math.sqrt(centred @ centred)
-            return np.asarray(centred / (max(scale, norm / _CLIP) if scale else norm or 1.0))
-
-        return read
-
-    def writer(self, name: str) -> Writer:
-        read, variances = self.reader(name), self.variances
-        absent = packed([0.0] * len(variances))
-        projection = _projection(self.length) if self.length > _VECTOR_WIDTH else None
-        # The coordinates of a vector of norm 1 have a variance of 1 in all, and its projections
-        # have a variance of 1 each.
-        gain = math.sqrt(sum(variances) if projection is None else variances[0])
-
-        def write(value: Any) -> bytes:
-            if (vector := read(value)) is None:
-                return absent
-            return (gain * (vector if projection is None else vector @ projection)).tobytes()
-
-        return write
-
-    def column(self, write: Writer, values: Sequence[Any]) -> Floats:
-        return self._table(write, values)
-
-
-@lru_cache(maxsize=8)
-def _projection(length: int) -> Floats:
-    """A random projection with entries of ±1 (Achlioptas 2003), the same at every site."""
-    levels = draws.uniform(length, "vector projection", length, _VECTOR_WIDTH)
-    return np.where(levels < 0.5, -1.0, 1.0)
-
-
 def _is_array(values: Sequence[Any], kinds: str) -> bool:
     return isinstance(values, np.ndarray) and values.dtype.kind in kinds
 
 
 def _finite(name: str, value: Any) -> float:
     if type(value) not in _PLAIN and not is_number(value := unwrapped(value)):
-        raise _wrong(name, "a number", value)
+        raise wrong_value(name, "a number", value)
     try:
         if math.isfinite(number := float(value)):
             return number
@@ -449,6 +303,6 @@ def _finite(name: str, value: Any) -> float:
     raise InputError(f"field {name!r} must be finite")
 
 
-def _wrong(name: str, wanted: str, value: Any) -> InputError:
+def wrong_value(name: str, wanted: str, value: Any) -> InputError:
     shown = "a Forecast" if type(value).__name__ == "Forecast" else f"{value!r:.60}"
     return InputError(f"field {name!r} must be {wanted}, not {shown}")

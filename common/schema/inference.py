@@ -17,8 +17,9 @@ from banditfleet.common.limits import MAX_NAME_LENGTH, MAX_VECTOR_LENGTH
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema import first_inference
 from banditfleet.common.schema.column_names import names_an_id, names_the_row, names_what_recurs
-from banditfleet.common.schema.fields import Boolean, Category, Field, Id, Tags, Text, Time
+from banditfleet.common.schema.fields import Boolean, Category, Field, Time
 from banditfleet.common.schema.summaries import summarised_number, summarised_vector
+from banditfleet.common.schema.token_fields import Id, Tags, Text
 from banditfleet.common.schema.values import (
     as_id,
     as_list,

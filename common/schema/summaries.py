@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.schema.fields import QUANTILE_LEVELS, Number, Vector
+from banditfleet.common.schema.fields import QUANTILE_LEVELS, Number
 from banditfleet.common.schema.first_inference import knee_of, number_field
+from banditfleet.common.schema.token_fields import Vector
 
 _log = logging.getLogger("banditfleet")
 # Fewer values cannot show that a column has only two levels, or that one value is out of place.

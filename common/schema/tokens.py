@@ -13,9 +13,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from banditfleet.common.model.statistics import Floats, Integers
-from banditfleet.common.schema.fields import Category, Field, Id, Text, Vector
+from banditfleet.common.schema.fields import Category, Field
 from banditfleet.common.schema.history import SIDES, revisions_of, slots_of
 from banditfleet.common.schema.schema import Contents, Schema
+from banditfleet.common.schema.token_fields import Id, Text, Vector
 from banditfleet.common.schema.values import as_category, is_missing, rows_at, unwrapped
 from banditfleet.common.schema.words import folded
 

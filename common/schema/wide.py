@@ -5,7 +5,8 @@ import math
 from dataclasses import replace
 
 from banditfleet.common.limits import MAX_FIELDS, MAX_LINEAR, MAX_MODEL_BYTES
-from banditfleet.common.schema.fields import Category, Field, Id, Number
+from banditfleet.common.schema.fields import Category, Field, Number
+from banditfleet.common.schema.token_fields import Id
 from banditfleet.common.schema.values import FRACTION
 
 _log = logging.getLogger("banditfleet")

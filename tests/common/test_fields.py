@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from banditfleet.agent import Bandit, InputError, Schema
-from banditfleet.common.schema.fields import Category, Id, Number, Tags, Text, Time, Vector
+from banditfleet.common.schema.fields import Category, Number, Time
 from banditfleet.common.schema.schema import Contents, difference, parse_schema
+from banditfleet.common.schema.token_fields import Id, Tags, Text, Vector
 
 NUMBER = {"type": "number", "mean": 0, "sd": 1}
 
