@@ -93,7 +93,8 @@ def read_model(path: Path) -> Saved:
 
 def _plain(totals: Totals) -> dict[str, Any]:
     found = {
-        key: {"count": b.count, "values": b.values.tolist()} for key, b in totals.blocks.items()
+        key: {"count": b.count, "surplus": b.surplus, "values": b.values.tolist()}
+        for key, b in totals.blocks.items()
     }
     return {"epoch": totals.epoch, "blocks": found}
 
@@ -103,7 +104,8 @@ def _totals(spec: ModelSpec, plain: dict[str, Any]) -> Totals:
     for key, block in plain["blocks"].items():
         values = checks.floats("totals", block["values"]).reshape(spec.block_size)
         count = checks.integer("a count", block["count"], 1, MAX_COUNT)
-        found[key] = Statistics(spec.width, count, values).checked()
+        surplus = checks.integer("a surplus", block.get("surplus", 0), 0, MAX_COUNT)
+        found[key] = Statistics(spec.width, count, values, surplus).checked()
     return Totals(found, checks.number("epoch", plain["epoch"], 0, 1e300))
 
 

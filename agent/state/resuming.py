@@ -98,7 +98,10 @@ def unmarked(sums: Sums, sent_count: int) -> Sums:
 
 def without(totals: Totals, part: Totals) -> Totals:
     """`totals` less `part`, in both sums and counts."""
-    negated = {key: replace(b.scaled(-1), count=-b.count) for key, b in part.blocks.items()}
+    negated = {
+        key: replace(block.scaled(-1), count=-block.count, surplus=-block.surplus)
+        for key, block in part.blocks.items()
+    }
     return totals + Totals(negated, part.epoch)
 
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -98,6 +99,8 @@ class Encoder(ABC):
             raise InputError("the totals have a block twice, or one that this model cannot have")
         if sum(p.count for p in parts) != count or not all(0 < p.count <= MAX_COUNT for p in parts):
             raise InputError(f"the blocks do not add up to {count} observations")
+        if any(part.surplus > part.count for part in parts):
+            raise InputError("a block has lost more observations than it had")
         return parts
 
     def _extras_of(self, rewards: Floats, weights: Floats) -> Sequence[float]:
@@ -143,16 +146,18 @@ class SelfTuningEncoder(Encoder):
 
     def to_bytes(self, totals: Totals) -> bytes:
         parts = sorted(totals.blocks.items())
-        found = [pb.Block(key=key, count=part.count, exact=part.to_bytes()) for key, part in parts]
+        found = [
+            pb.Block(key=key, count=part.count, surplus=part.surplus, exact=part.to_bytes())
+            for key, part in parts
+        ]
         return pb.Blocks(blocks=found).SerializeToString()
 
     def from_bytes(self, count: int, data: bytes) -> Totals:
-        return Totals(
-            {
-                part.key: Statistics.from_bytes(self.width, part.count, part.exact, self.extra_sums)
-                for part in self.parse_blocks(count, data)
-            }
-        )
+        found = {}
+        for part in self.parse_blocks(count, data):
+            block = Statistics.from_bytes(self.width, part.count, part.exact, self.extra_sums)
+            found[part.key] = replace(block, surplus=part.surplus)
+        return Totals(found)
 
     def theta(self, totals: Totals, penalties: Floats) -> dict[str, Floats]:
         """Each block's ridge solution, shrunk towards the mean reward of all blocks."""

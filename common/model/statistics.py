@@ -32,11 +32,15 @@ class Statistics:
 
     `values` holds the upper triangle of gram by rows, then moment, then any extra sums that the
     model keeps. It is never changed in place.
+
+    The count orders a site's uploads, so it never falls: revising an observation or taking one out
+    raises it too. `surplus` is the part of the count that is therefore not observations.
     """
 
     dim: int
     count: int
     values: Floats
+    surplus: int = 0
 
     @classmethod
     def zero(cls, dim: int) -> Self:
@@ -69,7 +73,8 @@ class Statistics:
     def __add__(self, other: "Statistics") -> "Statistics":
         if not other.count:
             return self
-        return Statistics(self.dim, self.count + other.count, self.values + other.values)
+        count, surplus = self.count + other.count, self.surplus + other.surplus
+        return Statistics(self.dim, count, self.values + other.values, surplus)
 
     @property
     def moment(self) -> Floats:
@@ -77,7 +82,7 @@ class Statistics:
         return self.values[end - self.dim : end]
 
     def scaled(self, factor: float) -> "Statistics":
-        return Statistics(self.dim, self.count, self.values * factor)
+        return Statistics(self.dim, self.count, self.values * factor, self.surplus)
 
     def diagonal(self) -> Floats:
         """The diagonal of the Gram matrix."""
@@ -164,13 +169,14 @@ class RunningSum:
 
     def __init__(self, dim: int) -> None:
         self._dim = dim
-        self.count = 0
+        self.count = self._surplus = 0
         self._sum = CompensatedSum()
 
     def add(self, term: Statistics, sign: int = 1) -> None:
         if term.count:
             self._sum.add(term.values if sign > 0 else -term.values)
             self.count += sign * term.count
+            self._surplus += sign * term.surplus
 
     def scale(self, factor: float) -> None:
         self._sum.scale(factor)
@@ -178,7 +184,7 @@ class RunningSum:
     def value(self) -> Statistics:
         if not self.count:
             return Statistics.zero(self._dim)
-        return Statistics(self._dim, self.count, self._sum.value())
+        return Statistics(self._dim, self.count, self._sum.value(), self._surplus)
 
     def copy(self) -> Self:
         twin = copy.copy(self)

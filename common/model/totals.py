@@ -36,6 +36,24 @@ class Totals:
             blocks[key] = blocks[key] + block if key in blocks else block
         return Totals(blocks, epoch)
 
+    @property
+    def surplus(self) -> int:
+        return sum(block.surplus for block in self.blocks.values())
+
+    @property
+    def observations(self) -> int:
+        return self.count - self.surplus
+
+    def without_surplus(self) -> "Totals":
+        """The same sums, with counts that are those of the observations in them."""
+        if not self.surplus:
+            return self
+        counted = {
+            key: replace(block, count=block.count - block.surplus, surplus=0)
+            for key, block in self.blocks.items()
+        }
+        return Totals(counted, self.epoch)
+
     def at(self, epoch: float) -> "Totals":
         """The totals as they will have decayed by `epoch`. An earlier epoch changes nothing."""
         if epoch <= self.epoch:
@@ -61,7 +79,8 @@ class Totals:
         """Like `without`, but the observations of these blocks stay in the count."""
         if (kept := self.without(keys)) is self:
             return self
-        counted = replace(next(iter(self.blocks.values())).scaled(0), count=self.count - kept.count)
+        zeros = next(iter(self.blocks.values())).scaled(0)
+        counted = replace(zeros, count=self.count - kept.count, surplus=self.surplus - kept.surplus)
         return kept + Totals({DROPPED: counted}, self.epoch)
 
     def only(self, dim: int) -> Statistics:
@@ -76,7 +95,7 @@ class RunningTotals:
         self._dim = dim
         self._sums: dict[str, RunningSum] = {}
         self._epoch = 0.0
-        self.count = 0
+        self.count = self.surplus = 0
 
     def add(self, term: Totals, sign: int = 1) -> None:
         if not term.count:
@@ -88,6 +107,7 @@ class RunningTotals:
         for key, block in term.at(self._epoch).blocks.items():
             self._sums.setdefault(key, RunningSum(self._dim)).add(block, sign)
         self.count += sign * term.count
+        self.surplus += sign * term.surplus
 
     def count_of(self, key: str) -> int:
         return self._sums[key].count if key in self._sums else 0

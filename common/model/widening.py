@@ -1,5 +1,7 @@
 """Brings what was recorded under another revision of a schema to the present features."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from banditfleet.common.model import blocks
@@ -26,14 +28,17 @@ def widened(totals: Totals, width: int) -> Totals:
 def converted(totals: Totals, matrix: Floats) -> Totals:
     """The totals that the same observations give if their features are multiplied by `matrix`."""
     found = {
-        key: Statistics.of(
-            matrix.T @ b.gram() @ matrix, b.moment @ matrix, b.count, blocks.extras_of(b)
-        )
-        for key, b in totals.blocks.items()
+        key: _with_sums(block, matrix.T @ block.gram() @ matrix, block.moment @ matrix)
+        for key, block in totals.blocks.items()
     }
     return Totals(found, totals.epoch)
 
 
 def _block(block: Statistics, width: int) -> Statistics:
     gram = np.pad(block.gram(), (0, width - block.dim))
-    return Statistics.of(gram, padded(block.moment, width), block.count, blocks.extras_of(block))
+    return _with_sums(block, gram, padded(block.moment, width))
+
+
+def _with_sums(block: Statistics, gram: Floats, moment: Floats) -> Statistics:
+    changed = Statistics.of(gram, moment, block.count, blocks.extras_of(block))
+    return replace(changed, surplus=block.surplus)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class BlockCodec(Codec):
         message, held = pb.Blocks(), {}
         least_noise = 0 if self._coding is compact.FINE else _MIN_SHARE_OF_SPREAD * _spread(totals)
         for key, block in sorted(totals.blocks.items()):
-            part = message.blocks.add(key=key, count=block.count)
+            part = message.blocks.add(key=key, count=block.count, surplus=block.surplus)
             if key in self._held and _unchanged(block, self._held[key]):
                 held[key] = self._held[key]
             elif self._coding is not compact.FINE and not block.values.any():
@@ -149,7 +150,9 @@ class BlockCodec(Codec):
     def _emptied(self, part: pb.Block) -> Statistics:
         """A block with a count and no weight, which a coarse coding sends as an empty message."""
         self._codecs.pop(part.key, None)
-        return Statistics(self._spec.width, part.count, np.zeros(self._spec.block_size))
+        return Statistics(
+            self._spec.width, part.count, np.zeros(self._spec.block_size), part.surplus
+        )
 
     def _restored(self, plain: Statistics, part: pb.Block) -> Statistics:
         rounded = part.compact
@@ -160,7 +163,8 @@ class BlockCodec(Codec):
         scales = np.append(self._scales(rounded.unit or 1.0), 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = blocks.shifted(matrix, -rounded.centre) * np.outer(scales, scales)
-        return blocks.from_matrix(matrix, part.count, rounded.weight, rounded.magnitude).checked()
+        block = blocks.from_matrix(matrix, part.count, rounded.weight, rounded.magnitude)
+        return replace(block, surplus=part.surplus).checked()
 
 
 def _spread(totals: Totals) -> float:

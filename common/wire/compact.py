@@ -63,7 +63,7 @@ class _Deferred(Statistics):
     _compute: Callable[[], Statistics]
 
     def __init__(self, dim: int, count: int, compute: Callable[[], Statistics]) -> None:
-        for name, value in ("dim", dim), ("count", count), ("_compute", compute):
+        for name, value in ("dim", dim), ("count", count), ("surplus", 0), ("_compute", compute):
             object.__setattr__(self, name, value)
 
     @cached_property

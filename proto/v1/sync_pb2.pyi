@@ -443,7 +443,7 @@ class Upload(_message.Message):
     sequence: _builtins.int
     """Counts the uploads of this stream, from 1. A repeat is ignored and a gap is refused."""
     count: _builtins.int
-    """Observations in the totals. It never falls."""
+    """Observations in the totals, plus the blocks' surplus. It never falls, and so orders uploads."""
     round: _builtins.int
     """The lockstep round that this sync ends; the first such upload is the sync signal.
     Zero asks for an answer without waiting for other agents.
@@ -523,14 +523,19 @@ class Block(_message.Message):
     COUNT_FIELD_NUMBER: _builtins.int
     EXACT_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
+    SURPLUS_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     """The action's name, or empty in a model of one block. The block "(dropped actions)" has zero
     sums, and counts the observations of actions that were retired or made room.
     """
     count: _builtins.int
-    """Its observations."""
+    """Its observations, plus the surplus."""
     exact: _builtins.bytes
     """As in Upload, then three more doubles: the sums of y squared, of the weights, and of |y|."""
+    surplus: _builtins.int
+    """In an agent's own totals: one for each revised observation, and two for each that was taken
+    out. So every change raises the count. Coordinators before 1.2 take it for observations.
+    """
     @_builtins.property
     def compact(self) -> Global___Rounded:
         """Rounded, in units of its own."""
@@ -542,10 +547,11 @@ class Block(_message.Message):
         count: _builtins.int = ...,
         exact: _builtins.bytes = ...,
         compact: Global___Rounded | None = ...,
+        surplus: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "exact", b"exact", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "exact", b"exact", "key", b"key", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "count", b"count", "exact", b"exact", "key", b"key", "surplus", b"surplus", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_totals: _TypeAlias = _typing.Literal["exact", "compact"]  # noqa: Y015
     _WhichOneofArgType_totals: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015

@@ -420,6 +420,11 @@ class Coordinator:
             self._answer(model, [session])
             others = self._sessions.get(model.name, {}).values()
             self._news.setdefault(model.name, News()).pass_on(session, before, others)
+            if upload.exact and session.held.surplus > before.surplus:
+                # A site has corrected its data, so the others may be deciding on wrong totals.
+                for other in others:
+                    if other is not session and other.knowledge is not None:
+                        other.announce_news()
             return
         barrier = self._barriers[model.name]
         barrier.reach(session.index, upload.round)

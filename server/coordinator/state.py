@@ -74,7 +74,7 @@ class Member:
 
     @property
     def observations(self) -> int:
-        return sum(totals.count for totals in self.contributions.values())
+        return sum(totals.observations for totals in self.contributions.values())
 
 
 class Model:
@@ -117,7 +117,7 @@ class Model:
         member.hold(incarnation, totals)
         if changed := self._shared.update(old, totals):
             self._pool_again(changed)
-        self.pooling.put((member.name, incarnation), self._shared.shared_of(totals))
+        self._pool(member, incarnation)
         self._latest = max(self._latest, totals.epoch)
 
     def admit(self, name: str) -> None:
@@ -162,4 +162,8 @@ class Model:
         for member in self.members.values():
             for incarnation, totals in member.contributions.items():
                 if names is None or not names.isdisjoint(totals.blocks):
-                    self.pooling.put((member.name, incarnation), self._shared.shared_of(totals))
+                    self._pool(member, incarnation)
+
+    def _pool(self, member: Member, incarnation: int) -> None:
+        shared = self._shared.shared_of(member.contributions[incarnation])
+        self.pooling.put((member.name, incarnation), shared.without_surplus())
