@@ -1,5 +1,6 @@
 """Compose and the guide to separate machines, in real containers: `make test-compose`."""
 
+import filecmp
 import json
 import os
 import re
@@ -120,12 +121,14 @@ def assert_same_actions(out, experiment):
     assert Result.load(out).decisions["action"].tolist() == expected.tolist()
 
 
-def test_up_runs_to_the_end_and_a_second_up_starts_clean(checkout, tmp_path):
+def test_up_runs_to_the_end_and_a_second_up_starts_clean(checkout, tmp_path, monkeypatch):
     out, output = checkout.first_run
     assert "wire bytes" in output
     assert {path.stat().st_uid for path in (out.parent, out, *out.iterdir())} == {OWNER}
+    # Containers do not inherit this choice of BLAS kernels, which changes the last digits.
+    monkeypatch.delenv("OPENBLAS_CORETYPE", raising=False)
     succeed("run", "--no-report", "--out", tmp_path)
-    assert (out / "decisions.csv").read_bytes() == (tmp_path / "decisions.csv").read_bytes()
+    assert filecmp.cmp(out / "decisions.csv", tmp_path / "decisions.csv", shallow=False)
     assert [c["State"]["ExitCode"] for c in checkout.first_containers] == [0] * 5
     assert len({c["Image"] for c in checkout.first_containers}) == 1
     assert not any(c["HostConfig"]["PortBindings"] for c in checkout.first_containers)
