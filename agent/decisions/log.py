@@ -1,9 +1,9 @@
 """The log of decisions and rewards: JSON Lines, in files of a bounded size."""
 
 import logging
+import math
 import os
 import secrets
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -25,7 +25,13 @@ from banditfleet.common.schema.schema import Schema
 from banditfleet.common.schema.values import as_plain
 
 _log = logging.getLogger("banditfleet")
-FORMAT_VERSION = 1
+# Each line has the first version that knows its type. So a release that knows only decisions and
+# rewards reads a log of those, and refuses one whose rewards were revised or forgotten.
+FORMAT_VERSION = 2
+_VERSIONS = {"decision": 1, "reward": 1, "revision": 2, "forget": 2}
+LOCAL_PREFIX = "local-"
+# The ends of a forgotten span are written as dates, from the year 1000 to the year 9999.
+_EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1000, 9999))
 _FILES = "decisions-*.jsonl"
 # Bytes that are read at a time, going back from a file's end to its last whole line.
 _TAIL = 2**16
@@ -40,7 +46,7 @@ def local_model_name(schema: Schema) -> str:
     """For a Bandit in no fleet. Those with the same first fields and actions have one name."""
     first = revisions_of(schema)[0]
     names = sorted(first.fields), sorted(first.attributes or schema.actions)
-    return f"local-{sha256(repr(names).encode()).hexdigest()[:8]}"
+    return f"{LOCAL_PREFIX}{sha256(repr(names).encode()).hexdigest()[:8]}"
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
@@ -74,10 +80,21 @@ def _line(record: dict[str, Any]) -> bytes:
 
 
 class DecisionLog:
-    """Each process writes a file of its own, which it locks. A fault here stops no decision."""
+    """Each process writes a file of its own, which it locks. A fault here stops no decision.
 
-    def __init__(self, folder: Path, most_bytes: int, shadow: bool, model: str) -> None:
-        self._shadow, self.model = shadow, model
+    window: the default reward, and the age in seconds at which a decision gets it. Each decision's
+        line has both, so that any part of a log says what its open decisions are worth.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        most_bytes: int,
+        shadow: bool,
+        model: str,
+        window: tuple[float, float] | None = None,
+    ) -> None:
+        self._shadow, self.model, self._window = shadow, model, window
         self._folder, self._most_bytes = folder.absolute(), most_bytes
         self._file: FileIO | None = None
         self._pid, self._size, self._failing = os.getpid(), 0, False
@@ -94,18 +111,16 @@ class DecisionLog:
     def decision(
         self, now: float, site: str, row: Mapping[str, Any], offer: Offer, choice: Choice
     ) -> None:
-        record = {
-            "format_version": FORMAT_VERSION,
-            "type": "decision",
-            "model": self.model,
-            "site": site,
-            "time": self._stamp(now),
+        record = self._record("decision", now, site)
+        record |= {
             "id": choice.id,
             "context": row if type(row) is dict else dict(row),
             "actions": offer.names,
             "action": choice.action,
             "probability": choice.probability,
         }
+        if self._window:
+            record["default_reward"], record["max_age"] = self._window
         if offer.described:
             record["attributes"] = list(map(dict, offer.described))
         if self._shadow or choice.held_out:
@@ -117,25 +132,39 @@ class DecisionLog:
 
     def outcome(
         self,
+        now: float,
         site: str,
         key: str,
         reward: float,
         expired: bool,
         context: Mapping[str, Any] | None,
     ) -> None:
-        record = {
-            "format_version": FORMAT_VERSION,
-            "type": "reward",
-            "model": self.model,
-            "site": site,
-            "time": self._stamp(time.time()),
-            "id": key,
-            "reward": reward,
-        }
+        record = self._record("reward", now, site)
+        record["id"], record["reward"] = key, reward
         if expired:
             record["default"] = True
         if context:
             record["context"] = dict(context)
+        self._write(_line(record))
+
+    def revision(
+        self, now: float, site: str, key: str, total_reward: float, part: str | None
+    ) -> None:
+        """The decision's whole reward from now on, whether it had one before or not."""
+        record = self._record("revision", now, site)
+        record["id"], record["reward"] = key, total_reward
+        if part is not None:
+            record["part"] = _plain(part)
+        self._write(_line(record))
+
+    def forgetting(
+        self, now: float, site: str, since: float | None, until: float | None, action: str | None
+    ) -> None:
+        """Covers the site's decisions so far, open or not, from `since` on and before `until`."""
+        record = self._record("forget", now, site)
+        for name, end in ("since", since), ("until", until):
+            record[name] = None if end is None else self._stamp(min(max(end, _EARLIEST), _LATEST))
+        record["action"] = action
         self._write(_line(record))
 
     def close(self) -> None:
@@ -143,8 +172,17 @@ class DecisionLog:
             self._file.close()
             self._file = None
 
+    def _record(self, kind: str, now: float, site: str) -> dict[str, Any]:
+        return {
+            "format_version": _VERSIONS[kind],
+            "type": kind,
+            "model": self.model,
+            "site": site,
+            "time": self._stamp(now),
+        }
+
     def _stamp(self, now: float) -> str:
-        if (second := int(now)) != self._second:
+        if (second := math.floor(now)) != self._second:
             self._second, self._text = second, f"{datetime.fromtimestamp(second, UTC):%FT%T}."
         return self._text + str(int((now - second) * 1e6)).zfill(6) + "Z"
 
