@@ -12,7 +12,8 @@ from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
 from banditfleet.agent.runtime.status import Status
 from banditfleet.agent.state.model_file import read_model
-from banditfleet.agent.state.store import Pending, Saved
+from banditfleet.agent.state.pending import Pending
+from banditfleet.agent.state.store import Saved
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast
@@ -49,7 +50,7 @@ class Agent:
     state_dir: a folder that keeps the model, open decisions and calibration across restarts.
     max_pending, max_age: how many decisions may await a reward, and for how many seconds.
     seed: makes tie-breaks and Thompson draws repeatable.
-    default_reward: learned for a decision that reaches `max_age` with no reward, as 0 for no click.
+    default_reward: learned for a decision that closes with no reward, as 0 for no click.
     folder_timeout: seconds to wait for a state folder that another agent holds.
     """
 

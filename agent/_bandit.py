@@ -17,7 +17,9 @@ from banditfleet.agent._options import (
 )
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.decider import Batch, Decider
+from banditfleet.agent.decisions.forgetting import Moment, span
 from banditfleet.agent.decisions.log import DecisionLog, local_model_name
+from banditfleet.agent.decisions.rewards import Rewards
 from banditfleet.agent.decisions.rollout import Rollout
 from banditfleet.agent.inputs.rows import Encoded, Rows
 from banditfleet.agent.inputs.schema_drift import SchemaDrift
@@ -28,6 +30,7 @@ from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_
 from banditfleet.agent.runtime.schema_updates import update_alone, update_fleet
 from banditfleet.agent.runtime.status import Status
 from banditfleet.agent.state.model_file import read_model
+from banditfleet.agent.state.pending import Pending
 from banditfleet.agent.state.store import Saved
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
@@ -42,7 +45,7 @@ from banditfleet.common.schema.frames import entries, is_frame
 from banditfleet.common.schema.history import without_history
 from banditfleet.common.schema.offsets import OffsetWatch
 from banditfleet.common.schema.schema import Contents, Schema
-from banditfleet.common.schema.values import as_columns, as_row
+from banditfleet.common.schema.values import as_columns, as_row, as_text
 from banditfleet.common.wire.credentials import PathLike
 
 Row = Mapping[str, Any]
@@ -62,8 +65,10 @@ class Bandit:
     holdout, baseline: the share of decisions that play a baseline, so that `status` can measure the
         lift; and that action, unless it is the caller's `own` choice.
     ignore_unknown_fields: ignore and count the fields that the schema lacks, instead of raising.
-    trees, journal_size: add boosted trees, which need the extra `trees`; and how many of this
-        site's latest observations it keeps to fit them to.
+    journal_size: how many of this site's latest observations it keeps, for `revise`, `forget`,
+        passing bursts and trees. With 0 it keeps none.
+    trees: add boosted trees, which need the extra `trees`.
+    clock: gives seconds since 1970, in place of `time.time`, as a replay needs.
     """
 
     @shows_options
@@ -209,22 +214,79 @@ class Bandit:
         if not (isinstance(reward, float) and -MAX_VALUE <= reward <= MAX_VALUE):
             reward = checks.number("reward", reward)
         context = None if context is None else as_row("context", context)
-        with runtime.lock:
-            runtime.check_open()
-            decision = memory.decisions.recall(decision_id, time.time())
-            features, outcomes = decision.features, None
-            if context and features is not None:
-                expected = Encoded(features, decision.tokens, decision.details)
-                (features, tokens, _), outcomes = self._rows.realised(expected, context)
-                decision = decision._replace(tokens=tokens)
-            memory.observe(decision_id, decision, reward, features, context, outcomes)
-            runtime.learned()
+        try:
+            with runtime.lock:
+                runtime.check_open()
+                if decision := self._rewards.recall(decision_id, reward, now := memory.now()):
+                    self._answer(decision_id, decision, reward, context, now)
+                runtime.learned()
+        finally:
+            if memory.notices:  # A repeat with another reward is both refused and warned of.
+                runtime.announce()
         if context:
             self._schema_drift.count_unknown(context)
         if self._refits:
             self._refits.advance()
         if memory.notices:
             runtime.announce()
+
+    def revise(
+        self,
+        decision_id: str,
+        reward: float | None = None,
+        *,
+        add: float | None = None,
+        part: str | None = None,
+    ) -> None:
+        """Correct a decision's reward, or add a part to it. It never waits for the network.
+
+        reward: the decision's whole reward, in place of all that it had.
+        add, part: an amount to add, and a name for it. A repeat of the name counts once, so that
+            the call is safe to retry.
+
+        The decision must be open, or among the last `journal_size` that were learned.
+        """
+        runtime = self._runtime
+        runtime.check_usable()
+        if (reward is None) == (add is None):
+            raise InputError("revise needs either reward, the whole of it, or add, a further part")
+        if part is not None and add is None:
+            raise InputError("part names an amount that is added, so it goes with add")
+        reward = None if reward is None else checks.number("reward", reward)
+        add = None if add is None else checks.number("add", add)
+        part = None if part is None else checks.label("part", as_text(part))
+        with runtime.lock:
+            runtime.check_open()
+            self._rewards.revise(decision_id, reward, add, part, self._memory.now())
+            runtime.learned()
+        runtime.announce()
+
+    def forget(
+        self,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        action: str | None = None,
+        timeout: float = 5.0,
+    ) -> int:
+        """Take out this site's decisions from `since` to just before `until`, and count them.
+
+        since, until: when they were made, as datetimes or seconds since 1970. One may be left out.
+        action: only those that played it.
+
+        It waits up to `timeout` seconds for the coordinator, which otherwise hears of it later. It
+        warns if the span reaches back before `status().journal_since`.
+        """
+        runtime = self._runtime
+        runtime.check_usable()
+        start, end = span(since, until)
+        name = None if action is None else read_action(action)[0]
+        timeout = checks.number("timeout", timeout, 0, MAX_WAIT)
+        with runtime.lock:
+            runtime.check_open()
+            count = self._rewards.forgetting.forget(start, end, name, self._memory.now())
+        runtime.announce()
+        runtime.pass_on_correction(timeout)
+        return count
 
     def predict(self, row: Row, actions: Iterable[Any] | None = None) -> dict[str, float]:
         """Each action's expected reward. Nothing changes."""
@@ -325,8 +387,20 @@ class Bandit:
         self._runtime.check_readable()
         if self._latest_rows.schema is not self._memory.learner.spec.schema:
             self._follow_schema()
+        status, rewards = self._runtime.status(), self._rewards
+        with self._runtime.lock:
+            now = self._memory.now()
+            alerts, journal_since = (
+                rewards.alerts.alerts(now),
+                rewards.forgetting.journal_since(now),
+            )
+        self._runtime.announce()
         return replace(
-            self._runtime.status(),
+            status,
+            reward_alerts=alerts,
+            conflicting_rewards=rewards.conflicts,
+            discounted=rewards.forgetting.discounted,
+            journal_since=journal_since,
             schema_drift=self._schema_drift.findings(),
             retired=tuple(sorted(self._roster.retirements.retired)),
             unknown_fields=self._schema_drift.unknown_fields(),
@@ -377,10 +451,13 @@ class Bandit:
         contents = Contents(schema)
         sample_offsets = contents.inference.offsets if contents.inference else {}
         self._offsets = OffsetWatch(sample_offsets)
-        self._log = None
+        self._log, default = None, options["default_reward"]
         if folder := options["decision_log"]:
             model = connection.joining.model if connection else local_model_name(schema)
-            self._log = DecisionLog(Path(folder), options["log_bytes"], rollout.shadow, model)
+            window = None if default is None else (default, options["max_age"])
+            self._log = DecisionLog(
+                Path(folder), options["log_bytes"], rollout.shadow, model, window
+            )
         on_close = self._log.outcome if self._log else None
         runtime = Runtime(
             self, spec, options, connection, loaded, on_close, rollout.trial, rollout.baseline
@@ -389,7 +466,16 @@ class Bandit:
         self._memory = memory = runtime.memory
         seeded = options["seed"] is not None
         self._refits = Refits(runtime, seeded=seeded) if options["trees"] else None
-        self._decider = Decider(memory, rollout, self._log)
+        self._rewards = Rewards(memory, self._log, default)
+        self._decider = Decider(memory, rollout, self._log, self._rewards.alerts)
+        refits = self._refits
+
+        def after_taking_out() -> None:
+            runtime.exchange_exactly_soon()
+            if refits:
+                refits.start_anew()
+
+        self._rewards.forgetting.on_change = after_taking_out
         self._roster = self._decider.actions.roster
         self._decider.actions.on_change = runtime.exchange_soon
 
@@ -419,8 +505,18 @@ class Bandit:
             self._offsets.follow(Contents(schema).fields)
             self._latest_rows = self._rows_for(schema)
 
+    def _answer(
+        self, key: str, decision: Pending, reward: float, context: Row | None, now: float
+    ) -> None:
+        features, outcomes = decision.features, None
+        if context and features is not None:
+            expected = Encoded(features, decision.tokens, decision.details)
+            (features, tokens, _), outcomes = self._rows.realised(expected, context)
+            decision = decision._replace(tokens=tokens)
+        self._rewards.observe(key, decision, reward, features, now, context, outcomes)
+
     def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
-        self._runtime.check_readable()
+        self._runtime.catch_up()
         encoder = self._rows
         offer = encoder.offer(actions, self._roster.retirements.retired)
         encoded = encoder.one(row := as_row("the row", row), offer)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast, get_args, get_type_hints
 
 from banditfleet.common import checks
+from banditfleet.common.errors import InputError
 from banditfleet.common.schema.values import as_text
 from banditfleet.common.wire.credentials import Credentials, PathLike
 from banditfleet.common.wire.transport import KEEPALIVE, MIN_KEEPALIVE
@@ -41,6 +42,14 @@ def _action_name(name: str, value: Any) -> str:
     return checks.label(name, as_text(value))
 
 
+def _clock(name: str, value: Any) -> Callable[[], float]:
+    if not callable(value):
+        raise InputError(
+            f"{name} must be a function that gives seconds since 1970, such as time.time"
+        )
+    return lambda: checks.number(f"the time that {name} gives", value())
+
+
 _count = partial(checks.integer, low=1)
 _flag = partial(checks.instance, kind=bool)
 _wait = partial(checks.number, low=0, high=MAX_WAIT)
@@ -67,7 +76,8 @@ class BanditOptions(AgentOptions, total=False):
     baseline: Annotated[str | None, Option(None, _action_name)]
     ignore_unknown_fields: Annotated[bool, Option(False, _flag)]
     trees: Annotated[bool, Option(False, _flag)]
-    journal_size: Annotated[int, Option(20_000, partial(checks.integer, low=_MIN_JOURNAL_SIZE))]
+    journal_size: Annotated[int, Option(20_000, partial(checks.integer, low=0))]
+    clock: Annotated[Callable[[], float] | None, Option(None, _clock)]
 
 
 class FleetOptions(TypedDict, total=False):
@@ -133,8 +143,13 @@ def state_folder(options: AgentOptions) -> Path | None:
 
 
 def journal_capacity(options: Mapping[str, Any]) -> int:
-    """How many observations the journal keeps. Only a Bandit with trees has one."""
-    return int(options["journal_size"]) if options.get("trees") else 0
+    """How many observations the journal keeps. Only a Bandit has one."""
+    size = int(options.get("journal_size", 0))
+    if options.get("trees") and size < _MIN_JOURNAL_SIZE:
+        raise InputError(
+            f"with trees, journal_size must be at least {_MIN_JOURNAL_SIZE}, not {size}"
+        )
+    return size
 
 
 @cache

@@ -1,5 +1,6 @@
 """Admits, retires and revives a Bandit's actions. Every call needs the runtime's lock."""
 
+import time
 from collections.abc import Callable, Collection, Sequence
 
 from banditfleet.agent.inputs.rows import Offer
@@ -18,7 +19,7 @@ class Actions:
         # Called when the fleet should hear of a revival.
         self.on_change: Callable[[], None] = lambda: None
 
-    def admit(self, offer: Offer, now: float) -> None:
+    def admit(self, offer: Offer) -> None:
         """Before deciding: make room for new names, and revive retired ones."""
         roster, names = self.roster, offer.names
         if offer.by_default:
@@ -27,7 +28,7 @@ class Actions:
         if self._learner.spec.named:
             self._make_room(names)
         if revived := roster.retirements.retired.intersection(names):
-            self._memory.merge_retirements(roster.retirements.reviving(revived, now))
+            self._memory.merge_retirements(roster.retirements.reviving(revived, time.time()))
             self.on_change()
 
     def note(self, offer: Offer, decisions: int) -> None:

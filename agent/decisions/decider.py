@@ -1,6 +1,5 @@
 """Makes, remembers and logs a Bandit's decisions. Every call needs the runtime's lock."""
 
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import compress, repeat
@@ -11,10 +10,11 @@ import numpy as np
 from banditfleet.agent.decisions.actions import Actions
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.log import DecisionLog
+from banditfleet.agent.decisions.reward_alerts import RewardAlerts
 from banditfleet.agent.decisions.rollout import CallerChoice, Rollout
 from banditfleet.agent.inputs.rows import Encoded, EncodedBatch, Offer
 from banditfleet.agent.state.memory import Memory
-from banditfleet.agent.state.store import Pending
+from banditfleet.agent.state.pending import Pending
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.learning.scoring import Assessment
@@ -43,8 +43,10 @@ class Batch(NamedTuple):
 class Decider:
     """`one` and `many` differ only in how they score and draw. `_play` and `_open` do the rest."""
 
-    def __init__(self, memory: Memory, rollout: Rollout, log: DecisionLog | None) -> None:
-        self._memory, self._rollout, self._log = memory, rollout, log
+    def __init__(
+        self, memory: Memory, rollout: Rollout, log: DecisionLog | None, alerts: RewardAlerts
+    ) -> None:
+        self._memory, self._rollout, self._log, self._alerts = memory, rollout, log, alerts
         self._learner = checks.instance("the learner", memory.learner, SelfTuningLearner)
         self.actions = Actions(memory, self._learner, rollout.baseline)
 
@@ -59,9 +61,9 @@ class Decider:
     ) -> Choice:
         if event_id is not None and (known := self._earlier(event_id)):
             return known
-        now = time.time()
+        now = self._memory.now()
         seed = self._memory.prepare(now)
-        self.actions.admit(offer, now)
+        self.actions.admit(offer)
         predicted, _, probabilities = self.assess(encoded, offer)
         choice, decision = self._play(
             now, offer, top, seed[1], event_id, encoded, caller_choice,
@@ -91,7 +93,7 @@ class Decider:
     def assess(self, encoded: Encoded, offer: Offer) -> Assessment:
         if offer.attributes is None:
             return self._learner.scorer.assess_named(encoded.features, offer.names, encoded.tokens)
-        return self._learner.scorer.assess_candidates(encoded.features, encoded.tokens)
+        return self._learner.scorer.assess_candidates(encoded.features, encoded.tokens, offer.names)
 
     def _earlier(self, event_id: str) -> Choice | None:
         """The answer that this event id has had already, if any."""
@@ -107,9 +109,9 @@ class Decider:
     def _many_new(self, batch: Batch, offer: Offer, top: int) -> list[Choice]:
         if not (count := len(batch.rows)):
             return []
-        now = time.time()
+        now = self._memory.now()
         seed = self._memory.prepare(now, count)
-        self.actions.admit(offer, now)
+        self.actions.admit(offer)
         matrix, tokens, issued = batch.encoded
         predicted, probabilities = self._learner.scorer.assess_batch(matrix, offer.names, tokens)
         uniforms = np.random.default_rng(int(uniform(seed) * _FLOAT_STEPS)).random(count)
@@ -181,7 +183,9 @@ class Decider:
             features, block = features[played].copy(), ONLY
             tokens = tokens and tokens.of_candidate(played)
         key = event_id or self._memory.decision_id(number)
-        return Choice(key, *answer), Pending(now, features, block, issued, receipt, tokens)
+        stratum = self._memory.stratum_of(number)
+        decision = Pending(now, features, block, issued, receipt, tokens, action, stratum)
+        return Choice(key, *answer), decision
 
     def _open(
         self,
@@ -194,6 +198,7 @@ class Decider:
         """Remember the decisions in one transaction, then log them. Only the log reads `rows`."""
         self._memory.remember(decisions)
         self.actions.note(offer, len(choices))
+        self._alerts.note_decisions(now, len(choices))
         if self._log:
             for row, choice in zip(rows, choices, strict=True):
                 self._log.decision(now, self._memory.membership.agent, row, offer, choice)

@@ -32,6 +32,13 @@ class _Side(NamedTuple):
         mean = self.mean + (reward - self.mean) / (self.rewards + 1)
         return _Side(self.rewards + 1, mean, self.scatter + (reward - self.mean) * (reward - mean))
 
+    def without(self, reward: float) -> "_Side":
+        if self.rewards <= 1:
+            return _Side()
+        mean = self.mean + (self.mean - reward) / (self.rewards - 1)
+        scatter = self.scatter - (reward - self.mean) * (reward - mean)
+        return _Side(self.rewards - 1, mean, max(scatter, 0.0))
+
 
 class Comparison(NamedTuple):
     # The holdout's share and baseline. A change begins anew, since the two sides would otherwise
@@ -47,15 +54,23 @@ class Comparison(NamedTuple):
     def under(self, trial: str) -> "Comparison":
         return self if trial in ("", self.trial) else Comparison(trial)
 
-    def after(self, trial: str, held_out: bool, reward: float) -> "Comparison":
+    def after(
+        self, trial: str, held_out: bool, before: float | None, reward: float | None
+    ) -> "Comparison":
+        """Once a decision's reward is `reward` instead of `before`. None stands for no reward."""
         if trial != self.trial:
             return self
-        if held_out:
-            return self._replace(holdout=self.holdout.after(reward))
-        return self._replace(bandit=self.bandit.after(reward))
+        side = self.holdout if held_out else self.bandit
+        side = side if before is None else side.without(before)
+        side = side if reward is None else side.after(reward)
+        return self._replace(holdout=side) if held_out else self._replace(bandit=side)
 
-    def lift(self) -> Lift | None:
-        """Robbins's normal mixture with an estimated variance (Waudby-Smith et al. 2021)."""
+    def lift(self, unseen: float = 0.0) -> Lift | None:
+        """Robbins's normal mixture with an estimated variance (Waudby-Smith et al. 2021).
+
+        unseen: how many rewards may still come later than any has so far, for each one known. They
+            would magnify the difference, so the interval's outer ends allow for them.
+        """
         sides = self.bandit, self.holdout
         if min(side.rewards for side in sides) < _ENOUGH:
             return None
@@ -69,8 +84,8 @@ class Comparison(NamedTuple):
         value = self.bandit.mean - self.holdout.mean
         return Lift(
             value=value,
-            low=value - margin,
-            high=value + margin,
+            low=min(value - margin, (value - margin) * (1 + unseen)),
+            high=max(value + margin, (value + margin) * (1 + unseen)),
             holdout_mean=self.holdout.mean,
             holdout_rewards=self.holdout.rewards,
             bandit_rewards=self.bandit.rewards,

@@ -52,7 +52,7 @@ def start_with_agreed_schema(
         saved = None
     in_folder = saved.spec.schema if saved else None
     # A folder without data of its own has nothing to lose, so the fleet's schema comes first.
-    if inferred and connection and not (saved and (saved.observations or saved.pending)):
+    if inferred and connection and not (saved and (saved.observations or saved.has_pending)):
         _start_in_fleet(start, schema, in_folder, connection)
     else:
         start(yielded(schema, in_folder) if in_folder else schema)
@@ -114,7 +114,7 @@ def _saved(options: AgentOptions) -> Saved | None:
     if not (folder and (folder / FORMAT.file_name).exists()):
         return None
     with closing(when_free(lambda: Store.open(folder), options["folder_timeout"])) as store:
-        return store.load()
+        return store.load(check_pending=False)
 
 
 def _fetch(connection: Connection) -> ModelSpec:

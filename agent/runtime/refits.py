@@ -120,11 +120,10 @@ class Refits:
         """Install a fit that is due, and start the next, if the journal has new rows."""
         journal = self._memory.journal
         with self._runtime.lock:
-            if journal.last_position == self._last_position:
+            if journal.entries and journal.last_position == self._last_position:
                 return
-            if journal.last_position < self._last_position:  # The site has dropped its data.
-                self._cancel()
-                self._next_position = 0
+            if not journal.entries:  # The site has dropped its data.
+                self.start_anew()
             self._last_position, now = journal.last_position, time.monotonic()
             typical = now - self._last_reward < _REPLAY_GAP and not self._memory.decisions.pending
             self._replay_share += (typical - self._replay_share) / _REPLAY_WINDOW
@@ -155,6 +154,11 @@ class Refits:
             fit = self._start(self._linear_predictions(list(journal.entries)[-held_out:]))
         if fit:
             self._install(fit)
+
+    def start_anew(self) -> None:
+        """Call this, with the lock held, when wrong rows have been taken out of the journal."""
+        self._cancel()
+        self._next_position = 0
 
     def close(self) -> None:
         """Stop any fit. It takes no lock, since a signal handler may call it."""

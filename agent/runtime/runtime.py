@@ -158,6 +158,19 @@ class Runtime:
             cause = f"{self._fleet.link.endpoint} cannot retire actions: upgrade it"
             raise RefusedError(cause, Reason.MISMATCH)
 
+    def exchange_exactly_soon(self) -> None:
+        """Like `exchange_soon`, for a correction that must leave no rounding error behind."""
+        if self._fleet:
+            self._fleet.schedule.request_exact()
+            self._fleet.link.wake()
+
+    def pass_on_correction(self, timeout: float) -> None:
+        """Wait for the coordinator to have the corrected totals. Otherwise it gets them later."""
+        try:
+            self._exchange(timeout, patient=False)
+        except BanditfleetError as error:
+            _log.warning("forgotten at this site, and not yet in the fleet: %s", error)
+
     def pass_on_retirement(self, name: str, timeout: float) -> None:
         """Wait for the coordinator to hear of it. If it cannot, the retirement holds here."""
         try:
@@ -167,16 +180,20 @@ class Runtime:
             _log.warning("%r is retired at this site, and not yet at the others: %s", name, error)
 
     def save(self, path: Path) -> None:
-        self.check_readable()
+        self.catch_up()
         with self.lock:
             write_model(path, self.memory.snapshot())
 
-    def status(self) -> Status:
+    def catch_up(self) -> None:
+        """Before reading the model: do the upkeep that time has made due."""
         self.check_readable()
         if not (self._unusable or self._interrupts_a_call()):
             with self.lock:
                 self._upkeep()
             self.announce()
+
+    def status(self) -> Status:
+        self.catch_up()
         with self.lock:
             memory, learner, fleet = self.memory, self.memory.learner, self._fleet
             link, traffic = (fleet.link, fleet.client.traffic) if fleet else (None, Traffic())
@@ -198,7 +215,8 @@ class Runtime:
                 reliance=learner.reliance,
                 tree_weight=learner.trees.weight,
                 left_out=memory.verdict.reason if memory.verdict else None,
-                lift=memory.decisions.comparison.lift(),
+                lift=memory.decisions.lift(memory.now()),
+                cut_short=memory.decisions.cut_short,
             )
 
     def close(self, timeout: float) -> None:
@@ -252,7 +270,7 @@ class Runtime:
 
     def _upkeep(self) -> None:
         if not self._released.is_set():
-            self.memory.expire(time.time())
+            self.memory.keep_up(self.memory.now())
             self.learned()
 
     def _abandon(self) -> None:
@@ -295,7 +313,7 @@ class Runtime:
             time.monotonic,
             max_staleness=staleness,
             flush_interval=connection.options["flush_interval"],
-            upkeep=lambda: memory.expire(time.time()),
+            upkeep=lambda: memory.keep_up(memory.now()),
             unlocked=self._unlocked,
         )
         client = SyncClient(

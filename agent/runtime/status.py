@@ -9,7 +9,7 @@ from banditfleet.agent.decisions.lift import Lift
 class Status:
     """A snapshot of an agent, for health checks and metrics.
 
-    observations: made by this agent, warm start included.
+    observations: made by this agent, warm start included, less those that were taken out.
     model_observations: behind `theta`: the fleet's and this agent's.
     unsent: not yet acknowledged by the coordinator, with those that `min_upload` holds back.
     pending: decisions that await a reward.
@@ -28,6 +28,13 @@ class Status:
         mostly "missing", "clipped" or "new", or is in most rows but "unknown".
     unknown_fields: how often `ignore_unknown_fields` has ignored each name, in this process.
     retired: the actions that a Bandit knows to be retired.
+    reward_alerts: a sentence for each sudden change in a Bandit's rewards: in their "level", in
+        their "scale", or to "silence".
+    conflicting_rewards: repeats of `observe`, or of a part, with another amount; in this process.
+    discounted: observations that this process has taken out as passing bursts.
+    cut_short: decisions that this process has closed early, to keep within `max_pending`.
+    journal_since: all that a Bandit has learned since this time can be revised or forgotten. It is
+        None if everything can.
     """
 
     agent_id: str
@@ -49,3 +56,8 @@ class Status:
     schema_drift: dict[str, str] = field(default_factory=dict, hash=False)
     unknown_fields: dict[str, int] = field(default_factory=dict, hash=False)
     retired: tuple[str, ...] = ()
+    reward_alerts: dict[str, str] = field(default_factory=dict, hash=False)
+    conflicting_rewards: int = 0
+    discounted: int = 0
+    cut_short: int = 0
+    journal_since: float | None = None

@@ -1,29 +1,33 @@
 """A library agent's memory: its model, open decisions and calibration. No threads, no network."""
 
+import math
 import secrets
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from itertools import islice
-from typing import Any, Self, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
 from banditfleet.agent._options import AgentOptions, journal_capacity, state_folder
-from banditfleet.agent.state import journaling
 from banditfleet.agent.state.journal import Journal, JournalChange
 from banditfleet.agent.state.open_decisions import OpenDecisions
+from banditfleet.agent.state.pending import Pending
 from banditfleet.agent.state.probation import Probation
 from banditfleet.agent.state.resuming import Joining, resumed, unmarked, without
-from banditfleet.agent.state.store import Change, Observation, Pending, Saved, Store
+from banditfleet.agent.state.settlement import Settlement, journal_of_log
+from banditfleet.agent.state.store import Change, Saved, Store
 from banditfleet.agent.state.updating import Transition, mismatch_notice, specs_at_opening
 from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.forecasts.calibration import Calibrator
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.kinds import kind_of
 from banditfleet.common.learning.learner import Learner, Logged
+from banditfleet.common.learning.observation import Observation
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
-from banditfleet.common.model.clock import Clock, steady_clock
+from banditfleet.common.model.clock import Clock, steady_clock, time_of_day
 from banditfleet.common.model.retirements import News, Retirements
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
@@ -37,11 +41,14 @@ from banditfleet.proto.v1.sync_pb2 import Verdict
 _MAX_LOG = 4096
 # A restart replays each logged observation, at a cost of width². This bounds their sum.
 _MAX_REPLAY_WORK = 2**27
-# Told of each decision that closes with a reward: the site, the decision's id, the reward, whether
-# that is the default one, and the context that was given to `observe`.
-OnClose = Callable[[str, str, float, bool, Mapping[str, Any] | None], None]
+# Decisions that fall due are settled this many in a transaction, so that any number fit in memory.
+_BATCH = 2048
+# Told of each decision that closes with a reward: the time, the site, the decision's id, the
+# reward, whether that is the default one, and the context that was given to `observe`.
+OnClose = Callable[[float, str, str, float, bool, Mapping[str, Any] | None], None]
 # By field: a raw forecast, and the value that the field turned out to have.
 Outcomes = Mapping[str, tuple[Forecast, float]]
+T = TypeVar("T")
 
 
 class Memory:
@@ -71,32 +78,41 @@ class Memory:
         self._max_pending = options["max_pending"]
         self._draw_identity()
         # No open decision reaches `max_age` before this time.
-        self._first_expiry = 0.0
+        self._first_expiry = -math.inf
+        given_clock = cast(Clock | None, options.get("clock"))
+        self.now = given_clock or time_of_day
+        self._default = options["default_reward"]
         # Warnings for the owner to log once it has released its lock.
         self.notices: list[str] = []
         # Why the coordinator leaves this agent's data out, if it does.
         self.verdict: Verdict | None = None
         self._on_close = on_close
+        # Told of the observations of the default reward, and of the time.
+        self.on_defaults: Callable[[Sequence[Observation], float], None] | None = None
         self.min_upload = joining.min_upload if joining else 1
 
-        stored = store.load() if store else None
+        stored = store.load(check_pending=False) if store else None
         self.folder_held_a_model = stored is not None
-        if loaded and stored and (stored.observations or stored.pending):
+        if loaded and stored and (stored.observations or stored.has_pending):
             raise InputError("the state folder holds a model already: load into a new one")
         # What the caller gave, which may be older or newer than the model's schema.
         self.given_schema = spec.schema
         spec, revised = specs_at_opening(loaded or stored, spec, joining, self.notices.append)
         self._probation = Probation(spec)
-        saved = resumed(loaded or stored, spec, joining, self.notices.append)
+        saved = resumed(loaded or stored, spec, joining, self.notices.append, self.now())
         self.membership, self.feature_names = saved.membership, saved.feature_names
         self._calibrators = saved.calibrators
         self._unsaved_calibrators = saved.calibrators if loaded else {}
-        self.decisions = OpenDecisions(saved, options, trial, store)
-        epochs = [totals.epoch for totals in vars(saved.sums).values()] + [o[3] for o in saved.log]
-        clock = clock or steady_clock(max(epochs) * (spec.settings.half_life or 0))
+        epochs = [totals.epoch for totals in vars(saved.sums).values()] + [
+            o.epoch for o in saved.log
+        ]
+        clock = clock or given_clock or steady_clock(max(epochs) * (spec.settings.half_life or 0))
         holds_back = self.min_upload > 1
         sums = unmarked(saved.sums, self.membership.sent_count) if holds_back else saved.sums
         self.learner = kind_of(spec).learner(spec, sums, saved.record, clock)
+        self.decisions = OpenDecisions(
+            saved, options, trial, store, self.learner.awaiting, spec.width
+        )
         self.learner.effects.table.restore(saved.effects.rows)
         if stored and saved.effects is stored.effects:
             self.learner.effects.table.mark_saved()
@@ -106,14 +122,18 @@ class Memory:
         # If the site starts afresh or changes its half-life, the stored journal is replaced.
         replaced = bool(stored and saved.journal is not stored.journal)
         self._unsaved_journal = saved.journal._replace(clears=True) if replaced else JournalChange()
+        if not self.journal.capacity:  # Stored entries would miss revisions, and so become wrong.
+            self._unsaved_journal = JournalChange(clears=True)
         # Without `trees`, a folder keeps its forest but does not use it. A model file's is used.
-        in_use = bool(self.journal.capacity or loaded)
+        self._fits_trees = bool(options.get("trees"))
+        in_use = self._fits_trees or loaded
         self.learner.trees.forest = saved.forest if in_use else None
         self._unused_forest = None if in_use else saved.forest
-        if self.learner.trees.forest and not self.journal.capacity:
+        if self.learner.trees.forest and not self._fits_trees:
             self.notices.append("the model's trees are used, but only trees=True refits them")
+        self._never_cap_default()
         for observation in saved.log:
-            self.learner.update(*observation)
+            self.learner.take(observation)
         # If the coordinator shows the folder to be an old backup, what came from the folder is
         # replaced and what this process has observed is kept. So the two must stay apart. Marking
         # the first for upload does that, but would send it however little it is.
@@ -121,10 +141,11 @@ class Memory:
         self._sent_at_opening = self.membership.sent_count
         if not holds_back:
             self.learner.mark_for_upload()
-        self._take(Transition(spec, revised))
+        transition = Transition(spec, revised)
+        self._take(transition, self._converting(transition))
         # A decision's number seeds its draws, so a restart must not count from zero again.
         self._decisions_made = (
-            self.observations + len(self.decisions.pending) + self.decisions.expired
+            self.learner.count + len(self.decisions.pending) + self.decisions.expired
         )
 
     @classmethod
@@ -152,17 +173,19 @@ class Memory:
 
     @property
     def observations(self) -> int:
-        return self.learner.own.count + self.learner.unsent
+        """Those of decisions that have closed, and of warm starts."""
+        return max(self.learner.observations - self.decisions.pending.provisional, 0)
 
     @property
     def is_blank(self) -> bool:
         """Whether it holds nothing of its own, and so could take any schema."""
-        return not (self.observations or self.decisions.pending)
+        return not (self.learner.count or self.decisions.pending)
 
     @property
     def can_convert(self) -> bool:
         """Whether it can take other features of the same fields. Trees would not survive that."""
-        return not (self.journal.entries or self.learner.trees.forest or self._unused_forest)
+        may_be_fitting = self._fits_trees and self.journal.entries
+        return not (may_be_fitting or self.learner.trees.forest or self._unused_forest)
 
     @property
     def schema_yields(self) -> bool:
@@ -173,24 +196,20 @@ class Memory:
     def revised_spec(self, schema: Schema) -> ModelSpec:
         """The spec for a later schema, if this site's actions fit into it. Nothing changes."""
         spec = self.learner.spec.with_schema(schema)
-        open_keys = (decision.block for decision in self.decisions.pending.values())
+        open_keys = self.learner.awaiting if spec.named else ()
         spec.check_room(len({*self.learner.totals().blocks, *open_keys, *spec.usual_keys}))
         return spec
 
     def revise(self, spec: ModelSpec) -> None:
         """Go on under another schema."""
         transition = Transition(self.learner.spec, spec)
+        change = self._converting(transition)
         if self._store:
             # The learner must not change before the write has succeeded, so a copy goes first.
             transition.apply_to(copy := self._copy_of_learner())
-            change = Change()
             change.snapshot = self._unsaved(copy)
-            if transition.conversion is not None:
-                # Otherwise the stored rows stay as they are, and are padded when they are read.
-                change.opened = transition.decisions(self.decisions.pending)
-                change.journal = JournalChange(clears=True)
             self._store.commit(change, self._max_pending)
-        self._take(transition)
+        self._take(transition, change)
         self.flush()
 
     def follow(self, fleets: Schema) -> None:
@@ -216,8 +235,7 @@ class Memory:
         """
         if count > (most := self._max_pending):
             raise InputError(f"{count:,} decisions cannot be open at once: max_pending is {most:,}")
-        if now > self._first_expiry:
-            self.expire(now)
+        self.keep_up(now)
         self.learner.age()
         return self._seed, self._decisions_made + 1
 
@@ -225,24 +243,30 @@ class Memory:
         """An id that no other process, and no other number, will give."""
         return f"{self._id_prefix}-{number}"
 
+    def stratum_of(self, number: int) -> int | None:
+        """For the decision with this number."""
+        lateness = self.decisions.lateness
+        return lateness.stratum_of(number) if lateness else None
+
     def remember(self, opened: Mapping[str, Pending], feature_names: Sequence[str] = ()) -> None:
         """Open these decisions, by id. The oldest open ones expire to make room for them."""
-        pending, count = self.decisions.pending, len(opened)
-        surplus = len(pending) + count - self._max_pending
-        if self._store or surplus > 0 or feature_names:
-            change = Change()
-            change.opened = opened
-            if feature_names:
-                change.facts = {"feature_names": feature_names}
-            if surplus > 0:
-                change.dropped = list(islice(pending, surplus))
-                self.decisions.add_closing(change, dict.fromkeys(change.dropped), expired=True)
-            self._commit(change)
+        decisions, count = self.decisions, len(opened)
+        if len(decisions.pending) + count > self._max_pending:
+            now = next(iter(opened.values())).made
+            self._expire(list(decisions.expiring(now, count)), now, opened, feature_names)
+        elif self._store or feature_names:
+            self.commit(_opening(Change(), opened, feature_names))
         else:
             # Nothing can fail here, and this is the path whose microseconds count.
             for key in opened:
-                pending[key] = opened[key]
+                decisions.pending.add(key, opened[key])
         self._decisions_made += count
+        if decisions.lateness:
+            for decision in opened.values():
+                decisions.lateness.opened(decision)
+
+    def settlement(self, now: float) -> Settlement:
+        return Settlement(self.learner, self.decisions, self.journal, now)
 
     def observe(
         self,
@@ -253,50 +277,78 @@ class Memory:
         context: Mapping[str, Any] | None = None,
         outcomes: Outcomes | None = None,
         feature_names: Sequence[str] = (),
+        now: float | None = None,
+        notes: Mapping[str, Any] | None = None,
     ) -> None:
-        """Close `decision`, which `recall` has just given, and learn from it and its forecasts."""
+        """Close `decision`, which `recall` has just given, and learn from it and its forecasts.
+
+        notes: fields of its entry in the journal.
+        """
         if features is None and decision.details is None:
             features = decision.features
         if features is None:
             raise InputError("this decision was made on scenarios: pass the realised features")
-        learner = self.learner
-        change = Change()
-        change.learned = {key: (features, reward, decision.block, learner.epoch, decision.tokens)}
-        if feature_names:
-            change.facts = {"feature_names": feature_names}
+        settlement = self.settlement(now := self.now() if now is None else now)
+        settlement.answer(key, decision, features, reward, notes)
+        change = _opening(settlement.change(), {}, feature_names)
         if outcomes:
             change.lessons = self._lessons(outcomes, "")
-        if decision.receipt:
-            self.decisions.add_closing(change, {key: reward}, expired=False)
         probation, verdict, fits = self._probation, self.verdict, False
         if verdict:
             probation, fits = probation.after(verdict, decision.block, features, reward)
         if verdict and fits:
             self._start_over(verdict, change)
         else:
-            counted = learner.capped(reward)
-            self._commit(change)
+            counted = self.learner.capped(reward)
+            self.commit(change)
             if counted != reward:
                 self._note_capped(reward, counted)
         self._probation = probation
+        self.decisions.answered += 1
+        if self.decisions.lateness:
+            self.decisions.lateness.answered(decision, now)
         if self._on_close:
-            self._on_close(self.membership.agent, key, reward, False, context)
+            self._on_close(now, self.membership.agent, key, reward, False, context)
+
+    def take_out(self, change: Change, removed: Sequence[Observation]) -> None:
+        """Make `change`, and unlearn these observations, in one transaction."""
+        if not removed:
+            self.commit(change)
+            return
+        learner, gone = (
+            cast(SelfTuningLearner, self.learner),
+            change.journal.removed if change.journal else (),
+        )
+        kept = [
+            entry
+            for entry in self.journal.entries
+            if entry.position not in gone
+            and learner.generations.holds(entry.block, entry.generation)
+        ]
+        first_removed = min(gone, default=0)
+        unaffected = sum(entry.position < first_removed for entry in kept)
+        arguments = removed, [entry.observation() for entry in kept], unaffected
+        if self._store:
+            copy = cast(SelfTuningLearner, self._copy_of_learner())
+            copy.take_out(*arguments)
+            change.snapshot = replace(self._unsaved(copy), forest=None)
+        self.commit(change)
+        learner.take_out(*arguments)
+        self._unused_forest, self._unmarked_from_folder = None, Totals()
+        self.flush()
 
     def warm_start(self, log: Logged, feature_names: Sequence[str] = ()) -> None:
+        now = self.now()
         if self._store:
             # The learner must not change before the write has succeeded, so a copy learns first.
             copy = self._copy_of_learner()
             counted = copy.learn_log(log)
             saved = self._unsaved(copy)
             saved.feature_names = feature_names or self.feature_names
-            saved.journal = journaling.of_log(self.journal, self.learner, log, counted)
+            saved.journal = journal_of_log(self.journal, self.learner, log, counted, now)
             self._store.snapshot(saved, durable=True)
         counted = self.learner.learn_log(log)
-        self.journal.apply(
-            saved.journal
-            if self._store
-            else journaling.of_log(self.journal, self.learner, log, counted)
-        )
+        self.journal.apply(journal_of_log(self.journal, self.learner, log, counted, now))
         self.feature_names = feature_names or self.feature_names
         for index in (counted != log.rewards).nonzero()[0][:1]:
             self._note_capped(log.rewards[index], counted[index])
@@ -336,7 +388,7 @@ class Memory:
     def record_outcomes(self, outcomes: Outcomes, site: str = "") -> None:
         change = Change()
         change.lessons = self._lessons(outcomes, site)
-        self._commit(change)
+        self.commit(change)
 
     def welcomed(self) -> None:
         """The coordinator has admitted this agent, and has replaced an old backup's totals."""
@@ -356,30 +408,29 @@ class Memory:
             self.learner.note_passed()
         self.verdict = verdict
 
-    def expire(self, now: float) -> None:
-        """Close the decisions that are past `max_age`, and the oldest beyond `max_pending`.
+    def keep_up(self, now: float) -> None:
+        """Close the decisions that are past `max_age`, and learn those that are due provisionally.
 
         This is upkeep that time makes due, whichever call comes next, so it commits by itself.
         """
-        default, pending = self._options["default_reward"], self.decisions.pending
-        too_old, next_expiry = self.decisions.too_old(now)
-        learned: dict[str, Observation] = {
-            key: (decision.features, default, decision.block, self.learner.epoch, decision.tokens)
-            for key, decision in too_old.items()
-            if default is not None and decision.features is not None
-        }
-        closing = islice(pending, max(len(too_old), len(pending) - self._max_pending))
-        rewards = {key: default if key in learned else None for key in closing}
-        if rewards:
-            change = Change()
-            change.learned = learned
-            change.dropped = [key for key in rewards if key not in learned]
-            self.decisions.add_closing(change, rewards, expired=True)
-            self._commit(change)
-            if self._on_close:
-                for key, (_, reward, *_) in learned.items():
-                    self._on_close(self.membership.agent, key, reward, True, None)
-        self._first_expiry = next_expiry
+        decisions, lateness = self.decisions, self.decisions.lateness
+        if now > self._first_expiry:
+            for batch in _batches(lambda: decisions.expiring(now)):
+                self._expire(batch, now)
+            self._first_expiry = decisions.next_expiry(now)
+        if not lateness:
+            return
+        if lateness.is_stale:
+            self._save_delays()
+            lateness.estimate(now)
+        if now > lateness.next_due:
+            for batch in _batches(lambda: lateness.due(now)):
+                settlement = self.settlement(now)
+                # In the order of their making, as the filters that follow drift expect.
+                for key, decision in sorted(batch, key=lambda pair: pair[1].made):
+                    settlement.learn_provisionally(key, decision, cast(float, self._default))
+                self._commit_defaults(settlement.change(), now)
+            lateness.caught_up(now)
 
     def snapshot(self) -> Saved:
         """All that it holds but the open decisions and the journal."""
@@ -405,14 +456,24 @@ class Memory:
 
     def close(self) -> None:
         if self._store:
+            with suppress(StateError):  # The stored estimate is nearly as good.
+                self._save_delays()
             self._store.close()
 
-    def _take(self, transition: Transition) -> None:
+    def _converting(self, transition: Transition) -> Change:
+        """Unless features are converted, stored rows stay, and are padded when they are read."""
+        change = Change()
+        change.converted = transition.decisions(self.decisions.pending)
+        change.journal = transition.entries(self.journal)
+        return change
+
+    def _take(self, transition: Transition, change: Change) -> None:
         spec = transition.spec
         self._max_log = min(_MAX_LOG, _MAX_REPLAY_WORK // spec.width**2)
         if spec is not self.learner.spec:
             transition.apply_to(self.learner)
-            self.decisions.pending.update(transition.decisions(self.decisions.pending))
+            self.decisions.pending.take_features(spec.width, change.converted)
+            self.journal.apply(change.journal or JournalChange())
             self._unmarked_from_folder = transition.totals(self._unmarked_from_folder)
             self._probation = Probation(spec)
 
@@ -463,33 +524,35 @@ class Memory:
         kept = self._probation.worth_keeping(verdict, self.learner.passed)
         notice = (
             f"this site's {verdict.measure} fit the fleet's again, so it drops its last "
-            f"{self.observations - kept.count} observations and rejoins the shared model"
+            f"{self.learner.observations - kept.observations} observations and rejoins the shared model"
         )
+        change.learned = [each._replace(replaces=None) for each in change.learned]
+        change.journal = JournalChange(clears=True)
         if self._store:
             restarted = self._copy_of_learner()
             restarted.forget_own(kept)
-            for observation in change.learned.values():
-                restarted.update(*observation)
+            for observation in change.learned:
+                restarted.take(observation)
             change.snapshot = replace(self._unsaved(restarted), forest=None)
-        self._commit(change, kept)
+        self.commit(change, kept)
         self.notices.append(notice)
 
-    def _commit(self, change: Change, restart_from: Totals | None = None) -> None:
+    def try_to_commit(self, change: Change) -> bool:
+        """For a change that follows the caller's own, after which the call must not fail."""
+        try:
+            self.commit(change)
+        except StateError:
+            return False
+        return True
+
+    def commit(self, change: Change, restart_from: Totals | None = None) -> None:
         """Write `change`, then make it in memory. Its observations count exactly once.
 
         restart_from: totals that replace this site's own before the observations are learned.
         """
         if change.learned and self._store and self._store.logged >= self._max_log:
             self.save(durable=False)  # It only folds the log into the totals.
-        if (change.learned and self.journal.capacity) or restart_from is not None:
-            change.journal = journaling.of_rewards(
-                self.journal,
-                self.learner,
-                self.decisions.pending,
-                change.learned,
-                clears=restart_from is not None,
-            )
-        before = self.observations
+        before = self.learner.count
         try:
             self._apply(change, restart_from, 0)
         except StateError:
@@ -497,10 +560,43 @@ class Memory:
         except BaseException:
             # Ctrl-C or a signal handler struck part-way. Finish, so that disk and memory agree.
             self.learner.refresh()
-            self._apply(change, restart_from, self.observations - before)
+            self._apply(change, restart_from, self.learner.count - before)
+            self.decisions.pending.recount()
             raise
-        if warning := self.decisions.tally(change):
+
+    def _expire(
+        self,
+        expiring: Sequence[tuple[str, Pending]],
+        now: float,
+        opened: Mapping[str, Pending] | None = None,
+        feature_names: Sequence[str] = (),
+    ) -> None:
+        """Close these decisions with no reward, and open others, in one transaction."""
+        settlement = self.settlement(now)
+        rewards = {key: settlement.expire(key, each, self._default) for key, each in expiring}
+        change = _opening(settlement.change(), opened or {}, feature_names)
+        self._commit_defaults(change, now)
+        if warning := self.decisions.tally(change, now):
             self.notices.append(warning)
+        for key, reward in rewards.items():
+            if self._on_close and reward is not None:
+                self._on_close(now, self.membership.agent, key, reward, True, None)
+
+    def _commit_defaults(self, change: Change, now: float) -> None:
+        self._never_cap_default()
+        self.commit(change)
+        if self.on_defaults:
+            self.on_defaults(change.learned, now)
+
+    def _never_cap_default(self) -> None:
+        if self._default is not None:
+            self.learner.never_cap(self._default)
+
+    def _save_delays(self) -> None:
+        if self._store and self.decisions.lateness:
+            change = Change()
+            change.facts = {"delays": self.decisions.lateness.delays.record()}
+            self.commit(change)
 
     def _apply(self, change: Change, restart_from: Totals | None, already_learned: int) -> None:
         """It may be repeated, if it is told how many of the observations the learner has."""
@@ -509,8 +605,8 @@ class Memory:
         if restart_from is not None and not already_learned:
             self.learner.forget_own(restart_from)
             self.verdict = self._unused_forest = None
-        for observation in islice(change.learned.values(), already_learned, None):
-            self.learner.update(*observation)
+        for observation in change.learned[already_learned:]:
+            self.learner.take(observation)
         self.decisions.apply(change)
         if change.journal:
             self.journal.apply(change.journal)
@@ -526,3 +622,19 @@ class Memory:
         self.notices.append(
             f"a reward of {reward:g} lies far outside all before it, so it counts as {counted:g}"
         )
+
+
+def _opening(change: Change, opened: Mapping[str, Pending], feature_names: Sequence[str]) -> Change:
+    """`change`, which also opens these decisions and keeps any labels."""
+    change.opened = opened
+    if feature_names:
+        change.facts = {**change.facts, "feature_names": feature_names}
+    return change
+
+
+def _batches(due: Callable[[], Iterator[T]]) -> Iterator[list[T]]:
+    """The caller settles each batch, so `due` is asked anew for the next."""
+    while batch := list(islice(due(), _BATCH)):
+        yield batch
+        if len(batch) < _BATCH:
+            return

@@ -1,12 +1,15 @@
-"""The decisions that await a reward: finding them, and working out which ones expire."""
+"""The decisions that await a reward, and what is kept of those that have closed."""
 
-from collections import OrderedDict
-from collections.abc import Mapping
+from collections import Counter, OrderedDict
+from collections.abc import Iterator
 from typing import Any
 
 from banditfleet.agent._options import AgentOptions
-from banditfleet.agent.decisions.lift import Comparison
-from banditfleet.agent.state.store import Change, Closed, Pending, Saved, Store
+from banditfleet.agent.decisions.lift import Comparison, Lift
+from banditfleet.agent.state.lateness import Lateness
+from banditfleet.agent.state.open_table import OpenTable, TableInFolder, TableInMemory
+from banditfleet.agent.state.pending import Pending
+from banditfleet.agent.state.store import Change, Closed, Saved, Store
 from banditfleet.common.errors import AlreadyObservedError, UnknownDecisionError
 
 # More decisions than this must expire with nothing learned before the user is warned of it.
@@ -14,23 +17,39 @@ _EXPIRIES_BEFORE_WARNING = 20
 
 
 class OpenDecisions:
-    """It never writes. Memory commits each Change to the store, and then calls `apply`."""
+    """It never writes. Memory commits each Change to the store, and then calls `apply`.
+
+    awaiting: as in OpenTable.
+    """
 
     def __init__(
-        self, saved: Saved, options: AgentOptions, trial: str, store: Store | None
+        self,
+        saved: Saved,
+        options: AgentOptions,
+        trial: str,
+        store: Store | None,
+        awaiting: Counter[str],
+        width: int,
     ) -> None:
         self._store = store
         self._max_pending, self._max_age = options["max_pending"], options["max_age"]
         self._has_default_reward = options["default_reward"] is not None
-        # By id, oldest first.
-        self.pending: OrderedDict[str, Pending] = OrderedDict(saved.pending)
+        self.pending: OpenTable = (
+            TableInFolder(awaiting, store.database, width) if store else TableInMemory(awaiting)
+        )
+        # Only a model with a schema can revise an observation, and so learn one provisionally.
+        self.lateness: Lateness | None = None
+        if self._has_default_reward and saved.spec.schema:
+            self.lateness = Lateness(self._max_age, saved.delays, self.pending)
         self.expired = saved.expired
-        # The rewards of the closed decisions, in the holdout and outside it.
+        # Decisions that this process closed before `max_age`, to keep within `max_pending`.
+        self.cut_short = 0
+        # The rewards that have been learned, in the holdout and outside it.
         self.comparison = Comparison.from_plain(saved.lift).under(trial)
         # The closed decisions that had an event id, if there is no store to keep them.
         self._closed: OrderedDict[str, Closed] = OrderedDict()
-        # Decisions that this process closed with an observation, and without one.
-        self._answered = self._unanswered = 0
+        # Decisions that this process closed with a reward, and those that taught nothing.
+        self.answered = self._unanswered = 0
         self._warned = False
 
     def receipt_of(self, key: str) -> dict[str, Any] | None:
@@ -53,63 +72,57 @@ class OpenDecisions:
             )
         return decision
 
-    def too_old(self, now: float) -> tuple[dict[str, Pending], float]:
-        """The decisions that are past `max_age`, and the earliest time that another can be."""
-        found: dict[str, Pending] = {}
-        for key, decision in self.pending.items():
-            if now - decision.made <= self._max_age:
-                return found, decision.made + self._max_age
-            found[key] = decision
-        return found, now + self._max_age
+    def expiring(self, now: float, room: int = 0) -> Iterator[tuple[str, Pending]]:
+        """Those past `max_age`, and the oldest that must close to leave room for so many more."""
+        surplus = len(self.pending) + room - self._max_pending
+        for count, (key, decision) in enumerate(self.pending.oldest()):
+            if count >= surplus and now - decision.made <= self._max_age:
+                return
+            yield key, decision
 
-    def add_closing(
-        self, change: Change, rewards: Mapping[str, float | None], *, expired: bool
-    ) -> None:
-        """Add to `change` what else follows when these decisions close with these rewards."""
-        named, facts, comparison = {}, dict(change.facts), self.comparison
-        if expired:
-            facts["expired"] = self.expired + len(rewards)
-        for key, reward in rewards.items():
-            receipt = self.pending[key].receipt or {}
-            if "choice" in receipt:
-                named[key] = Closed(receipt, None if expired else reward)
-            if "holdout" in receipt and reward is not None:
-                trial, held_out = receipt["holdout"]
-                facts["lift"] = comparison = comparison.after(trial, held_out, reward)
-        change.named, change.facts = named, facts
+    def next_expiry(self, now: float) -> float:
+        """No open decision reaches `max_age` before this time."""
+        first = next(self.pending.oldest(), None)
+        return (first[1].made if first else now) + self._max_age
+
+    def lift(self, now: float) -> Lift | None:
+        return self.comparison.lift(self.lateness.delays.unseen(now) if self.lateness else 0.0)
 
     def apply(self, change: Change) -> None:
-        """Repeating it changes nothing."""
+        """If it is repeated, call `pending.recount` next."""
         if change.named and not self._store:
             self._closed.update(change.named)
             while len(self._closed) > self._max_pending:
                 self._closed.popitem(last=False)
-        for key in change.learned:
-            self.pending.pop(key, None)
-        for key in change.dropped:
-            self.pending.pop(key, None)
-        for key in change.opened:
-            self.pending[key] = change.opened[key]
+        self.pending.apply(change)
         if change.facts:
             self.expired = change.facts.get("expired", self.expired)
             self.comparison = change.facts.get("lift", self.comparison)
 
-    def tally(self, change: Change) -> str | None:
-        """Count what `change` closed. Returns a warning, once, if most decisions teach nothing."""
-        self._answered += len(change.learned)
-        if self._warned or not change.dropped:
+    def tally(self, expired: Change, now: float) -> str | None:
+        """Count decisions that closed with no reward. It may return a warning, but only once."""
+        ages = [now - decision.made for decision in expired.closed.values()]
+        early = [age for age in ages if age <= self._max_age]
+        self.cut_short += len(early)
+        self._unanswered += len(ages)
+        if self._has_default_reward and early:
+            warning = (
+                f"max_pending ({self._max_pending:,}) has cut the window for rewards from "
+                f"{self._max_age:g} s to {max(early):.3g} s. Older decisions are learned with "
+                "default_reward, and their rewards are refused: raise max_pending"
+            )
+        elif not self._has_default_reward and self._unanswered > max(
+            self.answered, _EXPIRIES_BEFORE_WARNING
+        ):
+            warning = (
+                "most decisions expire with no reward, and teach nothing: if no answer means a "
+                "reward of 0, as with clicks, set default_reward=0 and a max_age just above the "
+                "time that an answer takes"
+            )
+        else:
             return None
-        self._unanswered += len(change.dropped)
-        if self._unanswered <= max(self._answered, _EXPIRIES_BEFORE_WARNING):
-            return None
-        self._warned = True
-        advice = (
-            "default_reward is learned only at max_age, so lower that or raise max_pending"
-            if self._has_default_reward
-            else "if no answer means a reward of 0, as with clicks, set default_reward=0 and a "
-            "max_age just above the time that an answer takes"
-        )
-        return f"most decisions expire with no reward, and teach nothing: {advice}"
+        warned, self._warned = self._warned, True
+        return None if warned else warning
 
     def _find_closed(self, key: str) -> Closed | None:
         return self._store.closed(key) if self._store else self._closed.get(key)

@@ -1,7 +1,6 @@
 """What an agent starts from, given what its folder holds and whom it now wants to be."""
 
 import secrets
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,7 +29,11 @@ class Joining(NamedTuple):
 
 
 def resumed(
-    saved: Saved | None, spec: ModelSpec, joining: Joining | None, warn: Callable[[str], None]
+    saved: Saved | None,
+    spec: ModelSpec,
+    joining: Joining | None,
+    warn: Callable[[str], None],
+    now: float,
 ) -> Saved:
     blank = Saved(spec, Membership("", "", secrets.randbits(62) + 1))
     saved = saved or blank
@@ -43,11 +46,11 @@ def resumed(
     moves = bool(model and was.model and model != was.model)
     afresh = moves and carry_over is False
     other = saved.spec.difference_in_features(spec)
-    if other and (saved.pending or (saved.observations and not afresh)):
-        way = "" if saved.pending or not model else f", or another model and {_AFRESH}"
+    if other and (saved.has_pending or (saved.observations and not afresh)):
+        way = "" if saved.has_pending or not model else f", or another model and {_AFRESH}"
         raise InputError(f"the state folder has {other}. To start afresh, give a new folder{way}")
     if afresh or other:
-        kept = "pending", "expired", "lift", "calibrators"
+        kept = "has_pending", "expired", "lift", "delays", "calibrators"
         saved = replace(blank, **{name: getattr(saved, name) for name in kept})
     elif model not in ("", was.model):
         saved = replace(
@@ -64,7 +67,7 @@ def resumed(
                 f"{was.model!r} to {model!r}. To start afresh, give another new model and {_AFRESH}"
             )
     if saved.spec.settings.half_life != spec.settings.half_life:
-        saved = _redated(saved, spec)
+        saved = _redated(saved, spec, now)
 
     # Not a new random name, under which a restored backup would be counted a second time.
     default = f"agent-{saved.membership.incarnation % 2**48:012x}" if joining else ""
@@ -105,17 +108,19 @@ def without(totals: Totals, part: Totals) -> Totals:
     return totals + Totals(negated, part.epoch)
 
 
-def _redated(saved: Saved, spec: ModelSpec) -> Saved:
+def _redated(saved: Saved, spec: ModelSpec, now: float) -> Saved:
     """Forget by the old half-life up to now, and by the new one from now on."""
-    before, after = saved.spec.epoch(time.time()), spec.epoch(time.time())
+    before, after = saved.spec.epoch(now), spec.epoch(now)
     sums = Sums(*(totals.at(before).stamped(after) for totals in vars(saved.sums).values()))
 
     def redated(epoch: float) -> float:
         return after + min(epoch - before, 0) if spec.settings.half_life else 0.0
 
-    log = [(*observation[:3], redated(observation[3]), observation[4]) for observation in saved.log]
+    log = [each._replace(epoch=redated(each.epoch)) for each in saved.log]
     effects = TableChanges([row._replace(epoch=redated(row.epoch)) for row in saved.effects.rows])
     entries = [entry._replace(epoch=redated(entry.epoch)) for entry in saved.journal.entries]
     # The stored entries have the old epochs, so they are all written anew.
-    journal = JournalChange(entries, len(entries), clears=True)
-    return replace(saved, sums=sums, log=log, effects=effects, journal=journal)
+    journal = JournalChange(entries, clears=True)
+    # An observation's weight is no longer what its epoch says, so none can be revised.
+    record = {name: part for name, part in saved.record.items() if name != "generations"}
+    return replace(saved, sums=sums, record=record, log=log, effects=effects, journal=journal)

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import starmap
 from pathlib import Path
@@ -17,17 +17,28 @@ from banditfleet.agent.state.journal import (
     journal_statements,
     read_entry,
 )
+from banditfleet.agent.state.pending import (
+    PENDING_INDEX,
+    PENDING_TABLE,
+    Pending,
+    closing,
+    marking_provisional,
+    nonempty,
+    opening,
+    read_pending,
+    read_tokens,
+    written_tokens,
+)
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common.errors import StateError
 from banditfleet.common.forecasts.calibration import Calibrator, PooledRecord, SiteRecord
 from banditfleet.common.learning.effect_table import StoredRow, TableChanges
 from banditfleet.common.learning.forest import Forest
 from banditfleet.common.learning.learner import Record, Sums
+from banditfleet.common.learning.observation import Observation, Replaced
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats
-from banditfleet.common.model.totals import ONLY, Totals
-from banditfleet.common.model.widening import padded
-from banditfleet.common.schema.tokens import Tokens
+from banditfleet.common.model.totals import Totals
 from banditfleet.common.storage.database import Database, Statement, checksummed, verified
 from banditfleet.common.storage.formats import Format, redefine
 
@@ -47,12 +58,9 @@ _TABLES_2 = {
 _TABLES_3 = _TABLES_2 | {
     "log": """(
         position INTEGER PRIMARY KEY, features_and_reward BLOB NOT NULL,
-        block TEXT NOT NULL, epoch REAL NOT NULL, tokens BLOB
+        block TEXT NOT NULL, epoch REAL NOT NULL, tokens BLOB, replaces BLOB
     )""",
-    "pending": """(
-        id TEXT PRIMARY KEY, made REAL NOT NULL, features BLOB NOT NULL,
-        block TEXT NOT NULL, details TEXT, receipt TEXT, tokens BLOB
-    ) WITHOUT ROWID""",
+    "pending": PENDING_TABLE,
     "effects": "(token INTEGER PRIMARY KEY, epoch REAL NOT NULL, sums BLOB NOT NULL)",
     "journal": JOURNAL_TABLE,
 }
@@ -72,29 +80,17 @@ def _to_version_2(connection: sqlite3.Connection) -> None:
 
 
 def _to_version_3(connection: sqlite3.Connection) -> None:
-    """Decisions and observations gain their tokens, and effects and the journal get tables."""
-    for table in ("log", "pending"):
-        redefine(connection, table, _TABLES_3[table], "*, NULL")
+    """Decisions and observations gain columns, and effects and the journal get tables."""
+    redefine(connection, "log", _TABLES_3["log"], "*, NULL, NULL")
+    redefine(connection, "pending", PENDING_TABLE, "NULL, *, NULL, NULL, NULL, NULL", "made")
+    connection.execute(PENDING_INDEX)
     connection.execute(f"CREATE TABLE effects {_TABLES_3['effects']}")
     connection.execute(f"CREATE TABLE journal {JOURNAL_TABLE}")
 
 
-FORMAT = Format("agent.sqlite", 0x42464147, _TABLES_3, [_to_version_2, _to_version_3])
-
-
-class Pending(NamedTuple):
-    """A decision that awaits its reward."""
-
-    made: float
-    # The chosen candidate's features. Format 1 kept none for a decision on scenarios.
-    features: Floats | None
-    block: str = ONLY
-    # None if `features` are the true ones. If they are expectations, the raw forecasts by field.
-    details: Any = None
-    # "choice": the answer given, if there is an event id. "holdout": the trial, and if held out.
-    receipt: dict[str, Any] | None = None
-    # The chosen candidate's sparse features.
-    tokens: Tokens | None = None
+FORMAT = Format(
+    "agent.sqlite", 0x42464147, _TABLES_3, [_to_version_2, _to_version_3], [PENDING_INDEX]
+)
 
 
 class Closed(NamedTuple):
@@ -103,10 +99,6 @@ class Closed(NamedTuple):
     receipt: dict[str, Any]
     # None if it expired.
     reward: float | None
-
-
-# The arguments of `Learner.update`: features, reward, block, epoch and tokens.
-Observation = tuple[Floats, float, str, float, Tokens | None]
 
 
 @dataclass
@@ -120,9 +112,11 @@ class Saved:
     record: Record = field(default_factory=dict)
     log: Sequence[Observation] = ()
     feature_names: Sequence[str] = ()
-    pending: dict[str, Pending] = field(default_factory=dict)
+    # Whether there are open decisions. An OpenTable reads them as they are needed.
+    has_pending: bool = False
     expired: int = 0
     lift: Any = None
+    delays: Any = None
     # By field. An Agent has one calibrator, under the empty name.
     calibrators: dict[str, Calibrator] = field(default_factory=dict)
     # All sparse effects when it is read. A snapshot to be written has only those that changed.
@@ -145,12 +139,15 @@ class Change:
     Make an empty one and set the parts that apply: every reward makes one, so it must be cheap.
     """
 
-    # Decisions that close with an observation, and those that close without one.
-    learned: Mapping[str, Observation] = _NOTHING
-    dropped: Sequence[str] = ()
+    learned: Sequence[Observation] = ()
+    # Decisions that close, as they were; and those that are learned provisionally, as they become.
+    closed: Mapping[str, Pending] = _NOTHING
+    provisional: Mapping[str, Pending] = _NOTHING
     # Those of the closing decisions that had an event id.
     named: Mapping[str, Closed] = _NOTHING
     opened: Mapping[str, Pending] = _NOTHING
+    # Open decisions that get other features.
+    converted: Mapping[str, Pending] = _NOTHING
     # New values for rows of the table `facts`, such as the count of expired decisions.
     facts: Mapping[str, Any] = _NOTHING
     # By field: its new pooled calibration record, and those of its sites that have changed.
@@ -158,13 +155,15 @@ class Change:
     # Totals that replace the stored ones. They include the observations in `learned`.
     snapshot: Saved | None = None
     journal: JournalChange | None = None
+    # The store sets this: where `learned` goes in its log, so that a repeat goes there too.
+    log_start = 0
 
 
 class Store:
     """Each method is one transaction: it has happened in full when it returns, or not at all."""
 
     def __init__(self, database: Database) -> None:
-        self._database = database
+        self.database = database
         self.logged = self._unpruned = 0
         # The sums in the file, so that a snapshot writes only those that have changed.
         self._written: dict[str, Totals] = {}
@@ -175,8 +174,9 @@ class Store:
     def open(cls, folder: Path) -> Self:
         return cls(Database.open(folder, FORMAT, lambda database: cls(database).load()))
 
-    def load(self) -> Saved | None:
-        read = self._database.rows
+    def load(self, *, check_pending: bool = True) -> Saved | None:
+        """It checks all that it reads. Open decisions are only checked, which `open` has done."""
+        read = self.database.rows
         facts = {
             name: json.loads(verified(data, name)) for name, data in read("SELECT * FROM facts")
         }
@@ -191,29 +191,10 @@ class Store:
             if values := verified(data, name, count):
                 epoch = facts.get("epochs", {}).get(name, 0.0)
                 sums[name] = spec.from_bytes(count, values).stamped(epoch)
-        log = []
-        for _, data, block, epoch, tokens in read("SELECT * FROM log ORDER BY position"):
-            row = np.frombuffer(verified(data, *_nonempty(block, epoch)), "<f8").reshape(
-                spec.width + 1
-            )
-            log.append((row[:-1], row.item(-1), block, epoch, _read_tokens(tokens)))
-        pending = {}
-        for key, made, data, block, *texts, tokens in read("SELECT * FROM pending ORDER BY made"):
-            features = np.frombuffer(verified(data, key, made, *_nonempty(block, *texts)), "<f8")
-            details, receipt = (text and json.loads(text) for text in texts)
-            pending[key] = (
-                # A decision may be from before an update of the schema.
-                Pending(
-                    made,
-                    padded(features, spec.width),
-                    block,
-                    details,
-                    receipt,
-                    _read_tokens(tokens),
-                )
-                if features.size
-                else Pending(made, None, block, {})
-            )
+        log = [_read_log(row, spec) for row in read("SELECT * FROM log ORDER BY position")]
+        self.logged = len(log)
+        for row in read("SELECT * FROM pending") if check_pending else ():
+            read_pending(row, spec.width)
         effects = [
             StoredRow(token, epoch, np.frombuffer(verified(data, token, epoch), "<f8"))
             for token, epoch, data in read("SELECT * FROM effects")
@@ -227,9 +208,10 @@ class Store:
             facts.get("record", {}),
             log,
             facts.get("feature_names", ()),
-            pending,
+            bool(self.database.one("SELECT 1 FROM pending LIMIT 1")),
             facts.get("expired", 0),
             facts.get("lift"),
+            facts.get("delays"),
             calibrators_from(facts),
             TableChanges(effects),
             journal=JournalChange(journal),
@@ -238,15 +220,15 @@ class Store:
 
     def snapshot(self, saved: Saved, *, durable: bool) -> None:
         """Replace the totals and empty the log. It adds `saved.calibrators` to those stored."""
-        self._database.write(self._snapshot_statements(saved), durable=durable)
+        self.database.write(self._snapshot_statements(saved), durable=durable)
         self.logged, self._written = 0, vars(saved.sums)
         self._written_forest, self._written_spec = saved.forest, saved.spec
 
     def flush(self) -> None:
-        self._database.flush()
+        self.database.flush()
 
     def closed(self, key: str) -> Closed | None:
-        if found := self._database.one("SELECT json FROM closed WHERE id = ?", key):
+        if found := self.database.one("SELECT json FROM closed WHERE id = ?", key):
             try:
                 return Closed(*json.loads(verified(found[0], key)))
             except ValueError as error:
@@ -258,14 +240,14 @@ class Store:
         statements: list[Statement] = []
         if change.snapshot:
             statements += self._snapshot_statements(change.snapshot)
-        for key, observation in change.learned.items():
-            if not change.snapshot:
-                statements.append(_log_once(key, observation))
-            statements.append(_close(key))
+        elif change.learned:
+            change.log_start = change.log_start or self.logged + 1
+            statements += starmap(_logging, enumerate(change.learned, change.log_start))
         if change.journal:
             statements += journal_statements(change.journal)
-        statements += map(_close, change.dropped)
-        statements += starmap(_open, change.opened.items())
+        statements += map(closing, change.closed)
+        statements += starmap(marking_provisional, change.provisional.items())
+        statements += starmap(opening, (*change.opened.items(), *change.converted.items()))
         statements += starmap(_fact, change.facts.items())
         if change.lessons:
             statements += starmap(_fact, calibration_facts(change.lessons).items())
@@ -278,16 +260,16 @@ class Store:
             unpruned = 0
             old = "DELETE FROM closed WHERE position <= (SELECT max(position) FROM closed) - ?"
             statements.append((old, (most_closed,)))
-        self._database.write(statements)
+        self.database.write(statements)
         self._unpruned = unpruned
         if change.snapshot:
             self.logged, self._written = 0, vars(change.snapshot.sums)
             self._written_forest, self._written_spec = change.snapshot.forest, change.snapshot.spec
-        else:
-            self.logged += len(change.learned)
+        elif change.learned:
+            self.logged = change.log_start + len(change.learned) - 1
 
     def close(self) -> None:
-        self._database.close()
+        self.database.close()
 
     def _snapshot_statements(self, saved: Saved) -> list[Statement]:
         sums: dict[str, Totals] = vars(saved.sums)
@@ -343,38 +325,27 @@ def calibrators_from(facts: Mapping[str, Any]) -> dict[str, Calibrator]:
     }
 
 
-def _nonempty(*columns: object) -> Iterable[object]:
-    """The columns that format 2 added count in a checksum only if they have a value."""
-    return filter(None, columns)
+def _logging(position: int, observation: Observation) -> Statement:
+    features, reward, block, epoch, tokens, replaces = observation
+    data = checksummed(_joined(features, reward), *nonempty(block, epoch))
+    replaced = replaces and checksummed(_joined(*replaces))
+    row = position, data, block, epoch, written_tokens(tokens), replaced
+    return "REPLACE INTO log VALUES (?, ?, ?, ?, ?, ?)", row
 
 
-def _open(key: str, decision: Pending) -> Statement:
-    made, features, block, *plain, tokens = decision
-    texts = [None if each is None else json.dumps(each) for each in plain]
-    data = checksummed(np.asarray(features, "<f8").tobytes(), key, made, *_nonempty(block, *texts))
-    row = key, made, data, block, *texts, _written_tokens(tokens)
-    return "REPLACE INTO pending VALUES (?, ?, ?, ?, ?, ?, ?)", row
+def _read_log(row: Sequence[Any], spec: ModelSpec) -> Observation:
+    def split(data: bytes) -> tuple[Floats, float]:
+        numbers = np.frombuffer(data, "<f8").reshape(spec.width + 1)
+        return numbers[:-1], numbers.item(-1)
+
+    _, data, block, epoch, tokens, replaced = row
+    features, reward = split(verified(data, *nonempty(block, epoch)))
+    replaces = replaced and Replaced(*split(verified(replaced)))
+    return Observation(features, reward, block, epoch, read_tokens(tokens), replaces)
 
 
-def _log_once(key: str, observation: Observation) -> Statement:
-    """It logs the observation only while its decision is still open."""
-    features, reward, block, epoch, tokens = observation
-    row = np.append(features, reward).astype("<f8", copy=False).tobytes()
-    data = checksummed(row, *_nonempty(block, epoch))
-    values = data, block, epoch, _written_tokens(tokens), key
-    return "INSERT INTO log SELECT NULL, ?, ?, ?, ? FROM pending WHERE id = ?", values
-
-
-def _written_tokens(tokens: Tokens | None) -> bytes | None:
-    return None if tokens is None else checksummed(tokens.to_bytes())
-
-
-def _read_tokens(stored: bytes | None) -> Tokens | None:
-    return None if stored is None else Tokens.from_bytes(verified(stored))
-
-
-def _close(key: str) -> Statement:
-    return "DELETE FROM pending WHERE id = ?", (key,)
+def _joined(features: Floats, reward: float) -> bytes:
+    return np.append(features, reward).astype("<f8", copy=False).tobytes()
 
 
 def _fact(name: str, value: Any) -> Statement:

@@ -1,11 +1,14 @@
 """Which schema a site runs, and how what it holds follows when that changes."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
+from banditfleet.agent.state.journal import Journal, JournalChange
+from banditfleet.agent.state.open_table import OpenTable
+from banditfleet.agent.state.pending import Pending
 from banditfleet.agent.state.resuming import Joining, starts_afresh
-from banditfleet.agent.state.store import Pending, Saved
+from banditfleet.agent.state.store import Saved
 from banditfleet.common.errors import InputError
 from banditfleet.common.learning.learner import Learner
 from banditfleet.common.model.spec import ModelSpec
@@ -43,7 +46,7 @@ def specs_at_opening(
         return spec, spec
     if isinstance(given, RevisedSchema) and continues(given, held):
         return spec.with_schema(held), spec  # It was fetched, and so has the model's history.
-    if not (saved.observations or saved.pending):
+    if not (saved.observations or saved.has_pending):
         # There is nothing to lose, but the history is worth keeping if it may be the fleet's.
         is_member = joining and joining.model == saved.membership.model
         if (
@@ -88,17 +91,23 @@ class Transition:
             return widened(totals, self.spec.width)
         return converted(totals, self.conversion)
 
-    def decisions(self, pending: Mapping[str, Pending]) -> dict[str, Pending]:
+    def decisions(self, pending: OpenTable) -> dict[str, Pending]:
+        """The open decisions whose features change, other than by padding."""
+        if self.conversion is None:
+            return {}
         return {
-            key: decision._replace(features=self._features(decision.features))
-            for key, decision in pending.items()
+            key: decision._replace(features=decision.features @ self.conversion)
+            for key, decision in pending.oldest()
             if decision.features is not None
         }
 
-    def _features(self, features: Floats) -> Floats:
-        if self.conversion is None:
-            return padded(features, self.spec.width)
-        return features @ self.conversion
+    def entries(self, journal: Journal) -> JournalChange:
+        """Likewise for the journal."""
+        if (matrix := self.conversion) is None:
+            return JournalChange()
+        return JournalChange(
+            [e._replace(features=padded(e.features, len(matrix)) @ matrix) for e in journal.entries]
+        )
 
 
 def mismatch_notice(in_use: Schema, given: Schema) -> str | None:

@@ -221,6 +221,16 @@ class BlockRidge:
         self.weight += 1
         return error, shrink, holds and self.observations < self.tuning.expires
 
+    def revise(self, slot: int, features: Floats, before: float, after: float) -> bool:
+        """Replace a past reward. Returns whether the fit still holds, as `update` does."""
+        predicted, leverage = self.inverses.revise(slot, features, change := after - before)
+        added = change * (2 * (before - predicted) + change * (1 - leverage))
+        self.observations += 1
+        if abs(added) > self._residual / 2:
+            return False
+        self._residual += added
+        return self.observations < self.tuning.expires
+
     def _default_tuning(self, spec: ModelSpec, typical: Totals, matrices: Floats) -> Tuning:
         """The settings' penalty on every feature, around the mean reward."""
         unit = spec.unit(typical)

@@ -189,6 +189,14 @@ class Drift:
             self._offsets[np.abs(self._offsets) < _NEGLIGIBLE] = 0
             self._scales.fill(1)
 
+    def discredit(self, key: str) -> None:
+        """A reward of this block was revised, so the errors that were followed were not final.
+
+        Otherwise rewards that are usually revised upwards would look like a drift downwards.
+        """
+        self._offsets[self._slots[key]] = 0
+        self._losses = [max(loss, self._losses[0]) for loss in self._losses]
+
     def _true_offsets(self, slot: int) -> Floats:
         offsets: Floats = self._offsets[slot] * self._scales[:, None]
         return offsets

@@ -6,7 +6,7 @@ up and the prior can change afterwards. As in `relevance`, the prior has one var
 mean effect over the actions and one for the contrasts, and the evidence sets both for each group.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -110,10 +110,18 @@ class Effects:
         effects += tokens.weights[:, ~differs] @ means[len(own) :]
         return effects, variances[names, 0]
 
-    def learn(self, tokens: Tokens, block: str, error: float, noise: float = 1.0) -> float:
+    def learn(
+        self,
+        tokens: Tokens,
+        block: str,
+        error: float,
+        noise: float = 1.0,
+        only: Floats | None = None,
+    ) -> float:
         """Learn from the dense regression's `error`, and return the part that was not foreseen.
 
         `noise` is that error's variance without the tokens' effects, in units of the noise's.
+        `only` is for an observation that is learned again: 1 for each token that is to learn it.
         """
         table, weights = self.table, tokens.weights
         column = table.column_for(block)
@@ -125,12 +133,14 @@ class Effects:
         # noise, and not their sum, learns faster and still never overshoots.
         gains = weights / np.maximum(variances.sum() - variances, noise)
         change = np.array([gains * weights, gains * (surprise + effects)]).T
+        if only is not None:
+            change *= only[:, None]
         own = table.own[rows, :, column]
         if own[:, PRECISION].max() > _MAX_PRECISION:
             change -= own * np.maximum(1 - _MAX_PRECISION / own[:, :1].clip(1), 0)
         table.own[rows, :, column] = own + change
         table.total[rows, :, column] += change
-        table.counts[rows] += 1
+        table.counts[rows] += only is None
 
         # The mean over the actions and the contrast are each judged on what the other leaves.
         groups, common = (tokens.keys >> GROUP_SHIFT).tolist(), weights * means.mean(axis=1)
@@ -139,6 +149,42 @@ class Effects:
         self._trust_in_means.learn(groups, common.tolist(), error - from_contrasts)
         self._trust_in_contrasts.learn(groups, contrasts.tolist(), error - from_means)
         return error - from_means - from_contrasts
+
+    def revise(self, tokens: Tokens, block: str, change: float) -> None:
+        """Raise a past reward by `change`, as far as its tokens are still known."""
+        table = self.table
+        rows = table.find(tokens.keys)
+        if block not in table.columns or not (known := rows.nonzero()[0]).size:
+            return
+        rows, weights, column = rows[known], tokens.weights[known], table.columns[block]
+        variances = weights * weights * self._posterior(tokens.keys[known], rows)[1][:, column]
+        step = change * weights / np.maximum(variances.sum() - variances, 1)
+        table.own[rows, RESIDUAL, column] += step
+        table.total[rows, RESIDUAL, column] += step
+        table.mark_changed(rows)
+
+    def learn_anew(self, block: str, keys: Integers, past: Iterable[tuple[Tokens, float]]) -> None:
+        """Drop what this site has learned of these tokens in a block, and learn `past` instead.
+
+        `past` has the tokens and the dense regression's error of each observation. The updates
+        depend on their order, so a single one cannot be undone.
+        """
+        table = self.table
+        if block not in table.columns:
+            return
+        rows, column = table.find(keys), table.columns[block]
+        table.total[rows, :, column] -= table.own[rows, :, column]
+        table.own[rows, :, column] = 0
+        table.mark_changed(rows)
+        dropped = set(keys.tolist())
+        for tokens, error in past:
+            only = np.array([key in dropped for key in tokens.keys.tolist()], np.float64)
+            if only.any():
+                self.learn(tokens, block, error, only=only)
+
+    def distrust_history(self) -> None:
+        """Forget how well the effects have predicted, because some of the rewards were wrong."""
+        self._trust_in_contrasts, self._trust_in_means = Trust(()), Trust(())
 
     def reestimate(self) -> None:
         """Move each group's prior variances towards those of the greatest evidence (MacKay)."""

@@ -75,6 +75,11 @@ class Inverses:
         variances = np.einsum("ij,ij->i", product[:, :size], rows)
         return product[:, size], variances - np.einsum("ij,ij->i", waiting, waiting)
 
+    def theta(self, slot: int) -> Floats:
+        """A view, which later updates change."""
+        theta: Floats = self._parts[slot][1]
+        return theta
+
     def update(self, slot: int, features: Floats, reward: float) -> tuple[float, float]:
         """Apply a Sherman-Morrison update. Returns the prediction's error, and 1 + xᵀV⁻¹x.
 
@@ -97,6 +102,14 @@ class Inverses:
             matrix -= waiting.T.dot(waiting.copy())
             waiting.fill(0)
         return error, shrink
+
+    def revise(self, slot: int, features: Floats, change: float) -> tuple[float, float]:
+        """Raise a past reward by `change`. Returns the prediction before that, and xᵀV⁻¹x."""
+        size, (_, theta, waiting) = self._size, self._parts[slot]
+        product, self._last = self._cache[slot].dot(features), None
+        step = product[:size] - product[size + 1 :].dot(waiting)
+        theta += step * change
+        return product.item(size), float(step.dot(features))
 
     def _set(self, cache: Floats) -> None:
         """`cache` may have room for more slots than there are."""

@@ -1,6 +1,7 @@
 """A bandit on a shared model plus local data. No I/O and no input checks."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from banditfleet.common.learning.effects import Effects
+from banditfleet.common.learning.observation import Observation
+from banditfleet.common.learning.retraction import without_rounding_errors
 from banditfleet.common.learning.tree_blend import TreeBlend
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.spec import ModelSpec
@@ -64,6 +67,8 @@ class Learner(ABC, Generic[Fit]):
         # They stay empty in a model with no schema, whose observations have no tokens.
         self.effects = Effects(record.get("effects", {}))
         self.trees = TreeBlend(record.get("trees", {}))
+        # By name, how many decisions of each action have taught nothing yet. Its owner keeps this.
+        self.awaiting: Counter[str] = Counter()
         self.spec, self.settings, self.clock = spec, spec.settings, clock
         self._forgets = spec.settings.half_life is not None
         self._keys = [ONLY] * _BATCH
@@ -103,8 +108,18 @@ class Learner(ABC, Generic[Fit]):
 
     @property
     def unsent(self) -> int:
-        """The number of observations that are not yet marked for upload."""
+        """The number of observations, and of revisions, that are not yet marked for upload."""
         return self._fresh.count + self._buffered
+
+    @property
+    def count(self) -> int:
+        """The count of this agent's totals. Every observation and every revision adds one."""
+        return self.own.count + self.unsent
+
+    @property
+    def observations(self) -> int:
+        """This agent's, less those that were taken out."""
+        return self.count - self.own.surplus - self._fresh.surplus
 
     @property
     def epoch(self) -> float:
@@ -128,7 +143,12 @@ class Learner(ABC, Generic[Fit]):
 
     def model_count(self) -> int:
         marked = Sums(self.shared, self.own, self.unconfirmed)
-        return self.shared.count + self._beyond_shared(marked).count + self.unsent
+        fresh = self.unsent - self._fresh.surplus
+        return self.shared.count + self._beyond_shared(marked).observations + fresh
+
+    def take(self, observation: Observation) -> None:
+        """Learn a new observation. Only some kinds of model take revisions too."""
+        self.update(*observation[:5])
 
     def update(
         self,
@@ -151,6 +171,9 @@ class Learner(ABC, Generic[Fit]):
             self.refresh()
         elif position + 1 == _BATCH:
             self._fold()
+
+    def never_cap(self, reward: float) -> None:
+        """This reward is known to be no outlier."""
 
     def capped(self, reward: float) -> float:
         """What this reward would count as, after any cap on outliers."""
@@ -202,7 +225,7 @@ class Learner(ABC, Generic[Fit]):
         self._fold()
         marked, self._fresh = self._fresh.value(), RunningTotals(self.spec.width)
         self.unconfirmed += marked
-        self.own += marked
+        self.own = without_rounding_errors(self.own + marked)
 
     def replace_own(self, totals: Totals) -> None:
         self.own = totals
@@ -214,7 +237,10 @@ class Learner(ABC, Generic[Fit]):
         """Go back to earlier totals. The counts stay, since they must never fall."""
         self.mark_for_upload()
         kept = (self.own.scaled(0) + but).blocks
-        counted = {key: replace(kept[key], count=b.count) for key, b in self.own.blocks.items()}
+        counted = {
+            key: replace(kept[key], count=block.count, surplus=block.surplus)
+            for key, block in self.own.blocks.items()
+        }
         self.own = Totals(counted, max(self.own.epoch, but.epoch))
         self.unconfirmed, self.passed = self.unconfirmed.scaled(0), Totals()
         self.refresh()

@@ -34,12 +34,15 @@ class RewardRange:
         reach = _MAX_RANGES_BEYOND * (self._high - self._low) or inf
         return min(max(reward, self._low - reach), self._high + reach)
 
+    def allow(self, reward: float) -> None:
+        """This reward is never to be capped."""
+        if self._low < self._high and reward not in (self._low, self._high):
+            self._binary = False
+        self._low, self._high = min(self._low, reward), max(self._high, reward)
+
     def take(self, reward: float) -> float:
         """Count a reward into the range, and return it capped."""
-        if self._binary and self._low < self._high and reward not in (self._low, self._high):
-            self._binary = False
-        if not self._low <= reward <= self._high:
-            reward = self.capped(reward)
-            self._low, self._high = min(self._low, reward), max(self._high, reward)
+        if self._binary or not self._low <= reward <= self._high:
+            self.allow(reward := self.capped(reward))
         self._count += 1
         return reward

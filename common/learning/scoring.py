@@ -5,9 +5,9 @@ trees, if there are any, are blended in.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from operator import add
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -35,6 +35,8 @@ _PROBES, _PROBE_OFFSET, _MAX_PROBE_SHARE = 12.0, 60, 0.2
 
 # The tokens of each row of a batch. It may be empty if no row has any.
 BatchTokens = Sequence[Tokens | None]
+# An action's variance in one decision, or in each decision of a batch.
+Variance = TypeVar("Variance", float, Floats)
 
 
 class Assessment(NamedTuple):
@@ -67,12 +69,17 @@ class Scorer:
         drift: Drift,
         trees: TreeBlend,
         ceilings: Ceilings,
+        awaiting: Mapping[str, int],
     ) -> None:
+        """`awaiting` has, by name, how many decisions of each action have taught nothing yet."""
+        self._awaiting = awaiting
         self._policy, self._radius_scale = Auto(settings), settings.radius_scale
         self._ridge, self._effects, self._drift = ridge, effects, drift
         self._trees, self._ceilings = trees, ceilings
 
-    def assess_candidates(self, candidates: Floats, tokens: Tokens | None = None) -> Assessment:
+    def assess_candidates(
+        self, candidates: Floats, tokens: Tokens | None = None, names: Sequence[str] = ()
+    ) -> Assessment:
         """Assess actions that have features of their own, in a model of one block."""
         means, variance_array = self._of_rows(ONLY, candidates)
         if tokens:
@@ -80,7 +87,8 @@ class Scorer:
             means, variance_array = means + effects, variance_array + of_names
         means = self._trees.of_candidates(means, candidates, tokens)
         predicted, variances = means.tolist(), variance_array.tolist()
-        probabilities = self._policy.listed_probabilities(self._ridge, predicted, variances)
+        left = self._once_answered(variances, names)
+        probabilities = self._policy.listed_probabilities(self._ridge, predicted, left)
         return Assessment(predicted, variances, probabilities)
 
     def assess_named(
@@ -101,8 +109,11 @@ class Scorer:
         self._ceilings.apply(predicted, keys)
         optimistic = list(map(add, predicted, bonuses)) if tokens else predicted
         if idle := self._drift.idle(keys):
-            optimistic = self._drift.optimistic(optimistic, idle, keys, features)
-        probabilities = self._policy.listed_probabilities(ridge, optimistic, variances)
+            optimistic = self._drift.optimistic(
+                optimistic, self._untested(idle, keys), keys, features
+            )
+        left = self._once_answered(variances, keys)
+        probabilities = self._policy.listed_probabilities(ridge, optimistic, left)
         if idle:
             self._drift.retry(probabilities, idle, self._ridge.reliance)
         self._probe(probabilities, keys)
@@ -151,7 +162,10 @@ class Scorer:
         correlation = float(np.mean((sample @ sample.T) ** 2))
         probabilities, expected = np.empty_like(predicted), np.zeros((len(keys), 1))
         idle, start = self._drift.idle(keys) if self._ridge.named else [], 0
-        optimistic = self._drift.optimistic(predicted + bonuses, idle, keys, rows)
+        optimistic = self._drift.optimistic(
+            predicted + bonuses, self._untested(idle, keys), keys, rows
+        )
+        variances = np.array(self._once_answered(list(variances), keys))
         while start < predicted.shape[1]:
             chunk = np.s_[:, start : (start := max(2 * start, _FIRST_CHUNK))]
             left = variances[chunk] / (1 + correlation * expected * variances[chunk])
@@ -164,6 +178,22 @@ class Scorer:
             self._drift.retry(probabilities, idle, self._ridge.reliance)
         self._probe(probabilities, keys)
         return predicted, probabilities
+
+    def _once_answered(self, variances: list[Variance], names: Sequence[str]) -> list[Variance]:
+        """The variances that will be left when the open decisions have had their rewards.
+
+        Otherwise an uncertain action would take all decisions until the first reward came back.
+        """
+        if not (self._awaiting and names):
+            return variances
+        # An observation tells about one of its block's degrees of freedom, on average.
+        overlap = min(max(self._ridge.actions, 1) / self._ridge.degrees_of_freedom, 1)
+        counts = (overlap * self._awaiting.get(name, 0) for name in names)
+        return [each / (1 + count * each) for each, count in zip(variances, counts, strict=True)]
+
+    def _untested(self, idle: Sequence[int], keys: Sequence[str]) -> list[int]:
+        """The idle actions that do not have enough open decisions to test them."""
+        return [index for index in idle if self._awaiting.get(keys[index], 0) <= _FIRST_CHUNK]
 
     def _probe(self, probabilities: list[float] | Floats, keys: Sequence[str]) -> None:
         """Move a little probability, in place, to the actions whose stakes are unknown.

@@ -11,11 +11,14 @@ from itertools import compress
 
 import numpy as np
 
+from banditfleet.common.learning import retraction
 from banditfleet.common.learning.block_ridge import BlockRidge, Tuning
 from banditfleet.common.learning.ceilings import Ceilings
 from banditfleet.common.learning.drift import Drift
+from banditfleet.common.learning.generations import NO_GENERATION, Generations
 from banditfleet.common.learning.learner import Learner, Logged, Record, Sums, Unlocked
 from banditfleet.common.learning.news import has_drifted, is_surprising
+from banditfleet.common.learning.observation import Observation, Replaced
 from banditfleet.common.learning.outliers import RewardRange
 from banditfleet.common.learning.roster import Roster
 from banditfleet.common.learning.scoring import Scorer
@@ -26,6 +29,7 @@ from banditfleet.common.model.retirements import Retirements
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.statistics import Floats, Statistics
 from banditfleet.common.model.totals import DROPPED, ONLY, Totals
+from banditfleet.common.model.widening import padded
 from banditfleet.common.schema.features import features_of
 from banditfleet.common.schema.tokens import Tokens
 
@@ -44,6 +48,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self._ceilings = Ceilings(record.get("ceilings", {}))
         observed = (sums.own.blocks.keys() | sums.fresh.blocks.keys()) - {DROPPED}
         self.roster = Roster(spec, record.get("roster", {}), sorted(observed))
+        self.generations = Generations(record.get("generations", {}))
         self._gain = 0.0
         # By block, the sum of the regression's errors on the unsent observations.
         self._unsent_errors: dict[str, float] = {}
@@ -73,6 +78,20 @@ class SelfTuningLearner(Learner[BlockRidge]):
         """The keys of the blocks that have observations."""
         return self._ridge.slots
 
+    @property
+    def noise(self) -> float:
+        """The standard deviation of the noise in the noisiest block."""
+        return self._ridge.noise
+
+    def theta_of(self, key: str) -> Floats:
+        """A block's dense coefficients. Later observations change them in place."""
+        return self._ridge.inverses.theta(self._ridge.slots.get(key, 0))
+
+    def generation_of(self, key: str) -> int:
+        """The generation that an observation of this block would have now."""
+        retired = key in self.roster.retirements.retired
+        return NO_GENERATION if retired else self.generations.of(key)
+
     def record(self) -> Record:
         ridge = self._ridge
         return {
@@ -82,6 +101,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             "effects": self.effects.record(),
             "trees": self.trees.record(),
             "roster": self.roster.record(),
+            "generations": self.generations.record(),
             "fit": ridge.tuning.plain(),
             "observations": ridge.observations,
         }
@@ -109,7 +129,41 @@ class SelfTuningLearner(Learner[BlockRidge]):
         reward = self._range.take(reward)
         if key:
             self._ceilings.take(key, reward)
+        self.generations.begin(key)
         super().update(features, reward, key, epoch, tokens)
+
+    def take(self, observation: Observation) -> None:
+        if observation.replaces:
+            self._revise_observation(observation, observation.replaces)
+        else:
+            self.update(*observation[:5])
+
+    def take_out(
+        self, removed: Sequence[Observation], kept: Sequence[Observation], first_affected: int
+    ) -> None:
+        """Unlearn these observations, whose rewards are given as they counted.
+
+        kept: the latest of the others, in order. What is not a sum is learned anew from them.
+        first_affected: the position in `kept` of the first that was learned after a removed one.
+        """
+        self.mark_for_upload()
+        self.own, change = retraction.removal(self.spec, self.own, removed, kept)
+        self.unconfirmed, self.passed = self.unconfirmed + change, Totals()
+        blocks = {each.block for each in removed}
+        self._drift, self._range = Drift(self.spec.width, {}), RewardRange()
+        self._tuning, self.trees = None, TreeBlend({})
+        self._ceilings.drop(blocks)
+        for each in kept:
+            self._range.allow(each.reward)
+            self._range.take(each.reward)
+            if each.block and each.block in blocks:
+                self._ceilings.take(each.block, each.reward)
+        self.refresh()
+        if any(each.tokens for each in removed):
+            self._learn_effects_anew(blocks, [*removed, *kept[first_affected:]], kept)
+
+    def never_cap(self, reward: float) -> None:
+        self._range.allow(reward)
 
     def capped(self, reward: float) -> float:
         return self._range.capped(reward)
@@ -133,6 +187,8 @@ class SelfTuningLearner(Learner[BlockRidge]):
         keys = log.keys if self.spec.named else [ONLY] * len(rewards)
         for key, reward in zip(keys, rewards, strict=True) if self.spec.named else ():
             self._ceilings.take(key, reward)
+        for key in set(keys):
+            self.generations.begin(key)
         errors = super().learn_log(log._replace(rewards=np.array(rewards))).copy()
         if any(log.tokens):
             blocks = np.array(keys, object)
@@ -175,12 +231,18 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self._drift, self._range = Drift(self.spec.width, {}), RewardRange()
         self._ceilings, self._tuning = Ceilings({}), None
         self.effects.table.clear()
+        self.generations.end()
         self.trees = TreeBlend({})
         super().forget_own(but)
 
     def model_count(self) -> int:
-        dropped = self.own.count_of(DROPPED) + self._fresh.count_of(DROPPED)
-        return super().model_count() - dropped
+        return super().model_count() - self.dropped
+
+    @property
+    def dropped(self) -> int:
+        """This site's observations of actions that were retired or made room."""
+        marked = self.own.without_surplus().count_of(DROPPED)
+        return marked + self._fresh.observations_of(DROPPED)
 
     def adopt(self, shared: Totals, unlocked: Unlocked = nullcontext) -> None:
         # A released coordinator passes on the block of dropped observations like any other.
@@ -197,6 +259,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
 
     def replace_own(self, totals: Totals) -> None:
         super().replace_own(totals.dropping(self.roster.retirements.retired))
+        self.generations.end()
         if self.spec.named:
             self.roster.note_offer(sorted(self.own.blocks.keys() - {DROPPED}), 0)
 
@@ -214,6 +277,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         """Forget what this site has learned of these actions. It costs no new fit."""
         self.roster.drop(keys)
         self.drop_blocks(keys)
+        self.generations.end(keys)
         self._ridge.drop(set(keys).difference(self.shared.blocks))
         self._drift.drop(keys)
         self._ceilings.drop(keys)
@@ -225,6 +289,40 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self.trees.forest = self.trees.forest and self.trees.forest.without(keys)
         self.evict(keys)
         self.refresh()
+
+    def _revise_observation(self, observation: Observation, replaced: Replaced) -> None:
+        features, _, key, epoch, tokens, _ = observation
+        reward = self._range.take(observation.reward)
+        before = Observation(replaced.features, replaced.reward, key, epoch, None)
+        self._fold(retraction.revision(self.spec, before, observation._replace(reward=reward)))
+        ridge, change = self._ridge, reward - replaced.reward
+        if key:
+            self._ceilings.take(key, reward)
+        if tokens:
+            self.effects.revise(tokens, key, change)
+        self._unsent_errors[key] = self._unsent_errors.get(key, 0.0) + change
+        self._drift.discredit(key)
+        # If the features have changed too, the fit is only near the totals until it is made anew.
+        ridge.two_values = self._range.two_values
+        if not ridge.revise(ridge.slots[key], features, replaced.reward, reward):
+            self.refresh()
+
+    def _learn_effects_anew(
+        self, blocks: Collection[str], affected: Sequence[Observation], kept: Sequence[Observation]
+    ) -> None:
+        """For the tokens of the `affected` observations, which were learned beside wrong ones."""
+        self.effects.distrust_history()
+        for block in sorted(blocks):
+            keys = [each.tokens.keys for each in affected if each.tokens and each.block == block]
+            theta = self.theta_of(block)
+            past = (
+                (each.tokens, each.reward - float(theta.dot(padded(each.features, len(theta)))))
+                for each in kept
+                if each.tokens and each.block == block
+            )
+            if keys:
+                self.effects.learn_anew(block, np.unique(np.concatenate(keys)), past)
+        self.effects.reestimate()
 
     def _count_unlearned(self, count: int) -> None:
         zeros = Statistics(self.spec.width, count, np.zeros(self.spec.block_size))
@@ -248,7 +346,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         is_new = fit.tuning is not self._tuning
         self._ridge, self._tuning = fit, fit.tuning
         self.scorer = Scorer(
-            self.settings, fit, self.effects, self._drift, self.trees, self._ceilings
+            self.settings, fit, self.effects, self._drift, self.trees, self._ceilings, self.awaiting
         )
         self._drift.align(fit.slots)
         self.effects.table.fade_to(self._fitted_at)

@@ -1,9 +1,14 @@
-"""The clock by which a model forgets."""
+"""The clocks by which decisions age and a model forgets."""
 
 import time
 from collections.abc import Callable
 
 Clock = Callable[[], float]
+
+
+def time_of_day() -> float:
+    """Seconds since 1970."""
+    return time.time()
 
 
 def steady_clock(not_before: float = 0.0) -> Clock:

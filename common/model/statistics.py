@@ -169,14 +169,14 @@ class RunningSum:
 
     def __init__(self, dim: int) -> None:
         self._dim = dim
-        self.count = self._surplus = 0
+        self.count = self.surplus = 0
         self._sum = CompensatedSum()
 
     def add(self, term: Statistics, sign: int = 1) -> None:
         if term.count:
             self._sum.add(term.values if sign > 0 else -term.values)
             self.count += sign * term.count
-            self._surplus += sign * term.surplus
+            self.surplus += sign * term.surplus
 
     def scale(self, factor: float) -> None:
         self._sum.scale(factor)
@@ -184,7 +184,7 @@ class RunningSum:
     def value(self) -> Statistics:
         if not self.count:
             return Statistics.zero(self._dim)
-        return Statistics(self._dim, self.count, self._sum.value(), self._surplus)
+        return Statistics(self._dim, self.count, self._sum.value(), self.surplus)
 
     def copy(self) -> Self:
         twin = copy.copy(self)

@@ -112,6 +112,9 @@ class RunningTotals:
     def count_of(self, key: str) -> int:
         return self._sums[key].count if key in self._sums else 0
 
+    def observations_of(self, key: str) -> int:
+        return self._sums[key].count - self._sums[key].surplus if key in self._sums else 0
+
     def prune(self) -> None:
         """Let go of the blocks whose observations have all been subtracted."""
         self._sums = {key: running for key, running in self._sums.items() if running.count}

@@ -140,9 +140,12 @@ class Database:
         return self._connection.execute(query)
 
     def one(self, query: str, *values: object) -> Any:
+        return next(iter(self.all(query, *values)), None)
+
+    def all(self, query: str, *values: object) -> list[Any]:
         try:
             with self._lock:
-                return next(iter(self._connection.execute(query, values).fetchall()), None)
+                return self._connection.execute(query, values).fetchall()
         except sqlite3.Error as error:
             raise StateError(f"cannot read {self._name}: {error}") from error
 

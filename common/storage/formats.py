@@ -14,12 +14,14 @@ class Format:
 
     tables: the current version's, each with its definition.
     migrations: from version 1 to 2, from 2 to 3 and so on. A released one never changes.
+    indexes: the statements that create the current version's.
     """
 
     file_name: str
     application_id: int
     tables: dict[str, str]
     migrations: Sequence[Migration] = ()
+    indexes: Sequence[str] = ()
 
     @property
     def version(self) -> int:
@@ -27,6 +29,7 @@ class Format:
 
     def create(self, connection: sqlite3.Connection) -> None:
         tables = "".join(f"CREATE TABLE {name} {body};" for name, body in self.tables.items())
+        tables += "".join(f"{index};" for index in self.indexes)
         connection.executescript(
             f"BEGIN; PRAGMA application_id = {self.application_id};"
             f"PRAGMA user_version = {self.version}; {tables} COMMIT;"
@@ -46,9 +49,11 @@ class Format:
             connection.execute(f"PRAGMA user_version = {self.version}")
 
 
-def redefine(connection: sqlite3.Connection, table: str, body: str, columns: str = "*") -> None:
+def redefine(
+    connection: sqlite3.Connection, table: str, body: str, columns: str = "*", order: str = "NULL"
+) -> None:
     """Give a table a new definition. `columns` selects each new row from an old one."""
     connection.execute(f"CREATE TABLE redefined {body}")
-    connection.execute(f"INSERT INTO redefined SELECT {columns} FROM {table}")
+    connection.execute(f"INSERT INTO redefined SELECT {columns} FROM {table} ORDER BY {order}")
     connection.execute(f"DROP TABLE {table}")
     connection.execute(f"ALTER TABLE redefined RENAME TO {table}")
