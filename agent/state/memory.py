@@ -524,7 +524,8 @@ class Memory:
         kept = self._probation.worth_keeping(verdict, self.learner.passed)
         notice = (
             f"this site's {verdict.measure} fit the fleet's again, so it drops its last "
-            f"{self.learner.observations - kept.observations} observations and rejoins the shared model"
+            f"{self.learner.observations - kept.observations} observations and rejoins the "
+            "shared model"
         )
         change.learned = [each._replace(replaces=None) for each in change.learned]
         change.journal = JournalChange(clears=True)

@@ -7,7 +7,7 @@ trees, if there are any, are blended in.
 import math
 from collections.abc import Mapping, Sequence
 from operator import add
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,14 +29,14 @@ _FIRST_CHUNK = 8
 _CORRELATION_SAMPLE = 32
 # The weight of the bonus for what is unknown about a recurring id's effect, in standard errors.
 _EFFECT_BONUS = 0.05
+# A score loses this share of the standard error that its open decisions are about to remove.
+_CAUTION = 0.1
 # After n observations, an action whose stake is unknown is probed with the probability
 # _PROBES / (n + _PROBE_OFFSET). All such actions together get at most this share.
 _PROBES, _PROBE_OFFSET, _MAX_PROBE_SHARE = 12.0, 60, 0.2
 
 # The tokens of each row of a batch. It may be empty if no row has any.
 BatchTokens = Sequence[Tokens | None]
-# An action's variance in one decision, or in each decision of a batch.
-Variance = TypeVar("Variance", float, Floats)
 
 
 class Assessment(NamedTuple):
@@ -87,8 +87,7 @@ class Scorer:
             means, variance_array = means + effects, variance_array + of_names
         means = self._trees.of_candidates(means, candidates, tokens)
         predicted, variances = means.tolist(), variance_array.tolist()
-        left = self._once_answered(variances, names)
-        probabilities = self._policy.listed_probabilities(self._ridge, predicted, left)
+        probabilities = self._listed_probabilities(predicted, variances, names)
         return Assessment(predicted, variances, probabilities)
 
     def assess_named(
@@ -112,8 +111,7 @@ class Scorer:
             optimistic = self._drift.optimistic(
                 optimistic, self._untested(idle, keys), keys, features
             )
-        left = self._once_answered(variances, keys)
-        probabilities = self._policy.listed_probabilities(ridge, optimistic, left)
+        probabilities = self._listed_probabilities(optimistic, variances, keys)
         if idle:
             self._drift.retry(probabilities, idle, self._ridge.reliance)
         self._probe(probabilities, keys)
@@ -165,11 +163,15 @@ class Scorer:
         optimistic = self._drift.optimistic(
             predicted + bonuses, self._untested(idle, keys), keys, rows
         )
-        variances = np.array(self._once_answered(list(variances), keys))
+        awaiting = self._awaiting_overlap(keys)[:, None]
         while start < predicted.shape[1]:
             chunk = np.s_[:, start : (start := max(2 * start, _FIRST_CHUNK))]
-            left = variances[chunk] / (1 + correlation * expected * variances[chunk])
-            probabilities[chunk] = self._policy.probabilities(self._ridge, optimistic[chunk], left)
+            probabilities[chunk] = self._policy.probabilities(
+                self._ridge,
+                *self._while_open(
+                    optimistic[chunk], variances[chunk], awaiting + correlation * expected
+                ),
+            )
             # An idle action loses its optimism once it has had enough decisions to test it.
             tested = np.flatnonzero(expected > _FIRST_CHUNK)
             optimistic[tested] = predicted[tested] + bonuses[tested]
@@ -179,17 +181,31 @@ class Scorer:
         self._probe(probabilities, keys)
         return predicted, probabilities
 
-    def _once_answered(self, variances: list[Variance], names: Sequence[str]) -> list[Variance]:
-        """The variances that will be left when the open decisions have had their rewards.
+    def _listed_probabilities(
+        self, predicted: list[float], variances: list[float], names: Sequence[str]
+    ) -> list[float]:
+        if self._awaiting and names:
+            arrays = np.array(predicted), np.array(variances), self._awaiting_overlap(names)
+            predicted, variances = (each.tolist() for each in self._while_open(*arrays))
+        return self._policy.listed_probabilities(self._ridge, predicted, variances)
 
-        Otherwise an uncertain action would take all decisions until the first reward came back.
-        """
-        if not (self._awaiting and names):
-            return variances
-        # An observation tells about one of its block's degrees of freedom, on average.
+    def _awaiting_overlap(self, names: Sequence[str]) -> Floats:
+        """For each action, how many observations of this row its open decisions are worth."""
+        # On average, an observation tells about one of its block's degrees of freedom.
         overlap = min(max(self._ridge.actions, 1) / self._ridge.degrees_of_freedom, 1)
-        counts = (overlap * self._awaiting.get(name, 0) for name in names)
-        return [each / (1 + count * each) for each, count in zip(variances, counts, strict=True)]
+        return np.array([overlap * self._awaiting.get(name, 0) for name in names])
+
+    def _while_open(
+        self, predicted: Floats, variances: Floats, coming: Floats
+    ) -> tuple[Floats, Floats]:
+        """The predictions and variances to decide by, while `coming` observations are on the way.
+
+        Their uncertainty counts as resolved, so it earns no bonus. And since their rewards may be
+        poor, a prediction that rests on little does not go on taking decisions until they are in.
+        """
+        left = variances / (1 + coming * variances)
+        removed = np.sqrt(np.minimum(variances, 1)) - np.sqrt(np.minimum(left, 1))
+        return predicted - _CAUTION * self._ridge.noise * removed, left
 
     def _untested(self, idle: Sequence[int], keys: Sequence[str]) -> list[int]:
         """The idle actions that do not have enough open decisions to test them."""
