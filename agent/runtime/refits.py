@@ -110,6 +110,7 @@ class Refits:
         # No fit starts before the journal has this position, nor on a live site before this time.
         self._next_position, self._rested_at = 0, 0.0
         self._last_position = self._memory.journal.last_position
+        self._had_rows = bool(self._memory.journal.entries)
         if forest := self._memory.learner.trees.forest:
             # Trees from a model file come with no rows, and stay until there are as many again.
             lacking = forest.rows - len(self._memory.journal.entries)
@@ -120,10 +121,11 @@ class Refits:
         """Install a fit that is due, and start the next, if the journal has new rows."""
         journal = self._memory.journal
         with self._runtime.lock:
-            if journal.entries and journal.last_position == self._last_position:
-                return
-            if not journal.entries:  # The site has dropped its data.
+            if self._had_rows and not journal.entries:  # The site has dropped its data.
                 self.start_anew()
+            self._had_rows = bool(journal.entries)
+            if journal.last_position == self._last_position:
+                return
             self._last_position, now = journal.last_position, time.monotonic()
             typical = now - self._last_reward < _REPLAY_GAP and not self._memory.decisions.pending
             self._replay_share += (typical - self._replay_share) / _REPLAY_WINDOW

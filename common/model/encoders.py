@@ -99,8 +99,6 @@ class Encoder(ABC):
             raise InputError("the totals have a block twice, or one that this model cannot have")
         if sum(p.count for p in parts) != count or not all(0 < p.count <= MAX_COUNT for p in parts):
             raise InputError(f"the blocks do not add up to {count} observations")
-        if any(part.surplus > part.count for part in parts):
-            raise InputError("a block has lost more observations than it had")
         return parts
 
     def _extras_of(self, rewards: Floats, weights: Floats) -> Sequence[float]:

@@ -102,6 +102,8 @@ class Session:
             if upload.count == held.count:
                 return None
             raise InputError(f"upload counts {upload.count} observations but has no totals")
+        if any(block.surplus > block.count for block in totals.blocks.values()):
+            raise InputError("a block has lost more observations than it had")
         # A site may not have heard of a retirement yet, and a released one never will.
         totals = totals.dropping(self.model.retirements.retired)
         return totals.stamped(self.model.epoch(self._stated_time)) if totals.count else None

@@ -1,6 +1,7 @@
 """A Bandit on its own."""
 
 import copy
+import itertools
 import json
 import pickle
 from collections import Counter
@@ -131,7 +132,9 @@ def test_items_are_named_by_their_key_or_by_all_that_they_have():
 
 
 def test_stated_probabilities_are_true_and_looking_changes_nothing():
-    bandit, twin = Bandit(SCHEMA, seed=0), Bandit(SCHEMA, seed=0)
+    # Each decision has expired by the next reading of the clock, and so lowers no action's bonus.
+    options = {"seed": 0, "max_age": 0.5, "clock": itertools.count().__next__}
+    bandit, twin = Bandit(SCHEMA, **options), Bandit(SCHEMA, **options)
     for each in (bandit, twin):
         each.warm_start(
             [MOBILE] * 300, ACTIONS * 100, np.repeat([0, 1], 150) + np.tile([0.004, 0, -9], 100)

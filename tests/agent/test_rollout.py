@@ -10,6 +10,7 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 import pytest
+from support.clock import Clock
 from support.offers import ACTIONS, MOBILE, SCHEMA, play, rows, worth
 from support.processes import wait_for
 
@@ -90,12 +91,17 @@ def test_a_full_disk_stops_no_decision_and_leaves_whole_lines(tmp_path):
 
 @pytest.mark.parametrize("options", [{}, {"holdout": 0.3, "baseline": "plain"}])
 def test_stated_probabilities_are_the_frequencies(options):
-    bandit = Bandit(SCHEMA, seed=1, **options)
+    bandit = Bandit(SCHEMA, seed=1, max_age=1, clock=(clock := Clock()), **options)
+
+    def choose_alone(bandit, row):
+        clock.now += 2  # The last decision expires, so that it does not lower its action's bonus.
+        return bandit.choose(row)
+
     play(bandit, 12, reward=lambda *_: 0, noise=1)
     for row in rows(200):
         if sorted((stated := bandit.probabilities(row)).values())[1] > 0.1:
             break
-    choices = [bandit.choose(row) for _ in range(4000)]
+    choices = [choose_alone(bandit, row) for _ in range(4000)]
     assert {choice.action: choice.probability for choice in choices}.items() <= stated.items()
     for action, chance in stated.items():
         seen = sum(choice.action == action for choice in choices)
@@ -173,7 +179,7 @@ def test_the_lifts_interval_may_be_looked_at_all_the_time(rate):
     for seed in range(60):
         rng, comparison = np.random.default_rng(seed), Comparison("t")
         for held_out, click in (rng.random((2000, 2)) < [0.2, rate]).tolist():
-            comparison = comparison.after("t", held_out, click)
+            comparison = comparison.after("t", held_out, None, click)
             if (lift := comparison.lift()) and not lift.low <= 0 <= lift.high:
                 wrong += 1
                 break
@@ -182,7 +188,7 @@ def test_the_lifts_interval_may_be_looked_at_all_the_time(rate):
 
 @pytest.mark.parametrize("durable", [False, True])
 def test_an_event_id_makes_retries_safe(tmp_path, durable):
-    options = {"state_dir": tmp_path if durable else None, "max_pending": 3}
+    options = {"state_dir": tmp_path if durable else None, "max_pending": 3, "journal_size": 3}
     bandit = Bandit(SCHEMA, **options)
     first = bandit.choose(MOBILE, event_id="order 1", top=2)
     again, new = bandit.choose_many([MOBILE] * 2, event_ids=["order 1", "order 2"])

@@ -72,7 +72,7 @@ def test_a_wrong_schema_leaves_the_folder_as_it_was(tmp_path):
 def test_an_update_that_cannot_be_written_changes_nothing(tmp_path):
     with Bandit(FIRST, state_dir=tmp_path) as bandit:
         regret(bandit, 5)
-        connection = bandit._memory._store._database._connection
+        connection = bandit._memory._store.database._connection
         connection.execute("PRAGMA query_only = 1")
         with pytest.raises(StateError):
             bandit.update_schema(SECOND)

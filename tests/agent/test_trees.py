@@ -126,10 +126,14 @@ def test_a_restart_keeps_the_trees_their_weight_and_a_bounded_journal(tmp_path):
     assert journal_in(tmp_path) == journal
 
 
-def test_there_is_no_journal_without_trees(tmp_path):
-    with warm(Bandit(SCHEMA, state_dir=tmp_path)) as bandit:
+def test_a_journal_of_no_size_keeps_nothing_and_serves_no_trees(tmp_path):
+    warm(Bandit(SCHEMA, state_dir=tmp_path)).close()
+    assert len(journal_in(tmp_path)) == 600
+    with Bandit(SCHEMA, state_dir=tmp_path, journal_size=0) as bandit:
         play(bandit, 5)
     assert journal_in(tmp_path) == []
+    with pytest.raises(InputError, match="with trees, journal_size must be at least 100, not 0"):
+        Bandit(SCHEMA, trees=True, journal_size=0)
 
 
 def test_loaded_trees_are_not_replaced_by_ones_from_fewer_rows(tmp_path):
