@@ -69,6 +69,12 @@ def evaluate(
     default_reward: Annotated[
         float | None, typer.Option(metavar="X", help="The reward of decisions that have none")
     ] = None,
+    max_age: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="Seconds for which a reward could come, if the log does not say"
+        ),
+    ] = None,
     reward_range: Annotated[
         tuple[float, float] | None,
         typer.Option(metavar="LOW HIGH", help="The possible rewards, if wider than the log shows"),
@@ -112,6 +118,7 @@ def evaluate(
             model=model or (),
             schema=schema,
             default_reward=default_reward,
+            max_age=max_age,
             reward_range=reward_range,
             clip=clip,
             decimal=decimal,

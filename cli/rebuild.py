@@ -26,6 +26,12 @@ def rebuild(
     default_reward: Annotated[
         float | None, typer.Option(metavar="X", help="The reward of decisions that have none")
     ] = None,
+    max_age: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="Seconds for which a reward could come, if the log does not say"
+        ),
+    ] = None,
     half_life: Annotated[
         float | None, typer.Option(metavar="X", help="Seconds after which a reward counts half")
     ] = None,
@@ -39,6 +45,7 @@ def rebuild(
     Example: banditfleet rebuild log --schema schema.toml --state-dir new-state
     """
     from banditfleet.agent.state.store import FORMAT
+    from banditfleet.experiments.evaluation.censoring import Window
     from banditfleet.experiments.evaluation.from_table import Roles
     from banditfleet.experiments.evaluation.history import answered_log
     from banditfleet.experiments.evaluation.reading import Selection
@@ -57,7 +64,8 @@ def rebuild(
     known = Schema.load(schema)
     roles = Roles(None, None, None, None, [], optional=True)
     selection = Selection(since, until, model or [], [])
-    log, _ = answered_log(logs, roles, selection, Spelling(), default_reward, "--default-reward 0")
+    window = Window.checked(default_reward, max_age)
+    log, _ = answered_log(logs, roles, selection, Spelling(), window, "--default-reward 0")
     if not len(log):
         raise InputError("no decision in the logs has a reward")
     with learned_from(log, known, half_life) as bandit:

@@ -29,7 +29,6 @@ _log = logging.getLogger("banditfleet")
 # rewards reads a log of those, and refuses one whose rewards were revised or forgotten.
 FORMAT_VERSION = 2
 _VERSIONS = {"decision": 1, "reward": 1, "revision": 2, "forget": 2}
-LOCAL_PREFIX = "local-"
 # The ends of a forgotten span are written as dates, from the year 1000 to the year 9999.
 _EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1000, 9999))
 _FILES = "decisions-*.jsonl"
@@ -46,7 +45,7 @@ def local_model_name(schema: Schema) -> str:
     """For a Bandit in no fleet. Those with the same first fields and actions have one name."""
     first = revisions_of(schema)[0]
     names = sorted(first.fields), sorted(first.attributes or schema.actions)
-    return f"{LOCAL_PREFIX}{sha256(repr(names).encode()).hexdigest()[:8]}"
+    return f"local-{sha256(repr(names).encode()).hexdigest()[:8]}"
 
 
 def _plain(value: Any, depth: int = 0) -> Any:

@@ -61,7 +61,10 @@ class RewardAlerts:
     def __init__(self) -> None:
         self.notices: list[str] = []
         self._silence = _Silence(self.notices)
-        self.reset()
+        self._changes = _Changes(self.notices)
+        # Of the present block: its rewards and events, and the sums that `_Block` is made from.
+        self._count = self._events = 0
+        self._sum = self._squares = self._errors = self._squared_errors = self._log_sizes = 0.0
 
     def reset(self) -> None:
         """Forget what the rewards have been worth. When they arrive is still known."""
@@ -190,8 +193,15 @@ class _Changes:
         self._notices = notices
         self._alerts: dict[str, str] = {}
         self._began = 0.0
+        # The latest blocks; and, while an alert lasts, those from before it.
+        self._blocks: deque[_Block] = deque(maxlen=_MAX_BASELINE + _RENEWAL)
         self._before: list[_Block] = []
-        self._start_from([])
+        self._baseline: _Baseline | None = None
+        self._until_renewal = self._surprised_for = 0
+        # For each of the scores, the CUSUM of its rises and that of its falls.
+        self._rises, self._falls = [0.0] * 3, [0.0] * 3
+        # The number of rewards at which a block ends however few events it has.
+        self.overlong = math.inf
 
     def note_block(self, now: float, block: _Block) -> None:
         self._expire(now)
@@ -212,13 +222,10 @@ class _Changes:
         return self._alerts
 
     def _start_from(self, blocks: Sequence[_Block]) -> None:
-        self._blocks = deque(blocks, _MAX_BASELINE + _RENEWAL)
-        self._baseline: _Baseline | None = None
-        self._alerts, self._until_renewal, self._surprised_for = {}, 0, 0
-        # For each of the scores, the CUSUM of its rises and that of its falls.
+        self._blocks = deque(blocks, self._blocks.maxlen)
+        self._alerts, self._baseline, self.overlong = {}, None, math.inf
+        self._until_renewal = self._surprised_for = 0
         self._rises, self._falls = [0.0] * 3, [0.0] * 3
-        # The number of rewards at which a block ends however few events it has.
-        self.overlong = math.inf
 
     def _has_changed(self, baseline: _Baseline, block: _Block) -> bool:
         surprised = baseline.is_surprised_by(block)

@@ -100,6 +100,32 @@ def value(
     )
 
 
+def widened(
+    found: Valuation,
+    terms: Terms,
+    to_come: Floats,
+    timing_errors: Floats,
+    bounds: tuple[float, float],
+) -> Valuation:
+    """With intervals that allow for rewards on their way. `Log` says what the two arrays are."""
+
+    def stretched(estimate: Estimate, shares: Floats, least: float, most: float) -> Estimate:
+        """`shares` say how much of each decision's reward goes into the estimate."""
+        point, low, high = estimate
+        gain, reach = float(shares @ to_come), _Z * float(np.linalg.norm(shares * timing_errors))
+        lower = point - math.hypot(point - low, reach) + min(gain, 0)
+        higher = point + math.hypot(high - point, reach) + max(gain, 0)
+        return Estimate(point, min(low, max(lower, least)), max(high, min(higher, most)))
+
+    shares, span = terms.weights / (terms.weights.sum() or 1), bounds[1] - bounds[0]
+    return found._replace(
+        ips=stretched(found.ips, shares, *bounds),
+        snips=stretched(found.snips, shares, *bounds),
+        dr=stretched(found.dr, shares, *bounds),
+        difference=stretched(found.difference, shares - 1 / len(shares), -span, span),
+    )
+
+
 def _error(terms: Floats) -> float:
     return float(terms.std(ddof=1)) / math.sqrt(len(terms))
 

@@ -11,7 +11,8 @@ from banditfleet.common.errors import InputError
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.tables.column import Spelling
-from banditfleet.experiments.evaluation.estimates import Terms, Valuation, value
+from banditfleet.experiments.evaluation.censoring import Window
+from banditfleet.experiments.evaluation.estimates import Terms, Valuation, value, widened
 from banditfleet.experiments.evaluation.from_table import Roles
 from banditfleet.experiments.evaluation.logs import Log, usable
 from banditfleet.experiments.evaluation.models import Model, inferred_schema
@@ -23,6 +24,8 @@ _FORMAT_VERSION = 1
 _ESTIMATORS = "ips", "snips", "dr"
 # Too little overlap: fewer effective decisions than this, or a larger share unseen than that.
 _FEW_EFFECTIVE, _MUCH_UNSEEN = 100, 0.05
+# Rewards that are yet to come get a warning if they make up this share of an interval.
+_MUCH_TO_COME = 0.25
 # Any prediction from the past leaves the doubly robust estimate unbiased. One that is lower by this
 # many of its widths had the least error on the benchmark's tables, with other seeds.
 _WARINESS, _SAMPLE = 0.75, 20_000
@@ -44,6 +47,7 @@ def evaluate(
     model: str | Iterable[str] | None = None,
     schema: Schema | PathLike | None = None,
     default_reward: float | None = None,
+    max_age: float | None = None,
     reward_range: Sequence[float] | None = None,
     clip: float | None = None,
     decimal: str | None = None,
@@ -63,26 +67,38 @@ def evaluate(
     since, until: use the decisions from `since` on, and before `until`. With no zone they are UTC.
     model: whose decision logs to use, if they are of several. A list pools those.
     schema: of the model that predicts rewards, and that "learned" plays. By default it is inferred.
-    default_reward: for decisions that have none. By default they are left out.
+    default_reward: for decisions that have none. Unless the log records one, they are left out.
+    max_age: the seconds for which a reward could come, if a decision log does not record them. A
+        younger decision with no reward counts for as much as its age says. With 0, all count fully.
     reward_range: the least and the most that a reward can be, if the log has not shown that.
     clip: the largest weight. It trades noise for bias, and the intervals allow for that.
     decimal, date_order, encoding: for a table that leaves them unclear.
     out: a page to write, with the intervals drawn.
     """
     clip = np.inf if clip is None else checks.number("clip", clip, 1)
-    if default_reward is not None:
-        default_reward = checks.number("default_reward", default_reward)
+    window = Window.checked(default_reward, max_age)
     if not (schema is None or isinstance(schema, Schema)):
         schema = Schema.load(schema)
     roles = Roles(action, reward, probability, time, as_names("ignore", ignore))
     selection = Selection(since, until, as_names("model", model), as_names("keep", keep))
-    read, outcomes = prepared_log(log, roles, selection, Spelling(encoding, decimal, date_order))
-    decisions, warnings = usable(read, default_reward)
+    spelling = Spelling(encoding, decimal, date_order)
+    read, outcomes = prepared_log(log, roles, selection, spelling, window)
+    decisions, warnings = usable(read, window.default_reward)
     chosen = _policies(policies, decisions)
     predictor = Model.blank(schema or inferred_schema(decisions.without(outcomes)), decisions)
     terms, predicted = _replay(decisions, predictor, chosen, clip, outcomes)
     rewards, bounds = decisions.rewards, _bounds(decisions.rewards, reward_range)
     found = {name: value(each, rewards, predicted, bounds) for name, each in terms.items()}
+    to_come, timing_errors = decisions.to_come, decisions.timing_errors
+    if to_come is not None and timing_errors is not None:
+        found = {n: widened(found[n], terms[n], to_come, timing_errors, bounds) for n in found}
+        logged = found[LOGGED].dr
+        if abs(to_come.mean()) > _MUCH_TO_COME * (logged.high - logged.low):
+            warnings.append(
+                "The log is younger than max_age, and rewards are still coming at its greatest "
+                "ages. The estimates are of the rewards that come within the log's length. Later "
+                f"ones may add up to {to_come.mean():.2g} to the mean, which the intervals include."
+            )
     if bounds[0] == bounds[1]:
         warnings.append(f"Every reward is {bounds[0]:g}, so the log cannot tell policies apart.")
     warnings += filter(None, (_doubt(*pair, len(decisions)) for pair in found.items()))

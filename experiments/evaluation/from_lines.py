@@ -9,6 +9,7 @@ import sys
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,30 +21,42 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast, from_plain
 from banditfleet.common.limits import MAX_VALUE
+from banditfleet.common.model.statistics import Floats
 from banditfleet.common.tables.text import decode
+from banditfleet.experiments.evaluation.censoring import Waiting, Window, with_open_decisions_valued
+from banditfleet.experiments.evaluation.corrections import (
+    UNNAMED,
+    Forgetting,
+    Origins,
+    Revision,
+    Source,
+    forgotten,
+    revised_rows,
+    seconds,
+)
 from banditfleet.experiments.evaluation.log_files import unpacked
 from banditfleet.experiments.evaluation.logs import Action, Log, as_column
 from banditfleet.experiments.evaluation.times import iso_times
 
 _CHUNK = 20_000
 _READABLE_VERSIONS = range(1, FORMAT_VERSION + 1)
-# The model of a line that names none, as no line of release 1.0 does.
-_UNNAMED = ""
 # The writer gives a whole number as text if it needs more than 64 bits.
 _LONG_INTEGER = re.compile(r"-?[1-9]\d{18,1000}")
 # A decision's model, site and id.
 _Key = tuple[str, str, str]
+# Of a reward's line: the reward, its context, its time, and whether it is the default reward.
+_Outcome = tuple[float, Any, Any, bool]
 
 
-def read_lines(files: Iterable[Path], models: Collection[str]) -> Log:
-    """`models` are those to read. If it is empty, all are."""
+def read_lines(files: Iterable[Path], models: Collection[str], stated: Window) -> Log:
+    """`models` are those to read, or empty for all. `stated` overrules the logged window."""
     reader = _Reader(models)
     for file in files:
         data = unpacked(file)
         if not data.startswith(b"{"):
             data = decode(data, str(file)).encode()
         reader.read(file, io.BytesIO(data))
-    return reader.log()
+    return reader.log(stated)
 
 
 class _Reader:
@@ -63,7 +76,17 @@ class _Reader:
         self._chunks: list[tuple[int, dict[str, Any]]] = []
         # Decisions with no reward yet, and rewards whose decision is in a file yet to be read.
         self._open: dict[_Key, int] = {}
-        self._early: dict[_Key, tuple[float, Any]] = {}
+        self._early: dict[_Key, _Outcome] = {}
+        # Each decision's id, and the time of its reward, unless it has none or the default.
+        self._ids: list[Any] = []
+        self._answered_at: list[Any] = []
+        # A number for each model and site, and for each model, default reward and max_age.
+        self._sources: dict[tuple[str, str], int] = {}
+        self._windows: dict[tuple[str, Any, Any], int] = {}
+        # The time of the last reward by each model and site, as it is written.
+        self._last_rewards: dict[tuple[str, str], str] = {}
+        self._revisions: list[Revision] = []
+        self._forgettings: list[Forgetting] = []
         self._later_context: dict[int, dict[str, Any]] = {}
         self._damaged: list[str] = []
 
@@ -88,13 +111,13 @@ class _Reader:
             if not readable:
                 checks.format_version(file, version, FORMAT_VERSION)
 
-    def log(self) -> Log:
+    def log(self, stated: Window) -> Log:
         if not self._times and self._damaged:
             raise InputError(f"{self._damaged[0]}: this is not a line of a decision log")
         warnings = self._check_models() or self._check_unnamed_files()
         self._join_early_rewards()
         self._pack()
-        offer, played, suggested = np.array(self._codes).reshape(-1, 3).T
+        offer, played, suggested, source, window = np.array(self._codes).reshape(-1, 5).T
         chances, rewards = np.array(self._numbers).reshape(-1, 2).T
         notes = []
         if self._damaged:
@@ -112,7 +135,8 @@ class _Reader:
         later_context = np.full(len(played), None)
         for row, fields in self._later_context.items():
             later_context[row] = fields
-        return Log(
+        times = iso_times(self._times)
+        log = Log(
             actions,
             offers,
             offer,
@@ -123,14 +147,68 @@ class _Reader:
             context,
             notes,
             warnings,
-            times=iso_times(self._times),
+            times=times,
             context_came_first=True,
             later_context=later_context,
+        )
+        origins = Origins(self._ids, [Source(*each) for each in self._sources], source, times)
+        return self._as_it_stands(log, origins, window, stated) if len(log) else log
+
+    def _as_it_stands(self, log: Log, origins: Origins, window: Any, stated: Window) -> Log:
+        """With revisions applied, forgotten decisions left out, and open ones valued."""
+        rewards, notes, applied = log.rewards.copy(), list(log.notes), 0
+        # The time of each decision's first revision, if no reward came before that.
+        first_revised: dict[int, float] = {}
+        for row, revision in revised_rows(self._revisions, origins):
+            if math.isnan(rewards[row]):
+                first_revised[row] = revision.time
+            rewards[row], applied = revision.reward, applied + 1
+        if applied:
+            notes.append(f"{applied:,} revisions of rewards are applied.")
+        if stray := len(self._revisions) - applied:
+            notes.append(f"{stray:,} revisions have no decision in these logs.")
+        log = replace(log, rewards=rewards, notes=notes)
+        kept = ~forgotten(self._forgettings, origins, log)
+        if not kept.any():
+            raise InputError(f"all {len(log):,} decisions of the log were forgotten")
+        if not kept.all():
+            notes.append(f"{(~kept).sum():,} decisions were forgotten, and are left out.")
+            log = log.take(kept)
+        if not np.isnan(log.rewards).any():
+            return log
+        answered_at = iso_times(self._answered_at)
+        answered_at[list(first_revised)] = list(first_revised.values())
+        waiting = Waiting(
+            self._ends(origins)[origins.source] - origins.times,
+            (answered_at - origins.times).clip(0),
+            window,
+            [Window(default_reward, max_age) for _, default_reward, max_age in self._windows],
+        )
+        return with_open_decisions_valued(log, waiting.take(kept), stated)
+
+    def _ends(self, origins: Origins) -> Floats:
+        """For each source, the time of its last line: no reward after that is in the log."""
+        ends = np.full(len(origins.sources), np.nan)
+        np.fmax.at(ends, origins.source, origins.times)
+        last = dict(zip(origins.sources, ends.tolist(), strict=True))
+        rewarded = zip(self._last_rewards, iso_times(self._last_rewards.values()), strict=True)
+        lines = [(Source(*source), time) for source, time in rewarded]
+        corrections: list[Revision | Forgetting] = [*self._revisions, *self._forgettings]
+        for source, time in lines + [(each.source, each.time) for each in corrections]:
+            last[source] = np.fmax(last.get(source, time), time)
+        by_site = defaultdict(list)
+        for source in last:
+            by_site[source.site].append(source)
+        return np.array(
+            [
+                np.fmax.reduce([last[s] for s in by_site[each.site] if s.speaks_for(each)])
+                for each in origins.sources
+            ]
         )
 
     def _check_models(self) -> list[str]:
         """Warns of models that are pooled unasked, and refuses those that cannot be one problem."""
-        named = sorted(self._models.keys() - {_UNNAMED})
+        named = sorted(self._models.keys() - {UNNAMED})
         listed = ", ".join(f"{name!r} ({self._models[name]:,} decisions)" for name in named)
         for name in (name for name in self._wanted if name not in named):
             hint = checks.suggestion(name, named) or f": they have {listed or 'no names':.300}"
@@ -146,7 +224,7 @@ class _Reader:
                     f"the logs are of models with no action in common: {listed:.300}. {advice}"
                 )
             warnings.append(f"The logs of {len(named)} models are pooled: {listed:.300}. {advice}.")
-        if named and (count := self._models[_UNNAMED]):
+        if named and (count := self._models[UNNAMED]):
             fate = "left out" if self._wanted else "pooled with the others"
             warnings.append(f"{count:,} decisions of release 1.0 name no model, and are {fate}.")
         return warnings
@@ -155,7 +233,7 @@ class _Reader:
         """Where lines name no model, only their fields and actions can tell models apart."""
         by_fields: dict[frozenset[str], tuple[Path, set[str]]] = {}
         for (file, model), offered in self._actions_offered().items():
-            if model == _UNNAMED:
+            if model == UNNAMED:
                 fields = frozenset(self._shapes[file, model][0])
                 by_fields.setdefault(fields, (file, set()))[1].update(offered)
         for (one, ours), (other, theirs) in itertools.combinations(by_fields.values(), 2):
@@ -182,27 +260,41 @@ class _Reader:
             if key in self._early and (renamed := (model, key[1], key[2])) in self._open:
                 self._close(self._open.pop(renamed), *self._early.pop(key))
 
-    def _close(self, row: int, reward: float, later_context: Any) -> None:
+    def _close(
+        self, row: int, reward: float, later_context: Any, time: Any, is_default: bool
+    ) -> None:
         self._numbers[2 * row + 1] = reward
+        if not is_default:
+            self._answered_at[row] = time
         if isinstance(later_context, dict):
             self._later_context[row] = later_context
 
     def _take(self, file: Path, record: dict[str, Any]) -> None:
-        model = str(record.get("model", _UNNAMED))
-        key = model, record.get("site", ""), record["id"]
+        model = str(record.get("model", UNNAMED))
+        source, kind = (model, record.get("site", "")), record["type"]
+        key = *source, "" if kind == "forget" else record["id"]
         hash(key)
-        is_decision = record["type"] == "decision"
+        is_decision = kind == "decision"
         if is_decision:
             self._models[model] += 1
-        if self._wanted and model not in self._wanted and (is_decision or model != _UNNAMED):
+        if self._wanted and model not in self._wanted and (is_decision or model != UNNAMED):
             return
-        if record["type"] == "reward":
-            if not abs(reward := float(record["reward"])) <= MAX_VALUE:
-                raise ValueError("the reward is not finite")
+        if kind == "reward":
+            time, is_default = str(record.get("time", "")), bool(record.get("default"))
+            outcome = _reward(record["reward"]), record.get("context"), time, is_default
+            if time > self._last_rewards.get(source, ""):
+                self._last_rewards[source] = time
             if (row := self._open.pop(key, None)) is None:
-                self._early[key] = reward, record.get("context")
+                self._early[key] = outcome
             else:
-                self._close(row, reward, record.get("context"))
+                self._close(row, *outcome)
+        elif kind == "revision":
+            line = seconds(record["time"]), len(self._times), Source(*source)
+            self._revisions.append(Revision(*line, record["id"], _reward(record["reward"])))
+        elif kind == "forget":
+            line = seconds(record["time"]), len(self._times), Source(*source)
+            span = seconds(record["since"], -math.inf), seconds(record["until"], math.inf)
+            self._forgettings.append(Forgetting(*line, *span, record["action"]))
         elif is_decision:
             offer, codes = self._offer(record["actions"], record.get("attributes"))
             action, chance = record["action"], record.get("probability")
@@ -210,6 +302,8 @@ class _Reader:
                 offer,
                 codes[action],
                 codes[record["suggested"]] if record.get("shadow") else -1,
+                self._sources.setdefault(source, len(self._sources)),
+                self._window(model, record.get("default_reward"), record.get("max_age")),
             )
             numbers = math.nan if chance is None else float(chance), math.nan
             context, time = dict(record["context"]), str(record["time"])
@@ -217,6 +311,8 @@ class _Reader:
             self._codes.extend(chosen)
             self._numbers.extend(numbers)
             self._times.append(time)
+            self._ids.append(record["id"])
+            self._answered_at.append(None)
             self._rows.append(context)
             fields, offers = self._shapes[file, model]
             fields.update(context)
@@ -225,6 +321,13 @@ class _Reader:
                 self._pack()
         else:
             raise ValueError("it has no known type")
+
+    def _window(self, model: str, default_reward: Any, max_age: Any) -> int:
+        if (key := (model, default_reward, max_age)) not in self._windows:
+            # An InputError is a ValueError, so a line with an impossible window counts as damaged.
+            Window.checked(default_reward, max_age)
+            self._windows[key] = len(self._windows)
+        return self._windows[key]
 
     def _offer(self, names: list[str], attributes: Any) -> tuple[int, dict[str, int]]:
         texts = tuple(map(json.dumps, attributes)) if attributes else ()
@@ -243,6 +346,12 @@ class _Reader:
             columns[name] = as_column(values)
         self._chunks.append((len(rows), columns))
         self._rows = []
+
+
+def _reward(logged: Any) -> float:
+    if not abs(reward := float(logged)) <= MAX_VALUE:
+        raise ValueError("the reward is not finite")
+    return reward
 
 
 def _cell(name: str, value: Any) -> Forecast | Any:

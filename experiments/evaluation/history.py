@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from banditfleet.common import checks
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.limits import MAX_ITEMS
 from banditfleet.common.schema.values import rows_at
 from banditfleet.common.tables.column import Spelling
+from banditfleet.experiments.evaluation.censoring import Window
 from banditfleet.experiments.evaluation.from_table import Roles
-from banditfleet.experiments.evaluation.logs import Action, Log
+from banditfleet.experiments.evaluation.logs import Action, Log, old_enough
 from banditfleet.experiments.evaluation.reading import Selection, as_names, prepared_log
 
 _log = logging.getLogger("banditfleet")
@@ -48,6 +48,7 @@ def read_log(
     until: Any = None,
     model: str | Iterable[str] | None = None,
     default_reward: float | None = None,
+    max_age: float | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
@@ -60,9 +61,8 @@ def read_log(
     roles = Roles(action, reward, probability, time, as_names("ignore", ignore), optional=True)
     selection = Selection(since, until, as_names("model", model), as_names("keep", keep))
     spelling = Spelling(encoding, decimal, date_order)
-    answered, whole = answered_log(
-        log, roles, selection, spelling, default_reward, "default_reward=0"
-    )
+    window = Window.checked(default_reward, max_age)
+    answered, whole = answered_log(log, roles, selection, spelling, window, "default_reward=0")
     actions = list(map(_as_given, answered.actions))
     return History(
         _as_learned(answered),
@@ -77,16 +77,15 @@ def answered_log(
     roles: Roles,
     selection: Selection,
     spelling: Spelling,
-    default_reward: float | None,
+    window: Window,
     zero_option: str,
 ) -> tuple[Log, Log]:
     """The decisions to learn from, and all decisions. It logs what it leaves out.
 
     zero_option: how the user would ask for a default reward of 0.
     """
-    if default_reward is not None:
-        default_reward = checks.number("default_reward", default_reward)
-    read, outcomes = prepared_log(source, roles, selection, spelling)
+    whole, outcomes = prepared_log(source, roles, selection, spelling, window)
+    read, default_reward = old_enough(whole), window.default_reward
     for note in read.notes:
         _log.log(logging.WARNING if "left out" in note else logging.INFO, "%s", note)
     for warning in read.warnings:
@@ -103,7 +102,7 @@ def answered_log(
             zero_option,
         )
     usable, answered = replace(read.without(outcomes), rewards=rewards), ~np.isnan(rewards)
-    return usable if answered.all() else usable.take(answered), read
+    return usable if answered.all() else usable.take(answered), whole
 
 
 def _as_learned(log: Log) -> list[dict[str, Any]]:

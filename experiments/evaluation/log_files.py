@@ -16,7 +16,9 @@ _BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
 _JSON_LINES = {".jsonl", ".ndjson"}
 # In a folder, only files with one of these suffixes are looked into.
 _LOG_SUFFIXES = {*_JSON_LINES, ".json", ".dsjson", ".vw", ".txt", ".dat", ".log"}
-_OWN_LINE = re.compile(r'^\{.*"type" ?: ?"(?:decision|reward)"|^\{ ?"format_version" ?:', re.M)
+_OWN_LINE = re.compile(
+    r'^\{.*"type" ?: ?"(?:decision|reward|revision|forget)"|^\{ ?"format_version" ?:', re.M
+)
 _DSJSON_KEY = re.compile(r'"(?:_label_cost|_label_probability|_multi|RewardValue)" *:')
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _VW_LABEL = re.compile(rf"(?:^|\s)\w+:{_NUMBER}(?::({_NUMBER}))?(?:\s|$)")

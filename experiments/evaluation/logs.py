@@ -65,6 +65,15 @@ class Log:
     context_came_first: bool = False
     # For each decision, None or the fields that came with its reward, such as a forecast's outcome.
     later_context: NDArray[np.object_] | None = None
+    # Which decisions have the default reward while they await another, and which of those do not
+    # count yet.
+    still_open: NDArray[np.bool_] | None = None
+    too_young: NDArray[np.bool_] | None = None
+    # In a log that is younger than the window for rewards, a bound on what each reward stands for
+    # among those that will come later than any has yet.
+    to_come: Floats | None = None
+    # The standard error that each reward gains because chance decides which have come so far.
+    timing_errors: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.played)
@@ -111,8 +120,26 @@ class Log:
             start += size
 
 
+def old_enough(log: Log) -> Log:
+    """Without the open decisions that do not count yet, and with a note on those that do."""
+    if log.still_open is None or log.too_young is None or not log.still_open.any():
+        return log
+    note = (
+        f"{_share(log.still_open)} still await a reward. By their age, "
+        f"{(log.still_open & ~log.too_young).sum():,} of them count with the default reward, and "
+        "the others do not count yet."
+    )
+    return replace(log.take(~log.too_young), notes=[*log.notes, note])
+
+
 def usable(log: Log, default_reward: float | None) -> tuple[Log, list[str]]:
     """Without the decisions that say nothing, and a warning for each kind of those."""
+    count, log = len(log), old_enough(log)
+    if len(log) < min(count, 2):
+        raise InputError(
+            "this log cannot answer yet: its decisions await their rewards, and too few have come "
+            "to tell how long that takes. With --max-age 0, all count with the default reward"
+        )
     warnings, chances = list(log.warnings), log.probabilities
     impossible = (chances <= 0) | (chances > 1 + 1e-9)
     for wrong, what in (

@@ -12,6 +12,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.tables.column import Spelling
 from banditfleet.common.tables.table import by_wildcard
+from banditfleet.experiments.evaluation.censoring import Window
 from banditfleet.experiments.evaluation.from_dsjson import read_dsjson
 from banditfleet.experiments.evaluation.from_lines import read_lines
 from banditfleet.experiments.evaluation.from_table import Roles, read_frame, read_tables
@@ -49,7 +50,7 @@ def as_names(option: str, given: str | Iterable[str] | None) -> list[str]:
 
 
 def prepared_log(
-    source: Any, roles: Roles, selection: Selection, spelling: Spelling
+    source: Any, roles: Roles, selection: Selection, spelling: Spelling, window: Window
 ) -> tuple[Log, list[str]]:
     """The log, and the columns of its context that must not be learned from."""
     since, until = (
@@ -63,7 +64,7 @@ def prepared_log(
         raise InputError("--since must be earlier than --until, which is not included")
     if roles.time is not None:
         checks.instance("time", roles.time, str)
-    log, stated = _read(source, roles, selection.models, spelling)
+    log, stated = _read(source, roles, selection.models, spelling, window)
     if not len(log):
         raise InputError("the log holds no decision")
     if selection.since is not None or selection.until is not None:
@@ -79,7 +80,7 @@ def prepared_log(
 
 
 def _read(
-    source: Any, roles: Roles, models: Sequence[str], spelling: Spelling
+    source: Any, roles: Roles, models: Sequence[str], spelling: Spelling, window: Window
 ) -> tuple[Log, Stated | None]:
     given = [source] if isinstance(source, str | os.PathLike) else source
     is_paths = isinstance(given, list | tuple) and all(
@@ -89,6 +90,11 @@ def _read(
     log_format, files = find_logs(paths) if is_paths else (LogFormat.TABLE, [])
     if models and log_format is not LogFormat.DECISION_LOG:
         raise InputError(f"--model is for decision logs, but this is {log_format.value}")
+    if window.max_age and log_format is not LogFormat.DECISION_LOG:
+        raise InputError(
+            f"--max-age is for decision logs, which say when rewards came, but this is "
+            f"{log_format.value}. Leave out its young decisions with --until"
+        )
     if log_format is LogFormat.TABLE:
         return read_tables(files, roles, spelling) if files else read_frame(source, roles, spelling)
     stated = None if roles.probability in (None, "") else parse_stated(roles.probability)
@@ -98,7 +104,7 @@ def _read(
             f"but this is {log_format.value}"
         )
     if log_format is LogFormat.DECISION_LOG:
-        log = read_lines(files, models)
+        log = read_lines(files, models, window)
     elif log_format is LogFormat.DSJSON:
         log = read_dsjson(files, spelling.encoding)
     else:

@@ -249,7 +249,7 @@ def test_late_conversions_raise_no_alert_until_they_cease(arrival, most_hours, b
 WORLDS = {
     "latency": lambda rng, x, action: -[0.05, 1, 2, 4][action] * rng.lognormal(0, 0.3),
     "segments": lambda rng, x, action: float(rng.random() < (0.9 if int(4 * x) == action else 0.1)),
-    "curve": lambda rng, x, action: 10 * np.sin(6 * x + action) + rng.normal(),
+    "curve": lambda rng, x, action: 10 + 10 * np.sin(6 * x + action) + rng.normal(),
 }
 
 
