@@ -6,7 +6,7 @@ test. Only a change that the model did not predict counts, so learning raises no
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import median
 from typing import NamedTuple
 
@@ -55,20 +55,20 @@ _RATE_MEMORY = 1000
 class RewardAlerts:
     """Each `note_` call takes constant time.
 
-    notices: gets a warning as each alert begins. The caller logs and removes them.
+    notices: gets a warning as each alert begins. The caller drains it, or puts its own list there.
     """
 
     def __init__(self) -> None:
         self.notices: list[str] = []
-        self._silence = _Silence(self.notices)
-        self._changes = _Changes(self.notices)
+        self._silence = _Silence(self._notify)
+        self._changes = _Changes(self._notify)
         # Of the present block: its rewards and events, and the sums that `_Block` is made from.
         self._count = self._events = 0
         self._sum = self._squares = self._errors = self._squared_errors = self._log_sizes = 0.0
 
     def reset(self) -> None:
         """Forget what the rewards have been worth. When they arrive is still known."""
-        self._changes = _Changes(self.notices)
+        self._changes = _Changes(self._notify)
         self._begin_block()
 
     def note_decisions(self, now: float, count: int) -> None:
@@ -109,6 +109,9 @@ class RewardAlerts:
     def alerts(self, now: float) -> dict[str, str]:
         """A sentence for each of "level", "scale" and "silence" that holds now."""
         return self._changes.alerts(now) | self._silence.alerts(now)
+
+    def _notify(self, warning: str) -> None:
+        self.notices.append(warning)
 
     def _begin_block(self) -> None:
         self._count = self._events = 0
@@ -189,8 +192,8 @@ class _Baseline:
 class _Changes:
     """The alerts of level and scale. While one lasts, the baseline stays as it was before it."""
 
-    def __init__(self, notices: list[str]) -> None:
-        self._notices = notices
+    def __init__(self, notify: Callable[[str], None]) -> None:
+        self._notify = notify
         self._alerts: dict[str, str] = {}
         self._began = 0.0
         # The latest blocks; and, while an alert lasts, those from before it.
@@ -247,7 +250,7 @@ class _Changes:
 
     def _raise_alert(self, now: float, kind: str, sentence: str) -> None:
         self._alerts, self._began = {kind: sentence}, now
-        self._notices.append(sentence)
+        self._notify(sentence)
 
     def _expire(self, now: float) -> None:
         if self._alerts and now - self._began > _ALERT_SECONDS:
@@ -278,8 +281,8 @@ class _Silence:
     A gap must first grow too long, and then last a while, since a batch makes it long at once.
     """
 
-    def __init__(self, notices: list[str]) -> None:
-        self._notices = notices
+    def __init__(self, notify: Callable[[str], None]) -> None:
+        self._notify = notify
         self.alerting = False
         self._gap = 0
         self._decided_at = self._answered_at = 0.0
@@ -331,7 +334,7 @@ class _Silence:
     def _check(self, now: float) -> None:
         if not self.alerting and self._due is not None and now >= self._due:
             self.alerting = True
-            self._notices.append(self._sentence(now))
+            self._notify(self._sentence(now))
 
     def _gap_limit(self) -> float:
         if self._answers < _MISSING_REWARDS or not self._decisions:

@@ -152,6 +152,15 @@ def test_a_lasting_change_is_the_new_normal_after_a_day():
     assert "was about 2, and is now about 3" in site.alerts["level"]
 
 
+def test_notices_go_to_a_list_of_the_callers():
+    site, _ = settled("constant", 0)
+    site.watch.notices = notices = []
+    site.play([2] * 200)
+    site.watch.note_decisions(site.now, 100)
+    assert list(site.watch.alerts(site.now + 60)) == ["level", "silence"]
+    assert len(notices) == 2
+
+
 def test_a_change_of_scale_is_not_hidden_by_one_of_level():
     site, _ = settled("constant", 0)
     site.play([2] * 200 + [200] * 200)
