@@ -153,7 +153,7 @@ class Schedule:
             self.connect: 12,
             lambda site: site.schedule.request_exact(): 2,
             Site.disconnect: 2,
-            Site.restart: 1.5,
+            lambda site: site.restart(): 1.5,
             self.partition: 2,
             self.fill_or_free_a_disk: 2,
             self.restart_coordinator: 0.5,
