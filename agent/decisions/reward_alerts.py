@@ -6,7 +6,7 @@ test. Only a change that the model did not predict counts, so learning raises no
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import median
 from typing import NamedTuple
 
@@ -55,17 +55,20 @@ _RATE_MEMORY = 1000
 class RewardAlerts:
     """Each `note_` call takes constant time.
 
-    notices: gets a warning as each alert begins. The caller logs and removes them.
+    notices: gets a warning as each alert begins. The caller drains it, or puts its own list there.
     """
 
     def __init__(self) -> None:
         self.notices: list[str] = []
-        self._silence = _Silence(self.notices)
-        self.reset()
+        self._silence = _Silence(self._notify)
+        self._changes = _Changes(self._notify)
+        # Of the present block: its rewards and events, and the sums that `_Block` is made from.
+        self._count = self._events = 0
+        self._sum = self._squares = self._errors = self._squared_errors = self._log_sizes = 0.0
 
     def reset(self) -> None:
         """Forget what the rewards have been worth. When they arrive is still known."""
-        self._changes = _Changes(self.notices)
+        self._changes = _Changes(self._notify)
         self._begin_block()
 
     def note_decisions(self, now: float, count: int) -> None:
@@ -106,6 +109,9 @@ class RewardAlerts:
     def alerts(self, now: float) -> dict[str, str]:
         """A sentence for each of "level", "scale" and "silence" that holds now."""
         return self._changes.alerts(now) | self._silence.alerts(now)
+
+    def _notify(self, warning: str) -> None:
+        self.notices.append(warning)
 
     def _begin_block(self) -> None:
         self._count = self._events = 0
@@ -186,12 +192,19 @@ class _Baseline:
 class _Changes:
     """The alerts of level and scale. While one lasts, the baseline stays as it was before it."""
 
-    def __init__(self, notices: list[str]) -> None:
-        self._notices = notices
+    def __init__(self, notify: Callable[[str], None]) -> None:
+        self._notify = notify
         self._alerts: dict[str, str] = {}
         self._began = 0.0
+        # The latest blocks; and, while an alert lasts, those from before it.
+        self._blocks: deque[_Block] = deque(maxlen=_MAX_BASELINE + _RENEWAL)
         self._before: list[_Block] = []
-        self._start_from([])
+        self._baseline: _Baseline | None = None
+        self._until_renewal = self._surprised_for = 0
+        # For each of the scores, the CUSUM of its rises and that of its falls.
+        self._rises, self._falls = [0.0] * 3, [0.0] * 3
+        # The number of rewards at which a block ends however few events it has.
+        self.overlong = math.inf
 
     def note_block(self, now: float, block: _Block) -> None:
         self._expire(now)
@@ -212,13 +225,10 @@ class _Changes:
         return self._alerts
 
     def _start_from(self, blocks: Sequence[_Block]) -> None:
-        self._blocks = deque(blocks, _MAX_BASELINE + _RENEWAL)
-        self._baseline: _Baseline | None = None
-        self._alerts, self._until_renewal, self._surprised_for = {}, 0, 0
-        # For each of the scores, the CUSUM of its rises and that of its falls.
+        self._blocks = deque(blocks, self._blocks.maxlen)
+        self._alerts, self._baseline, self.overlong = {}, None, math.inf
+        self._until_renewal = self._surprised_for = 0
         self._rises, self._falls = [0.0] * 3, [0.0] * 3
-        # The number of rewards at which a block ends however few events it has.
-        self.overlong = math.inf
 
     def _has_changed(self, baseline: _Baseline, block: _Block) -> bool:
         surprised = baseline.is_surprised_by(block)
@@ -240,7 +250,7 @@ class _Changes:
 
     def _raise_alert(self, now: float, kind: str, sentence: str) -> None:
         self._alerts, self._began = {kind: sentence}, now
-        self._notices.append(sentence)
+        self._notify(sentence)
 
     def _expire(self, now: float) -> None:
         if self._alerts and now - self._began > _ALERT_SECONDS:
@@ -271,8 +281,8 @@ class _Silence:
     A gap must first grow too long, and then last a while, since a batch makes it long at once.
     """
 
-    def __init__(self, notices: list[str]) -> None:
-        self._notices = notices
+    def __init__(self, notify: Callable[[str], None]) -> None:
+        self._notify = notify
         self.alerting = False
         self._gap = 0
         self._decided_at = self._answered_at = 0.0
@@ -324,7 +334,7 @@ class _Silence:
     def _check(self, now: float) -> None:
         if not self.alerting and self._due is not None and now >= self._due:
             self.alerting = True
-            self._notices.append(self._sentence(now))
+            self._notify(self._sentence(now))
 
     def _gap_limit(self) -> float:
         if self._answers < _MISSING_REWARDS or not self._decisions:

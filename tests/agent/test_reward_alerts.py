@@ -152,6 +152,15 @@ def test_a_lasting_change_is_the_new_normal_after_a_day():
     assert "was about 2, and is now about 3" in site.alerts["level"]
 
 
+def test_notices_go_to_a_list_of_the_callers():
+    site, _ = settled("constant", 0)
+    site.watch.notices = notices = []
+    site.play([2] * 200)
+    site.watch.note_decisions(site.now, 100)
+    assert list(site.watch.alerts(site.now + 60)) == ["level", "silence"]
+    assert len(notices) == 2
+
+
 def test_a_change_of_scale_is_not_hidden_by_one_of_level():
     site, _ = settled("constant", 0)
     site.play([2] * 200 + [200] * 200)
@@ -249,7 +258,7 @@ def test_late_conversions_raise_no_alert_until_they_cease(arrival, most_hours, b
 WORLDS = {
     "latency": lambda rng, x, action: -[0.05, 1, 2, 4][action] * rng.lognormal(0, 0.3),
     "segments": lambda rng, x, action: float(rng.random() < (0.9 if int(4 * x) == action else 0.1)),
-    "curve": lambda rng, x, action: 10 * np.sin(6 * x + action) + rng.normal(),
+    "curve": lambda rng, x, action: 10 + 10 * np.sin(6 * x + action) + rng.normal(),
 }
 
 
