@@ -1,8 +1,10 @@
-"""The command that serves one site's decisions over HTTP."""
+"""The command that serves a site's decisions over HTTP."""
 
 import logging
+from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -15,13 +17,14 @@ from banditfleet.server.guard import Guard
 
 _log = logging.getLogger("banditfleet")
 _FLEET, _REWARDS, _ROLLOUT = "Fleet", "Rewards", "Rollout"
-# For the process that this one replaces to let go of the folder.
-_FOLDER_TIMEOUT = 10.0
 
 
 def serve(
     schema: Annotated[
         Path | None, option("schema", "The schema (default: the coordinator's)", "FILE")
+    ] = None,
+    config: Annotated[
+        Path | None, option("config", "Serve the models in this file; SIGHUP reloads it", "FILE")
     ] = None,
     listen: Annotated[str, option("listen", "Where callers connect", "HOST:PORT")] = SERVICE_PORT,
     state_dir: Annotated[
@@ -134,63 +137,43 @@ def serve(
     allow_host: options.AllowHost = None,
     insecure: options.Insecure = False,
 ) -> None:
-    """Serve a Bandit over HTTP, alone or in a fleet, until SIGTERM or Ctrl-C.
+    """Serve a Bandit, or many, over HTTP, alone or in a fleet, until SIGTERM or Ctrl-C.
 
     Example: banditfleet serve --schema schema.toml --state-dir state
     """
+    flags = dict(locals())
     for needed in ("fastapi", "httptools", "uvicorn"):
         import_extra(needed, "serve")
-    from banditfleet.agent import Bandit, Schema
+    from banditfleet.agent import Schema
     from banditfleet.service import process
-    from banditfleet.service.app import Site
+    from banditfleet.service.config import KEYS, read_config
+    from banditfleet.service.models import Models
+    from banditfleet.service.reloading import Reloader
+    from banditfleet.service.settings import ModelSettings
 
     address = Address.parse(listen)
     tokens, hosts = options.tokens(token_file, "TOKEN"), [address.host, *(allow_host or ())]
     guard = Guard(tls_cert, tls_key, None, tokens, insecure, hosts=hosts)
-    known = Schema.load(schema) if schema else None
-    given = {"max_age": max_age, "max_pending": max_pending, "journal_size": journal_size}
-    keeping: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    keeping.update(
-        state_dir=state_dir, seed=seed, half_life=half_life, default_reward=default_reward
-    )
-    keeping.update(decision_log=decision_log, shadow=shadow, holdout=holdout, baseline=baseline)
-    keeping.update(ignore_unknown_fields=ignore_unknown_fields)
-    keeping.update(trees=trees)
-    listeners = guard.bind(address, "--token-file")
-    if coordinator:
-        tls_files = coordinator_ca, coordinator_cert, coordinator_key
-        credentials = options.client_credentials(
-            coordinator_token_file, "COORDINATOR_TOKEN", *tls_files
-        )
-        bandit = Bandit.connect(
-            coordinator,
-            known,
-            model=model,
-            agent_id=agent_id,
-            max_staleness=max_staleness,
-            min_upload=min_upload,
-            carry_over=carry_over,
-            serve_if_refused=serve_if_refused,
-            credentials=credentials,
-            folder_timeout=_FOLDER_TIMEOUT,
-            **keeping,
-        )
-    elif (
-        min_upload != 1
-        or serve_if_refused
-        or any((agent_id, max_staleness, coordinator_ca, coordinator_cert, coordinator_token_file))
-    ):
-        raise InputError("the options of a fleet go with --coordinator")
-    elif known:
-        bandit = Bandit(known, folder_timeout=_FOLDER_TIMEOUT, **keeping)
+    may_join = config or (coordinator and not coordinator_token_file)
+    fleet_tokens = options.tokens(None, "COORDINATOR_TOKEN") if may_join else None
+    token = fleet_tokens.current()[0] if fleet_tokens else None
+    flags["schema"] = Schema.load(schema) if schema else None
+    settings = ModelSettings(**{key: flags[key] for key in KEYS}, coordinator_token=token)
+    if config:
+        common = ModelSettings(max_body=max_body, coordinator_token=token)
+        for key in settings.differences(common):
+            raise InputError(
+                f"with --config, --{key.replace('_', '-')} (or BANDITFLEET_{key.upper()}) "
+                f"goes in a model's table, as {key}"
+            )
+        models = Models()
+        reloader = Reloader(models, partial(read_config, config, common))
+        wanted = read_config(config, common)
     else:
-        raise InputError("give --schema, or a --coordinator that has one")
-    mode = f"In model {model!r}." if coordinator else "It learns alone."
-    mode += " Shadow mode: callers' own choices are played." * shadow
-    mode += f" A holdout gets {100 * holdout:g}% of the decisions." * bool(holdout)
-    with bandit:
-        if not state_dir:
-            _log.warning("running from memory: give --state-dir to keep rewards across restarts")
+        models, reloader, wanted = Models(only=model), None, {model: settings}
+    listeners = guard.bind(address, "--token-file")
+    with closing(models):
+        models.open(wanted)
         bound = address._replace(port=listeners[0].getsockname()[1])
         _log.info("serving on %s://%s", "https" if tls_cert else "http", bound)
-        process.serve(Site(bandit, mode, default_reward), listeners, guard, max_body)
+        process.serve(models, listeners, guard, reloader)

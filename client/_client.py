@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import os
+import re
 import secrets
 import ssl
 import time
@@ -22,6 +23,7 @@ from banditfleet.common.errors import InputError, RefusedError, UnreachableError
 _log = logging.getLogger("banditfleet")
 # Seconds between tries. The second follows at once, as the first may have met a stale connection.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
+_MODEL_PATH = re.compile(r"/v1/models/[^/]+$")
 _CHOICE_KEYS = ("id", "action", "probability", "predicted_reward", "ranking", "suggested")
 
 
@@ -46,7 +48,8 @@ class Choice:
 class Client:
     """Safe to share between threads and greenlets, and to keep across a fork.
 
-    url: the service's, such as http://127.0.0.1:7700.
+    url: the service's, such as http://127.0.0.1:7700. For one of many models, add its path, as in
+        http://127.0.0.1:7700/v1/models/banner.
     timeout: seconds for a whole call, from looking up the name to the answer's last byte. Within
         them it is retried, which is safe, but no sooner than a Retry-After header asks.
     fallback: the action that `choose` returns if the service is away or busy, unless it is given
@@ -82,7 +85,8 @@ class Client:
             raise InputError(
                 f"cannot use {url!r:.100}{f' with {ca}' if ca else ''}: {error}"
             ) from None
-        self._url, self._path = url, quote(parts.path.rstrip("/"), safe="/%:@!$&'()*+,;=")
+        path = quote(parts.path.rstrip("/"), safe="/%:@!$&'()*+,;=")
+        self._url, self._path = url, path if _MODEL_PATH.search(path) else f"{path}/v1"
         self._timeout = timeout
         self._fallback = None if fallback is None else action_name(fallback)
         self._falling_back = False
@@ -181,7 +185,7 @@ class Client:
         while True:
             had_little_time = deadline - time.monotonic() < self._timeout / 2
             try:
-                answer = self._connections.post(f"{self._path}/v1/{name}", data, deadline)
+                answer = self._connections.post(f"{self._path}/{name}", data, deadline)
                 return result_of(answer, self._url, expected_keys)
             except TryAgainError as error:
                 cause, wait = str(error), max(pause, error.wait)

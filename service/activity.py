@@ -1,4 +1,4 @@
-"""What the service has done since it started, in a bounded amount of memory."""
+"""What a model has done since the service started, in a bounded amount of memory."""
 
 import time
 from collections import Counter, OrderedDict
@@ -16,7 +16,6 @@ class Activity:
         # By name. Those past the limit count under an empty one.
         self.decisions: Counter[str] = Counter()
         self._recent: OrderedDict[str, None] = OrderedDict()
-        self.answers: Counter[int] = Counter()
         self.duplicates = 0
         # The count and sum of rewards in each span of time. Spans double when there are too many.
         self.span = 1.0

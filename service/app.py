@@ -1,14 +1,10 @@
-"""The HTTP interface. It translates, and the Bandit does the rest."""
+"""The routes: which endpoint, and which model, a request goes to."""
 
-import asyncio
-import json
-import secrets
-from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import asdict
-from functools import partial
+import inspect
+from collections import Counter
+from collections.abc import Awaitable, Callable
 from typing import Any, get_type_hints
 
-import orjson
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import HTMLResponse, PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
@@ -16,32 +12,35 @@ from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from banditfleet.agent import Bandit, Choice, Status
-from banditfleet.common.errors import (
-    AlreadyObservedError,
-    BanditfleetError,
-    InputError,
-    Reason,
-    RefusedError,
-    UnknownDecisionError,
-    reason_of,
-)
-from banditfleet.common.forecasts.forecast import with_forecasts
-from banditfleet.common.schema.schema import parse_schema
-from banditfleet.service import messages
-from banditfleet.service.activity import Activity
+from banditfleet.agent import Status
+from banditfleet.common.errors import BanditfleetError
+from banditfleet.service import messages, ofrep
+from banditfleet.service.answers import as_json, refusal
 from banditfleet.service.gate import HEALTH, MAX_NESTING
-from banditfleet.service.views import live_page, registry_for
+from banditfleet.service.metrics import registry_for
+from banditfleet.service.models import Models
+from banditfleet.service.site import Site
+from banditfleet.service.views import models_page
 
-# Seconds that a retirement waits for the coordinator: less than a client's default timeout.
-_RETIRE_TIMEOUT = 0.5
+Endpoint = Callable[..., Awaitable[Response]]
+_MODELS = "/v1/models"
+# Each is at /v1/NAME and at /v1/models/MODEL/NAME: its method, NAME, the endpoint and its answer.
+_MODEL_ROUTES: tuple[tuple[str, str, Endpoint, Any], ...] = (
+    ("POST", "choose", Site.choose, messages.Choice),
+    ("POST", "observe", Site.observe, messages.Observed),
+    ("POST", "choose-many", Site.choose_many, messages.Choices),
+    ("POST", "predict", Site.predict, messages.Prediction),
+    ("POST", "update-schema", Site.update_schema, messages.SchemaChanges),
+    ("POST", "retire", Site.retire, messages.Retired),
+    ("GET", "status", Site.status, Status),
+)
 _PROBLEMS: dict[int | str, dict[str, Any]] = {
     status: {"model": messages.Problem, "description": text}
     for status, text in {
         400: "The body is not JSON.",
         401: "The token is missing or wrong.",
         403: "A web page sent it, or the host name is unknown.",
-        404: "There is no such decision, or it has expired.",
+        404: "There is no such model or decision, or the decision has expired.",
         408: "The body came too slowly.",
         413: f"The body is larger than --max-body, or has over {MAX_NESTING} levels.",
         415: "The content type is not application/json.",
@@ -49,184 +48,155 @@ _PROBLEMS: dict[int | str, dict[str, Any]] = {
         503: "The service is overloaded, or cannot write its state. Nothing was changed.",
     }.items()
 }
+_OFREP_PROBLEMS: dict[int | str, dict[str, Any]] = _PROBLEMS | {
+    status: {"model": ofrep.Failure, "description": text}
+    for status, text in {
+        400: "The body is not JSON, or the context is wrong.",
+        404: "There is no such model.",
+        500: "The service cannot write its state. Nothing was changed.",
+    }.items()
+}
 
 
-def _json(content: Any, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
-    try:
-        body = orjson.dumps(content)
-    except TypeError:  # JSON can bring text that UTF-8 cannot take back.
-        body = json.dumps(content).encode()
-    return Response(body, status, headers, "application/json")
-
-
-def _plain(choice: Choice) -> dict[str, Any]:
-    return {name: getattr(choice, name) for name in Choice.__slots__}
-
-
-class Site:
-    """The endpoints. Every decision gets an event id, so that a repeated reward is recognised."""
-
-    def __init__(self, bandit: Bandit, mode: str, default_reward: float | None) -> None:
-        self.activity = Activity()
-        self._bandit, self._mode, self._default_reward = bandit, mode, default_reward
-        self._registry = registry_for(bandit, self.activity)
-        self._expired = bandit.status().expired
-        self._last_schema, self._max_body = bandit.schema, messages.default_max_body(bandit.schema)
-
-    def max_body(self) -> int:
-        """The default limit on a body. It never falls, since apps may still send dropped fields."""
-        if (schema := self._bandit.schema) is not self._last_schema:
-            self._last_schema = schema
-            self._max_body = max(self._max_body, messages.default_max_body(schema))
-        return self._max_body
-
-    @property
-    def _fields(self) -> tuple[str, ...]:
-        """Asked anew each time, since an update of the schema may come from another site."""
-        return self._bandit.schema.fields
-
-    async def choose(self, body: messages.Choose) -> Response:
-        """Pick an action for one row."""
-        choice = self._bandit.choose(
-            with_forecasts(body.context, self._fields),
-            body.actions,
-            top=body.top,
-            event_id=body.event_id or secrets.token_hex(12),
-            own=body.own,
-            own_probability=body.own_probability,
-        )
-        self.activity.decided([choice])
-        return _json(_plain(choice))
-
-    async def choose_many(self, body: messages.ChooseMany) -> Response:
-        """Pick an action for each of many rows, whose rewards will come together."""
-        keys, prefix = body.event_ids, secrets.token_hex(12)
-        choices = self._bandit.choose_many(
-            [with_forecasts(row, self._fields) for row in body.contexts],
-            body.actions,
-            top=body.top,
-            event_ids=[f"{prefix}-{n}" for n in range(len(body.contexts))]
-            if keys is None
-            else keys,
-            own=body.own,
-            own_probabilities=body.own_probabilities,
-        )
-        self.activity.decided(choices)
-        return _json({"decisions": list(map(_plain, choices))})
-
-    async def observe(self, body: messages.Observe) -> Response:
-        """Learn from a decision's reward. A repeat counts once."""
-        try:
-            self._bandit.observe(body.id, body.reward, body.context)
-        except AlreadyObservedError as error:
-            self.activity.duplicates += 1
-            return _json({"id": body.id, "reward": error.reward, "duplicate": True})
-        self.activity.rewarded(body.reward)
-        return _json({"id": body.id, "reward": body.reward, "duplicate": False})
-
-    async def predict(self, body: messages.Predict) -> Response:
-        """Each action's expected reward and its chance. Nothing changes."""
-        given = with_forecasts(body.context, self._fields), body.actions
-        bandit = self._bandit
-        return _json(
-            {"rewards": bandit.predict(*given), "probabilities": bandit.probabilities(*given)}
-        )
-
-    async def update_schema(self, body: messages.UpdateSchema) -> Response:
-        """Add or drop fields, and keep what was learned. In a fleet, it does so for every site."""
-        update = partial(self._bandit.update_schema, parse_schema(body.text), dry_run=body.dry_run)
-        try:
-            # On a thread, so that decisions go on while the coordinator is asked.
-            return _json({"changes": await asyncio.to_thread(update)})
-        except RefusedError as error:
-            if reason_of(error) is Reason.RETRY:
-                raise
-            raise InputError(str(error)) from None
-
-    async def retire(self, body: messages.Retire) -> Response:
-        """Take an action out of the default offer and forget it; in a fleet, at every site."""
-        try:
-            # On a thread, since it waits for the coordinator.
-            await asyncio.to_thread(self._bandit.retire, body.action, _RETIRE_TIMEOUT)
-        except RefusedError as error:
-            raise InputError(str(error)) from None
-        return _json({"retired": body.action})
-
-    async def status(self) -> Response:
-        """Counts, the connection to the coordinator, and the lift."""
-        return _json(asdict(self._bandit.status()))
-
-    async def health(self) -> Response:
-        """It answers while the service can decide, with or without its coordinator or a token."""
-        return _json({"status": "ok"})
-
-    async def metrics(self) -> Response:
-        """For Prometheus."""
-        return Response(generate_latest(self._registry), media_type=CONTENT_TYPE_LATEST)
-
-    async def page(self) -> Response:
-        """A page for people, which reloads itself."""
-        return HTMLResponse(live_page(self._bandit.status(), self.activity, self._mode))
-
-    def tend(self) -> None:
-        """Let old decisions expire, also while no request comes."""
-        before, self._expired = self._expired, self._bandit.status().expired
-        if self._default_reward is not None and self._expired > before:
-            self.activity.rewarded(self._default_reward, self._expired - before)
-
-
-def app_for(site: Site) -> ASGIApp:
-    """It goes behind a Gate, which has read any body whole."""
+def app_for(models: Models, answers: Counter[int]) -> ASGIApp:
+    """It goes behind a Gate, which has read any body whole, and which counts the `answers`."""
     # The usual documentation pages load scripts from elsewhere.
     app = FastAPI(
         title="banditfleet", version="1", docs_url=None, redoc_url=None, redirect_slashes=False
     )
-    posts: dict[str, tuple[Callable[..., Awaitable[Response]], Any]] = {}
-    for method, path, endpoint, model in (
-        ("POST", "/v1/choose", site.choose, messages.Choice),
-        ("POST", "/v1/observe", site.observe, messages.Observed),
-        ("POST", "/v1/choose-many", site.choose_many, messages.Choices),
-        ("POST", "/v1/predict", site.predict, messages.Prediction),
-        ("POST", "/v1/update-schema", site.update_schema, messages.SchemaChanges),
-        ("POST", "/v1/retire", site.retire, messages.Retired),
-        ("GET", "/v1/status", site.status, Status),
-        ("GET", HEALTH, site.health, messages.Health),
-    ):
-        described: dict[str, Any] = {"response_model": model, "operation_id": endpoint.__name__}
-        app.add_api_route(path, endpoint, methods=[method], responses=_PROBLEMS, **described)
-        if method == "POST":
-            posts[path] = endpoint, get_type_hints(endpoint)["body"]
-    app.add_api_route("/metrics", site.metrics, response_class=PlainTextResponse)
-    app.add_api_route("/", site.page, response_class=HTMLResponse)
+    _add_model_routes(app, models)
+    _add_service_routes(app, models, answers)
+    _add_ofrep_routes(app, models)
+
+    async def refuse(_request: Request, error: Exception) -> Response:
+        return refusal(error)
+
     for kind in (BanditfleetError, HTTPException):
-        app.add_exception_handler(kind, _refuse)
+        app.add_exception_handler(kind, refuse)
+    posts = {
+        f"/v1/{name}": (endpoint, get_type_hints(endpoint)["body"])
+        for method, name, endpoint, _ in _MODEL_ROUTES
+        if method == "POST"
+    }
 
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["method"] != "POST" or scope["path"] not in posts:
+        model, path = _split(scope["path"])
+        if scope["method"] != "POST" or path not in posts:
             return await app(scope, receive, send)
         # Straight from bytes to the endpoint: FastAPI's own way costs as much as a decision does.
-        endpoint, model = posts[scope["path"]]
+        endpoint, request = posts[path]
         try:
-            answer = await endpoint(model.model_validate_json((await receive())["body"]))
-        except (BanditfleetError, ValidationError) as error:
-            answer = await _refuse(None, error)
+            body = request.model_validate_json((await receive())["body"])
+            answer = await endpoint(await models.site(model), body)
+        except (BanditfleetError, HTTPException, ValidationError) as error:
+            answer = refusal(error)
         return await answer(scope, receive, send)
 
     return serve
 
 
-async def _refuse(_request: Request | None, error: Exception) -> Response:
-    if isinstance(error, HTTPException):
-        return _json({"error": error.detail}, error.status_code, error.headers)
-    if isinstance(error, ValidationError):
-        first = error.errors()[0]
-        if first["type"] == "json_invalid":
-            return _json({"error": f"the body is not JSON: {first['ctx']['error']}"}, 400)
-        causes = (
-            f"{'.'.join(map(str, each['loc'])) or 'the body':.130}: {each['msg']}"
-            for each in error.errors()[:3]
+def max_body(models: Models, path: str) -> int:
+    """The limit of the model that `path` leads to, or else the largest of any model."""
+    if path == ofrep.FLAGS:
+        site = None
+    elif path.startswith(ofrep.FLAGS):
+        site = models.sites.get(path.removeprefix(f"{ofrep.FLAGS}/"))
+    else:
+        site = models.sites.get(models.name_for(_split(path)[0]))
+    if site:
+        return site.max_body()
+    return max((each.max_body() for each in models.sites.values()), default=messages.MAX_BODY)
+
+
+def _split(path: str) -> tuple[str | None, str]:
+    """The model that a path names, if any, and the path as it would be without that."""
+    if not path.startswith(f"{_MODELS}/"):
+        return None, path
+    model, _, name = path.removeprefix(f"{_MODELS}/").partition("/")
+    return model, f"/v1/{name}"
+
+
+def _add_model_routes(app: FastAPI, models: Models) -> None:
+    for method, name, endpoint, answer in _MODEL_ROUTES:
+        for named in (False, True):
+            app.add_api_route(
+                f"{_MODELS}/{{model}}/{name}" if named else f"/v1/{name}",
+                _handler(models, endpoint, named=named),
+                methods=[method],
+                name=endpoint.__name__,
+                operation_id=f"model_{endpoint.__name__}" if named else endpoint.__name__,
+                response_model=answer,
+                responses=_PROBLEMS,
+                include_in_schema=not (named and models.only),
+            )
+    page = _handler(models, Site.page, named=True)
+    for path in (f"{_MODELS}/{{model}}", f"{_MODELS}/{{model}}/"):
+        app.add_api_route(path, page, include_in_schema=False)
+
+
+def _handler(models: Models, endpoint: Endpoint, *, named: bool) -> Endpoint:
+    """A method of Site as a function, from whose signature FastAPI describes the route."""
+
+    async def handle(model: str | None = None, **arguments: Any) -> Response:
+        return await endpoint(await models.site(model), **arguments)
+
+    _, *parameters = inspect.signature(endpoint).parameters.values()
+    if named:
+        parameters.append(
+            inspect.Parameter("model", inspect.Parameter.KEYWORD_ONLY, annotation=str)
         )
-        return _json({"error": "; ".join(causes)}, 422)
-    if isinstance(error, UnknownDecisionError):
-        return _json({"error": f"id: {error}"}, 404)
-    return _json({"error": str(error)}, 422 if isinstance(error, InputError) else 503)
+    vars(handle)["__signature__"] = inspect.Signature(parameters)
+    handle.__doc__ = endpoint.__doc__
+    return handle
+
+
+def _add_service_routes(app: FastAPI, models: Models, answers: Counter[int]) -> None:
+    registry = registry_for(models, answers)
+
+    @app.get(HEALTH, operation_id="health", response_model=messages.Health, responses=_PROBLEMS)
+    async def health() -> Response:
+        """It answers while the service can decide, with or without its coordinator or a token."""
+        return as_json({"status": "ok"})
+
+    @app.get(
+        _MODELS, operation_id="models", response_model=messages.ModelNames, responses=_PROBLEMS
+    )
+    async def model_names() -> Response:
+        """The models that the service holds."""
+        return as_json({"models": list(models.sites)})
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    async def metrics() -> Response:
+        """For Prometheus."""
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/", response_class=HTMLResponse)
+    async def page() -> Response:
+        """A page for people, which reloads itself."""
+        if models.only:
+            return await models.sites[models.only].page()
+        return HTMLResponse(models_page(models.statuses()))
+
+
+def _add_ofrep_routes(app: FastAPI, models: Models) -> None:
+    """They read the body themselves, since a wrong one is refused in the protocol's own form."""
+    content = {"application/json": {"schema": ofrep.EvaluationRequest.model_json_schema()}}
+    described: dict[str, Any] = {
+        "responses": _OFREP_PROBLEMS,
+        "openapi_extra": {"requestBody": {"required": True, "content": content}},
+    }
+
+    @app.post(
+        ofrep.FLAGS, operation_id="evaluate_flags", response_model=ofrep.Evaluations, **described
+    )
+    async def evaluate_flags(request: Request) -> Response:
+        """OpenFeature's bulk evaluation: each model's best action. It opens no decision."""
+        known_tags = request.headers.get("if-none-match", "")
+        return await ofrep.evaluate_flags(models, await request.body(), known_tags)
+
+    path = f"{ofrep.FLAGS}/{{key:path}}"
+
+    @app.post(path, operation_id="evaluate_flag", response_model=ofrep.Evaluation, **described)
+    async def evaluate_flag(key: str, request: Request) -> Response:
+        """OpenFeature's evaluation of one flag: a decision by the model of that name."""
+        return await ofrep.evaluate_flag(models, key, await request.body())

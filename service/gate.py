@@ -47,8 +47,9 @@ class Gate:
     """
 
     def __init__(
-        self, app: ASGIApp, guard: Guard, answers: Counter[int], max_body: Callable[[], int]
+        self, app: ASGIApp, guard: Guard, answers: Counter[int], max_body: Callable[[str], int]
     ) -> None:
+        """`answers` counts them by status. `max_body` gives the most bytes for a path."""
         self._app, self._guard, self._answers = app, guard, answers
         self._max_body = max_body
         self._waiting = 0
@@ -71,7 +72,7 @@ class Gate:
             self._admit(scope, headers)
             body = b""
             if scope["method"] == "POST":
-                body = await _body(headers, receive, self._max_body())
+                body = await _body(headers, receive, self._max_body(scope["path"]))
                 await self._await_turn()
             await self._app(scope, replay, answer)
         except _RefusalError as refusal:

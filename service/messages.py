@@ -10,7 +10,7 @@ from banditfleet.common.schema.values import as_text
 
 MAX_ROWS = 10_000
 # The larger one holds over a million numbers: 300 rows or actions with 4,096 numbers each.
-_MAX_BODY, _MAX_BODY_WITH_VECTORS = 2**20, 2**25
+MAX_BODY, _MAX_BODY_WITH_VECTORS = 2**20, 2**25
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 # An action that was offered as the number 7 is called "7", and may be referred to either way.
 ActionName = Annotated[Name, BeforeValidator(lambda value: as_text(value) or value)]
@@ -29,7 +29,7 @@ def default_max_body(schema: Schema) -> int:
     """The most bytes in a request's body, unless the operator says otherwise."""
     contents = Contents(schema)
     kinds = {field.kind for field in (*contents.fields.values(), *contents.attributes.values())}
-    return _MAX_BODY_WITH_VECTORS if "vector" in kinds else _MAX_BODY
+    return _MAX_BODY_WITH_VECTORS if "vector" in kinds else MAX_BODY
 
 
 class _Request(BaseModel):
@@ -112,6 +112,10 @@ class Prediction(BaseModel):
 
 class Health(BaseModel):
     status: str
+
+
+class ModelNames(BaseModel):
+    models: list[str]
 
 
 class Problem(BaseModel):

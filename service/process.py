@@ -2,16 +2,19 @@
 
 import logging
 import socket
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 
 import uvicorn
 
-from banditfleet.common.errors import StateError
 from banditfleet.common.runtime import stopping
 from banditfleet.server.guard import Guard
-from banditfleet.service.app import Site, app_for
+from banditfleet.service.app import app_for, max_body
 from banditfleet.service.gate import Gate
+from banditfleet.service.models import Models
+from banditfleet.service.reloading import Reloader
 from banditfleet.service.upgrades import DecliningUpgrades
 
 _log = logging.getLogger("banditfleet")
@@ -22,9 +25,9 @@ _TICKS_BETWEEN_UPKEEP = 10
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, site: Site) -> None:
+    def __init__(self, config: uvicorn.Config, models: Models, reloader: Reloader | None) -> None:
         super().__init__(config)
-        self._site = site
+        self._models, self._reloader = models, reloader
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -33,8 +36,9 @@ class _Server(uvicorn.Server):
 
     async def on_tick(self, counter: int) -> bool:
         if not counter % _TICKS_BETWEEN_UPKEEP:
-            with suppress(StateError):  # Callers are told, with each request that writes.
-                self._site.tend()
+            self._models.tend()
+        if self._reloader:
+            self._reloader.start_if_asked()
         return await super().on_tick(counter) or stopping.requested()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
@@ -44,18 +48,20 @@ class _Server(uvicorn.Server):
             if (not cycle or cycle.response_complete) and not transport.get_write_buffer_size():
                 transport.abort()
         await super().shutdown(sockets)
+        if self._reloader:
+            await self._reloader.finish()
 
 
-def serve(site: Site, listeners: list[socket.socket], guard: Guard, max_body: int | None) -> None:
-    """Until SIGTERM or Ctrl-C. Requests that have begun are then answered.
-
-    max_body: the most bytes in a request. With None, the limit follows the schema in use.
-    """
+def serve(
+    models: Models, listeners: list[socket.socket], guard: Guard, reloader: Reloader | None
+) -> None:
+    """Until SIGTERM or Ctrl-C. Requests that have begun are then answered."""
+    answers: Counter[int] = Counter()
     for listener in listeners:
         # Accepted sockets inherit it. asyncio sets it only on those that it has made itself.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     config = uvicorn.Config(
-        Gate(app_for(site), guard, site.activity.answers, lambda: max_body or site.max_body()),
+        Gate(app_for(models, answers), guard, answers, partial(max_body, models)),
         http=DecliningUpgrades,
         interface="asgi3",
         ws="none",
@@ -71,5 +77,5 @@ def serve(site: Site, listeners: list[socket.socket], guard: Guard, max_body: in
     config.load()
     config.ssl = guard.tls_context
     guard.warn_if_expired()
-    _Server(config, site).run(listeners)
+    _Server(config, models, reloader).run(listeners)
     _log.info("stopping")

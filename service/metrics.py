@@ -1,0 +1,98 @@
+"""The service's state, as metrics for Prometheus."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from banditfleet.agent import Status
+from banditfleet.service.activity import Activity
+from banditfleet.service.models import Models
+
+_PREFIX = "banditfleet_site_"
+
+
+class _Family(NamedTuple):
+    """One model's samples of a metric: a number for each tuple of values of `labels`."""
+
+    kind: type[CounterMetricFamily] | type[GaugeMetricFamily]
+    name: str
+    text: str
+    labels: tuple[str, ...]
+    samples: Iterable[tuple[tuple[str, ...], float]]
+
+
+def registry_for(models: Models, answers: Counter[int]) -> CollectorRegistry:
+    registry = CollectorRegistry(auto_describe=False)
+    registry.register(_Service(models, answers))
+    ProcessCollector(registry=registry)
+    return registry
+
+
+class _Service(Collector):
+    def __init__(self, models: Models, answers: Counter[int]) -> None:
+        self._models, self._answers = models, answers
+
+    def collect(self) -> Iterator[Metric]:
+        """The models of a file are told apart by the label `model`."""
+        merged: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        for model, status in self._models.statuses().items():
+            activity = self._models.sites[model].activity
+            owner = {} if self._models.only else {"model": model}
+            for kind, name, text, labels, samples in _families(status, activity):
+                if name not in merged:
+                    merged[name] = kind(_PREFIX + name, text, labels=[*owner, *labels])
+                for values, number in samples:
+                    merged[name].add_metric([*owner.values(), *values], number)
+        yield from merged.values()
+        text = "Requests answered"
+        answers = CounterMetricFamily(f"{_PREFIX}http_answers", text, labels=["status"])
+        for code, count in self._answers.items():
+            answers.add_metric([str(code)], count)
+        yield answers
+        if not self._models.only:
+            text = "1 if the last reload of the file of models failed"
+            yield GaugeMetricFamily(f"{_PREFIX}reload_failed", text, self._models.reload_failed)
+
+
+def _families(status: Status, activity: Activity) -> Iterator[_Family]:
+    rewards, total = activity.totals()
+    for name, label, text, counts in (
+        ("decisions", "action", "Decisions made", activity.decisions),
+        ("unknown_fields", "field", "Unknown fields ignored", status.unknown_fields),
+    ):
+        samples = [((value,), count) for value, count in counts.items()]
+        yield _Family(CounterMetricFamily, name, text, (label,), samples)
+    for name, text, number in (
+        ("rewards", "Rewards learned, default ones included", rewards),
+        ("duplicates", "Repeated rewards, which did not count", activity.duplicates),
+        ("expired", "Decisions closed with no reward", status.expired),
+        ("exchanges", "Models received", status.exchanges),
+        ("payload_bytes", "Protobuf bytes to and from the coordinator", status.payload_bytes),
+    ):
+        yield _Family(CounterMetricFamily, name, text, (), [((), number)])
+    text = "1 for a field that is mostly missing, clipped, new or unknown in recent rows"
+    findings = [(finding, 1) for finding in status.schema_drift.items()]
+    yield _Family(GaugeMetricFamily, "schema_drift", text, ("field", "kind"), findings)
+    gauges = [
+        ("drifted_fields", "Fields that no longer fit the schema", len(status.schema_drift)),
+        ("reward_sum", "Sum of the rewards learned", total),
+        ("pending", "Decisions that await a reward", status.pending),
+        ("unsent", "Observations that the coordinator lacks", status.unsent),
+        ("connected", "1 if connected to the coordinator", status.connected),
+        ("refused", "1 if the coordinator refuses this site", status.refused),
+        ("left_out", "1 if left out of the shared model", bool(status.left_out)),
+        ("reliance", "Share of the model that came from other sites", status.reliance),
+        ("tree_weight", "Share of a prediction that comes from trees", status.tree_weight),
+    ]
+    if lift := status.lift:
+        gauges += [
+            ("lift", "Mean reward beyond the holdout's", lift.value),
+            ("lift_low", "Low end of the lift's 95% interval", lift.low),
+            ("lift_high", "High end of the lift's 95% interval", lift.high),
+        ]
+    for name, text, number in gauges:
+        yield _Family(GaugeMetricFamily, name, text, (), [((), number)])

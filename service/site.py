@@ -1,0 +1,148 @@
+"""One model's endpoints. They translate, and the Bandit does the rest."""
+
+import asyncio
+import secrets
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+from starlette.responses import HTMLResponse, Response
+
+from banditfleet.agent import Choice
+from banditfleet.common.errors import (
+    AlreadyObservedError,
+    InputError,
+    Reason,
+    RefusedError,
+    reason_of,
+)
+from banditfleet.common.forecasts.forecast import with_forecasts
+from banditfleet.common.schema.schema import parse_schema
+from banditfleet.service import messages
+from banditfleet.service.activity import Activity
+from banditfleet.service.answers import as_json
+from banditfleet.service.settings import ModelSettings
+from banditfleet.service.views import live_page
+
+# Seconds that a retirement waits for the coordinator: less than a client's default timeout.
+_RETIRE_TIMEOUT = 0.5
+
+
+def _plain(choice: Choice) -> dict[str, Any]:
+    return {name: getattr(choice, name) for name in Choice.__slots__}
+
+
+class Site:
+    """An open model. Every decision gets an event id, so that a repeated reward is recognised."""
+
+    def __init__(self, settings: ModelSettings, activity: Activity | None = None) -> None:
+        """`activity` is that of the Site which this one replaces."""
+        self.settings, self.activity = settings, activity or Activity()
+        self.bandit = bandit = settings.open()
+        self._expired = bandit.status().expired
+        self._last_schema, self._max_body = bandit.schema, messages.default_max_body(bandit.schema)
+
+    def max_body(self) -> int:
+        """The limit on a body. The default never falls, since apps may send dropped fields."""
+        if self.settings.max_body:
+            return self.settings.max_body
+        if (schema := self.bandit.schema) is not self._last_schema:
+            self._last_schema = schema
+            self._max_body = max(self._max_body, messages.default_max_body(schema))
+        return self._max_body
+
+    def change_in_place(self, settings: ModelSettings) -> None:
+        """Take settings that differ only in the schema or the limit on a body."""
+        if settings.schema and settings.schema != self.settings.schema:
+            self.bandit.update_schema(settings.schema)
+        self.settings = settings
+
+    @property
+    def _fields(self) -> tuple[str, ...]:
+        """Asked anew each time, since an update of the schema may come from another site."""
+        return self.bandit.schema.fields
+
+    def decide(self, body: messages.Choose) -> Choice:
+        choice = self.bandit.choose(
+            with_forecasts(body.context, self._fields),
+            body.actions,
+            top=body.top,
+            event_id=body.event_id or secrets.token_hex(12),
+            own=body.own,
+            own_probability=body.own_probability,
+        )
+        self.activity.decided([choice])
+        return choice
+
+    async def choose(self, body: messages.Choose) -> Response:
+        """Pick an action for one row."""
+        return as_json(_plain(self.decide(body)))
+
+    async def choose_many(self, body: messages.ChooseMany) -> Response:
+        """Pick an action for each of many rows, whose rewards will come together."""
+        keys, prefix = body.event_ids, secrets.token_hex(12)
+        choices = self.bandit.choose_many(
+            [with_forecasts(row, self._fields) for row in body.contexts],
+            body.actions,
+            top=body.top,
+            event_ids=[f"{prefix}-{n}" for n in range(len(body.contexts))]
+            if keys is None
+            else keys,
+            own=body.own,
+            own_probabilities=body.own_probabilities,
+        )
+        self.activity.decided(choices)
+        return as_json({"decisions": list(map(_plain, choices))})
+
+    async def observe(self, body: messages.Observe) -> Response:
+        """Learn from a decision's reward. A repeat counts once."""
+        try:
+            self.bandit.observe(body.id, body.reward, body.context)
+        except AlreadyObservedError as error:
+            self.activity.duplicates += 1
+            return as_json({"id": body.id, "reward": error.reward, "duplicate": True})
+        self.activity.rewarded(body.reward)
+        return as_json({"id": body.id, "reward": body.reward, "duplicate": False})
+
+    async def predict(self, body: messages.Predict) -> Response:
+        """Each action's expected reward and its chance. Nothing changes."""
+        given = with_forecasts(body.context, self._fields), body.actions
+        bandit = self.bandit
+        return as_json(
+            {"rewards": bandit.predict(*given), "probabilities": bandit.probabilities(*given)}
+        )
+
+    async def update_schema(self, body: messages.UpdateSchema) -> Response:
+        """Add or drop fields, and keep what was learned. In a fleet, it does so for every site."""
+        update = partial(self.bandit.update_schema, parse_schema(body.text), dry_run=body.dry_run)
+        try:
+            # On a thread, so that decisions go on while the coordinator is asked.
+            return as_json({"changes": await asyncio.to_thread(update)})
+        except RefusedError as error:
+            if reason_of(error) is Reason.RETRY:
+                raise
+            raise InputError(str(error)) from None
+
+    async def retire(self, body: messages.Retire) -> Response:
+        """Take an action out of the default offer and forget it; in a fleet, at every site."""
+        try:
+            # On a thread, since it waits for the coordinator.
+            await asyncio.to_thread(self.bandit.retire, body.action, _RETIRE_TIMEOUT)
+        except RefusedError as error:
+            raise InputError(str(error)) from None
+        return as_json({"retired": body.action})
+
+    async def status(self) -> Response:
+        """Counts, the connection to the coordinator, and the lift."""
+        return as_json(asdict(self.bandit.status()))
+
+    async def page(self) -> Response:
+        """A page for people, which reloads itself."""
+        return HTMLResponse(live_page(self.bandit.status(), self.activity, self.settings.summary()))
+
+    def tend(self) -> None:
+        """Let old decisions expire, also while no request comes."""
+        before, self._expired = self._expired, self.bandit.status().expired
+        default = self.settings.default_reward
+        if default is not None and self._expired > before:
+            self.activity.rewarded(default, self._expired - before)
