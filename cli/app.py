@@ -7,7 +7,7 @@ from typing import Annotated, cast
 
 import typer
 
-from banditfleet.cli import admin, evaluate, experiments, rebuild, schema, serve, services
+from banditfleet.cli import admin, evaluate, experiments, forget, rebuild, schema, serve, services
 from banditfleet.cli.output import show_logs
 from banditfleet.common.errors import BanditfleetError, InputError, one_line
 from banditfleet.common.runtime import stopping
@@ -21,7 +21,7 @@ _UsageError = cast(
 )
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Bandits": (schema.schema, serve.serve, evaluate.evaluate, rebuild.rebuild),
+    "Bandits": (schema.schema, serve.serve, evaluate.evaluate, forget.forget, rebuild.rebuild),
     "Experiments": (
         experiments.run,
         experiments.simulate,

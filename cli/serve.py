@@ -38,7 +38,8 @@ def serve(
         bool, option("trees", "Add boosted trees, fitted to this site's latest rewards", None)
     ] = False,
     journal_size: Annotated[
-        int | None, option("journal-size", "Observations kept for --trees (20,000)", "N")
+        int | None,
+        option("journal-size", "Decisions kept to revise, forget or fit trees (20,000)", "N"),
     ] = None,
     max_body: Annotated[
         int | None,

@@ -41,6 +41,8 @@ def result_of(answer: Answer, url: str, expected_keys: Collection[str]) -> dict[
 
     if status < HTTPStatus.MULTIPLE_CHOICES:
         detail = "the body is not the service's"
+    elif status == HTTPStatus.NOT_FOUND and own_cause == responses[status]:
+        detail = "it has no such route, so correct the URL or upgrade the service"
     elif status < HTTPStatus.BAD_REQUEST and (target := answer.headers["Location"]):
         detail = f"it redirects to {one_line(target):.200}, so correct the URL"
     cause = f"status {status} {responses.get(status, '')}".strip() + f": {detail}" * bool(detail)

@@ -1,4 +1,4 @@
-"""Bandit's `choose` and `observe`, over HTTP."""
+"""A Bandit's methods, over HTTP."""
 
 import http.client
 import json
@@ -11,6 +11,7 @@ import ssl
 import time
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote, urlsplit
@@ -89,7 +90,7 @@ class Client:
         self._url, self._path = url, path if _MODEL_PATH.search(path) else f"{path}/v1"
         self._timeout = timeout
         self._fallback = None if fallback is None else action_name(fallback)
-        self._falling_back = False
+        self._falling_back = self._warned_of_conflict = False
 
     def choose(
         self,
@@ -136,12 +137,61 @@ class Client:
     ) -> bool:
         """As `Bandit.observe`. False: it was a repeat or a fallback, and taught nothing new.
 
-        After an UnreachableError it is safe to call again.
+        After an UnreachableError it is safe to call again. To change a reward, use `revise`.
         """
-        reward = float(reward) if isinstance(reward := plain(reward), bool) else reward
         outcomes = None if context is None else plain_row("context", context)
-        body = {"id": plain(decision_id), "reward": reward, "context": outcomes}
-        return decision_id != "" and not self._post("observe", body, ["duplicate"])["duplicate"]
+        body = {"id": plain(decision_id), "reward": _amount(reward), "context": outcomes}
+        if decision_id == "":
+            return False
+        answer = self._post("observe", body, ["duplicate"])
+        if answer.get("warning") and not self._warned_of_conflict:
+            self._warned_of_conflict = True
+            _log.warning(
+                "decision %.60r already has a reward, so %s is dropped: to correct a reward or add "
+                "to it, use revise. Further cases are only counted, in the service's status",
+                decision_id,
+                body["reward"],
+            )
+        return not answer["duplicate"]
+
+    def revise(
+        self,
+        decision_id: str,
+        reward: float | None = None,
+        *,
+        add: float | None = None,
+        part: str | None = None,
+    ) -> None:
+        """As `Bandit.revise`. It does nothing with a fallback's id.
+
+        After an UnreachableError it is safe to call again, except with `add` and no `part`.
+        """
+        if add is not None and part is None:
+            part = secrets.token_hex(8)  # So that the retries within this call count once.
+        body = {"id": plain(decision_id), "reward": _amount(reward), "add": _amount(add)}
+        if decision_id != "":
+            self._post("revise", body | {"part": plain(part)}, ["id"])
+
+    def forget(
+        self,
+        since: float | datetime | None = None,
+        until: float | datetime | None = None,
+        action: str | None = None,
+    ) -> int:
+        """As `Bandit.forget`. It logs a warning if the span reaches beyond the service's journal.
+
+        After an UnreachableError it is safe to call again. A retry, also one within this call,
+        does not count the decisions that an earlier try took out.
+        """
+        body = {
+            "since": _time("since", since),
+            "until": _time("until", until),
+            "action": None if action is None else action_name(action),
+        }
+        answer = self._post("forget", body, ["forgotten", "warnings"])
+        for warning in answer["warnings"]:
+            _log.warning("%s", one_line(warning))
+        return int(answer["forgotten"])
 
     def update_schema(self, schema: object, *, dry_run: bool = False) -> list[str]:
         """As `Bandit.update_schema`. Give a Schema, the text of its file, or a Path to that.
@@ -204,6 +254,20 @@ class Client:
                 )
             time.sleep(wait)
             pause = min(2 * pause or _FIRST_PAUSE, _LONGEST_PAUSE)
+
+
+def _amount(given: Any) -> Any:
+    """A reward. One that is missing stays NaN, for the service to refuse, unless it is None."""
+    if (amount := plain(given)) is None and given is not None:
+        return math.nan
+    return float(amount) if isinstance(amount, bool) else amount
+
+
+def _time(name: str, given: Any) -> Any:
+    """NaN and NaT must not pass for an open end. A datetime with no zone is in local time."""
+    if (moment := plain(given)) is None and given is not None:
+        raise InputError(f"{name} must be a time, not {given!r:.60}")
+    return given.timestamp() if isinstance(given, datetime) else moment
 
 
 def _plain_chances(given: Any) -> Any:

@@ -16,7 +16,8 @@ class Activity:
         # By name. Those past the limit count under an empty one.
         self.decisions: Counter[str] = Counter()
         self._recent: OrderedDict[str, None] = OrderedDict()
-        self.duplicates = 0
+        self.duplicates = self.forgotten = self.rewards = 0
+        self.reward_sum = 0.0
         # The count and sum of rewards in each span of time. Spans double when there are too many.
         self.span = 1.0
         self._rewards: list[list[float]] = []
@@ -33,7 +34,31 @@ class Activity:
             self.decisions[action if known else ""] += 1
 
     def rewarded(self, reward: float, count: int = 1) -> None:
-        age = max(time.time() - self.started, 0)
+        self.rewards += count
+        self.reward_sum += count * reward
+        self._add(max(time.time(), self.started), count, count * reward)
+
+    def revised(self, learned: float, difference: float) -> None:
+        """A reward that was learned at that time has changed."""
+        self.reward_sum += difference
+        self._add(learned, 0, difference)
+
+    def took_out(self, learned: float, reward: float) -> None:
+        """It leaves the means. The running totals keep it, since Prometheus takes their rates."""
+        self._add(learned, -1, -reward)
+
+    def mean(self) -> float | None:
+        count = sum(count for count, _ in self._rewards)
+        return sum(total for _, total in self._rewards) / count if count > 0 else None
+
+    def means(self) -> list[tuple[float, float]]:
+        """Seconds since the start, and the mean reward then."""
+        spans = enumerate(self._rewards)
+        return [((n + 0.5) * self.span, total / count) for n, (count, total) in spans if count > 0]
+
+    def _add(self, moment: float, count: int, total: float) -> None:
+        if (age := moment - self.started) < 0:
+            return
         while age >= _MOST_SPANS * self.span:
             self.span *= 2
             old = [*self._rewards, [0.0, 0.0]]
@@ -42,12 +67,4 @@ class Activity:
         index = int(age / self.span)
         self._rewards += ([0, 0] for _ in range(index + 1 - len(self._rewards)))
         self._rewards[index][0] += count
-        self._rewards[index][1] += count * reward
-
-    def totals(self) -> tuple[float, float]:
-        return sum(count for count, _ in self._rewards), sum(total for _, total in self._rewards)
-
-    def means(self) -> list[tuple[float, float]]:
-        """Seconds since the start, and the mean reward then."""
-        spans = enumerate(self._rewards)
-        return [((n + 0.5) * self.span, total / count) for n, (count, total) in spans if count]
+        self._rewards[index][1] += total

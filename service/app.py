@@ -28,6 +28,8 @@ _MODELS = "/v1/models"
 _MODEL_ROUTES: tuple[tuple[str, str, Endpoint, Any], ...] = (
     ("POST", "choose", Site.choose, messages.Choice),
     ("POST", "observe", Site.observe, messages.Observed),
+    ("POST", "revise", Site.revise, messages.Revised),
+    ("POST", "forget", Site.forget, messages.Forgotten),
     ("POST", "choose-many", Site.choose_many, messages.Choices),
     ("POST", "predict", Site.predict, messages.Prediction),
     ("POST", "update-schema", Site.update_schema, messages.SchemaChanges),
@@ -49,7 +51,7 @@ _PROBLEMS: dict[int | str, dict[str, Any]] = {
     }.items()
 }
 _OFREP_PROBLEMS: dict[int | str, dict[str, Any]] = _PROBLEMS | {
-    status: {"model": ofrep.Failure, "description": text}
+    status: {"model": ofrep.Failure | messages.Problem, "description": text}
     for status, text in {
         400: "The body is not JSON, or the context is wrong.",
         404: "There is no such model.",

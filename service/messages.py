@@ -15,6 +15,17 @@ Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 # An action that was offered as the number 7 is called "7", and may be referred to either way.
 ActionName = Annotated[Name, BeforeValidator(lambda value: as_text(value) or value)]
 Chance = Annotated[float, Field(gt=0, le=1)] | dict[Name, float]
+DecisionId = Annotated[
+    Name,
+    Field(
+        validation_alias=AliasChoices("id", "event_id"),
+        description="The decision's id, which is your event id if you gave one.",
+    ),
+]
+Time = Annotated[
+    float | str | None,
+    Field(description="Seconds since 1970, or ISO 8601, in UTC unless it has a zone."),
+]
 Context = Annotated[
     dict[str, Any],
     Field(
@@ -69,12 +80,32 @@ class ChooseMany(_Offering):
 
 
 class Observe(_Request):
-    id: Name = Field(
-        validation_alias=AliasChoices("id", "event_id"),
-        description="The decision's id, which is your event id if you gave one.",
-    )
+    id: DecisionId
     reward: float
     context: dict[str, Any] | None = Field(None, description="What the forecasts came to.")
+
+
+class Revise(_Request):
+    id: DecisionId
+    reward: float | None = Field(None, description="The decision's whole reward. Give this or add.")
+    add: float | None = Field(None, description="A further part of the reward.")
+    part: Name | None = Field(None, description="A name for `add`, so that a repeat counts once.")
+
+
+class Revised(BaseModel):
+    id: str
+
+
+class Forget(_Request):
+    since: Time = None
+    until: Time = None
+    action: ActionName | None = Field(None, description="By default, all actions.")
+
+
+class Forgotten(BaseModel):
+    forgotten: int = Field(description="How many decisions were taken out.")
+    journal_since: float | None = Field(description="Earlier decisions were beyond reach, if any.")
+    warnings: list[str] = Field(description="What is left undone, here or in the fleet.")
 
 
 class Retire(_Request):
@@ -103,6 +134,7 @@ class Observed(BaseModel):
     id: str
     reward: float = Field(description="The one that counts: the first to arrive.")
     duplicate: bool = Field(description="It had been observed already, and nothing changed.")
+    warning: str | None = Field(None, description="Only for a repeat with another reward.")
 
 
 class Prediction(BaseModel):

@@ -13,6 +13,7 @@ from banditfleet.service.activity import Activity
 from banditfleet.service.models import Models
 
 _PREFIX = "banditfleet_site_"
+_ALERT_KINDS = "level", "scale", "silence"
 
 
 class _Family(NamedTuple):
@@ -59,7 +60,6 @@ class _Service(Collector):
 
 
 def _families(status: Status, activity: Activity) -> Iterator[_Family]:
-    rewards, total = activity.totals()
     for name, label, text, counts in (
         ("decisions", "action", "Decisions made", activity.decisions),
         ("unknown_fields", "field", "Unknown fields ignored", status.unknown_fields),
@@ -67,9 +67,13 @@ def _families(status: Status, activity: Activity) -> Iterator[_Family]:
         samples = [((value,), count) for value, count in counts.items()]
         yield _Family(CounterMetricFamily, name, text, (label,), samples)
     for name, text, number in (
-        ("rewards", "Rewards learned, default ones included", rewards),
+        ("rewards", "Rewards learned, default ones included", activity.rewards),
         ("duplicates", "Repeated rewards, which did not count", activity.duplicates),
         ("expired", "Decisions closed with no reward", status.expired),
+        ("cut_short", "Decisions closed early by --max-pending", status.cut_short),
+        ("conflicting_rewards", "Repeats with another amount", status.conflicting_rewards),
+        ("discounted", "Observations taken out as passing bursts", status.discounted),
+        ("forgotten", "Decisions taken out by forget", activity.forgotten),
         ("exchanges", "Models received", status.exchanges),
         ("payload_bytes", "Protobuf bytes to and from the coordinator", status.payload_bytes),
     ):
@@ -77,9 +81,12 @@ def _families(status: Status, activity: Activity) -> Iterator[_Family]:
     text = "1 for a field that is mostly missing, clipped, new or unknown in recent rows"
     findings = [(finding, 1) for finding in status.schema_drift.items()]
     yield _Family(GaugeMetricFamily, "schema_drift", text, ("field", "kind"), findings)
-    gauges = [
+    text = "1 while the rewards have changed suddenly in level or scale, or have ceased"
+    alerts = [((kind,), kind in status.reward_alerts) for kind in _ALERT_KINDS]
+    yield _Family(GaugeMetricFamily, "reward_alert", text, ("kind",), alerts)
+    gauges: list[tuple[str, str, float]] = [
         ("drifted_fields", "Fields that no longer fit the schema", len(status.schema_drift)),
-        ("reward_sum", "Sum of the rewards learned", total),
+        ("reward_sum", "Sum of the rewards learned, as revised", activity.reward_sum),
         ("pending", "Decisions that await a reward", status.pending),
         ("unsent", "Observations that the coordinator lacks", status.unsent),
         ("connected", "1 if connected to the coordinator", status.connected),
@@ -88,11 +95,14 @@ def _families(status: Status, activity: Activity) -> Iterator[_Family]:
         ("reliance", "Share of the model that came from other sites", status.reliance),
         ("tree_weight", "Share of a prediction that comes from trees", status.tree_weight),
     ]
+    if status.journal_since is not None:
+        text = "Unix time back to which decisions can be revised or forgotten"
+        gauges.append(("journal_since_seconds", text, status.journal_since))
     if lift := status.lift:
         gauges += [
             ("lift", "Mean reward beyond the holdout's", lift.value),
             ("lift_low", "Low end of the lift's 95% interval", lift.low),
             ("lift_high", "High end of the lift's 95% interval", lift.high),
         ]
-    for name, text, number in gauges:
-        yield _Family(GaugeMetricFamily, name, text, (), [((), number)])
+    for name, text, level in gauges:
+        yield _Family(GaugeMetricFamily, name, text, (), [((), level)])

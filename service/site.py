@@ -18,14 +18,15 @@ from banditfleet.common.errors import (
 )
 from banditfleet.common.forecasts.forecast import with_forecasts
 from banditfleet.common.schema.schema import parse_schema
-from banditfleet.service import messages
+from banditfleet.service import messages, spans
 from banditfleet.service.activity import Activity
 from banditfleet.service.answers import as_json
 from banditfleet.service.settings import ModelSettings
+from banditfleet.service.tracking import RewardTracker
 from banditfleet.service.views import live_page
 
-# Seconds that a retirement waits for the coordinator: less than a client's default timeout.
-_RETIRE_TIMEOUT = 0.5
+# Seconds that `retire` and `forget` wait for the coordinator: less than a client's default timeout.
+_FLEET_TIMEOUT = 0.5
 
 
 def _plain(choice: Choice) -> dict[str, Any]:
@@ -39,7 +40,7 @@ class Site:
         """`activity` is that of the Site which this one replaces."""
         self.settings, self.activity = settings, activity or Activity()
         self.bandit = bandit = settings.open()
-        self._expired = bandit.status().expired
+        self._tracker = RewardTracker(bandit, self.activity, settings.default_reward)
         self._last_schema, self._max_body = bandit.schema, messages.default_max_body(bandit.schema)
 
     def max_body(self) -> int:
@@ -97,12 +98,38 @@ class Site:
     async def observe(self, body: messages.Observe) -> Response:
         """Learn from a decision's reward. A repeat counts once."""
         try:
-            self.bandit.observe(body.id, body.reward, body.context)
+            with self._tracker.rewarding(body.id, body.reward):
+                self.bandit.observe(body.id, body.reward, body.context)
         except AlreadyObservedError as error:
             self.activity.duplicates += 1
-            return as_json({"id": body.id, "reward": error.reward, "duplicate": True})
-        self.activity.rewarded(body.reward)
+            answer = {"id": body.id, "reward": error.reward, "duplicate": True}
+            if error.reward != body.reward:
+                answer["warning"] = (
+                    f"the reward {body.reward:g} is not learned, since this decision had one: "
+                    "send a correction or a further part to /v1/revise"
+                )
+            return as_json(answer)
         return as_json({"id": body.id, "reward": body.reward, "duplicate": False})
+
+    async def revise(self, body: messages.Revise) -> Response:
+        """Correct a decision's reward, or add a part to it. A repeat of `part` counts once."""
+        with_part = (self.settings.default_reward or 0.0) + (body.add or 0.0)
+        with self._tracker.rewarding(body.id, with_part if body.reward is None else body.reward):
+            self.bandit.revise(body.id, body.reward, add=body.add, part=body.part)
+        return as_json({"id": body.id})
+
+    async def forget(self, body: messages.Forget) -> Response:
+        """Take out this site's decisions from `since` to just before `until`; in a fleet too."""
+        since, until = spans.seconds("since", body.since), spans.seconds("until", body.until)
+        journal_since = self.bandit.status().journal_since
+        with self._tracker.forgetting(since, until):
+            # On a thread, since it waits for the coordinator.
+            count = await asyncio.to_thread(
+                self.bandit.forget, since, until, body.action, _FLEET_TIMEOUT
+            )
+        self.activity.forgotten += count
+        warnings = [*filter(None, [spans.beyond_journal(since, journal_since), self._fleet_lag()])]
+        return as_json({"forgotten": count, "journal_since": journal_since, "warnings": warnings})
 
     async def predict(self, body: messages.Predict) -> Response:
         """Each action's expected reward and its chance. Nothing changes."""
@@ -127,7 +154,7 @@ class Site:
         """Take an action out of the default offer and forget it; in a fleet, at every site."""
         try:
             # On a thread, since it waits for the coordinator.
-            await asyncio.to_thread(self.bandit.retire, body.action, _RETIRE_TIMEOUT)
+            await asyncio.to_thread(self.bandit.retire, body.action, _FLEET_TIMEOUT)
         except RefusedError as error:
             raise InputError(str(error)) from None
         return as_json({"retired": body.action})
@@ -142,7 +169,14 @@ class Site:
 
     def tend(self) -> None:
         """Let old decisions expire, also while no request comes."""
-        before, self._expired = self._expired, self.bandit.status().expired
-        default = self.settings.default_reward
-        if default is not None and self._expired > before:
-            self.activity.rewarded(default, self._expired - before)
+        self.bandit.status()
+        self._tracker.count_defaults()
+
+    def _fleet_lag(self) -> str | None:
+        """A warning, if the coordinator cannot have heard of a correction yet."""
+        status, start = self.bandit.status(), "forgotten at this site; the fleet follows"
+        if self.settings.coordinator and not status.connected:
+            return f"{start} when the site next connects"
+        if self.settings.min_upload > 1 and status.unsent:
+            return f"{start} with the next upload, which --min-upload holds back"
+        return None

@@ -80,7 +80,7 @@ def test_retries_are_safe_through_a_kill(spawn, tmp_path):
     service.process.crash()
     service.start()
     assert service.post("choose", context=MOBILE, event_id="7") == named
-    assert service.post("observe", id=plain["id"], reward=3) == {
+    assert service.post("observe", id=plain["id"], reward=2) == {
         "id": plain["id"],
         "reward": 2,
         "duplicate": True,
@@ -141,6 +141,18 @@ def test_rollout_options(spawn):
         ("observe", {"id": "x", "reward": float("nan")}, 422, "reward"),
         ("observe", {"id": "x", "reward": 1e300}, 422, "reward"),
         ("observe", {"id": "never", "reward": 1}, 404, "id: decision 'never'"),
+        ("revise", {"id": "never", "add": 1}, 404, "id: decision 'never'"),
+        ("revise", {"id": "x"}, 422, "either reward"),
+        ("revise", {"id": "x", "reward": 1, "add": 1}, 422, "either reward"),
+        ("revise", {"id": "x", "reward": 1, "part": "sale"}, 422, "goes with add"),
+        ("revise", {"id": "x", "add": 1e300}, 422, "add"),
+        ("forget", {}, 422, "since, until or both"),
+        ("forget", {"since": "2026-02-01", "until": "2026-01-01"}, 422, "later than"),
+        ("forget", {"until": 1.8e12}, 422, "not milliseconds"),
+        ("forget", {"since": "20260131"}, 422, "since must be a time such as"),
+        ("forget", {"since": "2026-02-30"}, 422, "since must be a time such as"),
+        ("forget", {"since": False}, 422, "since"),
+        ("forget", {"since": 0, "action": ""}, 422, "action"),
         ("choose", b"{", 400, "not JSON"),
         ("choose", b"\xff", 400, ""),
         ("choose", b"[" * 100_000, 413, "8 levels"),
