@@ -1,15 +1,17 @@
-"""Bandit's `choose` and `observe`, over HTTP."""
+"""A Bandit's methods, over HTTP."""
 
 import http.client
 import json
 import logging
 import math
 import os
+import re
 import secrets
 import ssl
 import time
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote, urlsplit
@@ -22,6 +24,7 @@ from banditfleet.common.errors import InputError, RefusedError, UnreachableError
 _log = logging.getLogger("banditfleet")
 # Seconds between tries. The second follows at once, as the first may have met a stale connection.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
+_MODEL_PATH = re.compile(r"/v1/models/[^/]+$")
 _CHOICE_KEYS = ("id", "action", "probability", "predicted_reward", "ranking", "suggested")
 
 
@@ -46,7 +49,8 @@ class Choice:
 class Client:
     """Safe to share between threads and greenlets, and to keep across a fork.
 
-    url: the service's, such as http://127.0.0.1:7700.
+    url: the service's, such as http://127.0.0.1:7700. For one of many models, add its path, as in
+        http://127.0.0.1:7700/v1/models/banner.
     timeout: seconds for a whole call, from looking up the name to the answer's last byte. Within
         them it is retried, which is safe, but no sooner than a Retry-After header asks.
     fallback: the action that `choose` returns if the service is away or busy, unless it is given
@@ -82,10 +86,11 @@ class Client:
             raise InputError(
                 f"cannot use {url!r:.100}{f' with {ca}' if ca else ''}: {error}"
             ) from None
-        self._url, self._path = url, quote(parts.path.rstrip("/"), safe="/%:@!$&'()*+,;=")
+        path = quote(parts.path.rstrip("/"), safe="/%:@!$&'()*+,;=")
+        self._url, self._path = url, path if _MODEL_PATH.search(path) else f"{path}/v1"
         self._timeout = timeout
         self._fallback = None if fallback is None else action_name(fallback)
-        self._falling_back = False
+        self._falling_back = self._warned_of_conflict = False
 
     def choose(
         self,
@@ -132,12 +137,61 @@ class Client:
     ) -> bool:
         """As `Bandit.observe`. False: it was a repeat or a fallback, and taught nothing new.
 
-        After an UnreachableError it is safe to call again.
+        After an UnreachableError it is safe to call again. To change a reward, use `revise`.
         """
-        reward = float(reward) if isinstance(reward := plain(reward), bool) else reward
         outcomes = None if context is None else plain_row("context", context)
-        body = {"id": plain(decision_id), "reward": reward, "context": outcomes}
-        return decision_id != "" and not self._post("observe", body, ["duplicate"])["duplicate"]
+        body = {"id": plain(decision_id), "reward": _amount(reward), "context": outcomes}
+        if decision_id == "":
+            return False
+        answer = self._post("observe", body, ["duplicate"])
+        if answer.get("warning") and not self._warned_of_conflict:
+            self._warned_of_conflict = True
+            _log.warning(
+                "decision %.60r already has a reward, so %s is dropped: to correct a reward or add "
+                "to it, use revise. Further cases are only counted, in the service's status",
+                decision_id,
+                body["reward"],
+            )
+        return not answer["duplicate"]
+
+    def revise(
+        self,
+        decision_id: str,
+        reward: float | None = None,
+        *,
+        add: float | None = None,
+        part: str | None = None,
+    ) -> None:
+        """As `Bandit.revise`. It does nothing with a fallback's id.
+
+        After an UnreachableError it is safe to call again, except with `add` and no `part`.
+        """
+        if add is not None and part is None:
+            part = secrets.token_hex(8)  # So that the retries within this call count once.
+        body = {"id": plain(decision_id), "reward": _amount(reward), "add": _amount(add)}
+        if decision_id != "":
+            self._post("revise", body | {"part": plain(part)}, ["id"])
+
+    def forget(
+        self,
+        since: float | datetime | None = None,
+        until: float | datetime | None = None,
+        action: str | None = None,
+    ) -> int:
+        """As `Bandit.forget`. It logs a warning if the span reaches beyond the service's journal.
+
+        After an UnreachableError it is safe to call again. A retry, also one within this call,
+        does not count the decisions that an earlier try took out.
+        """
+        body = {
+            "since": _time("since", since),
+            "until": _time("until", until),
+            "action": None if action is None else action_name(action),
+        }
+        answer = self._post("forget", body, ["forgotten", "warnings"])
+        for warning in answer["warnings"]:
+            _log.warning("%s", one_line(warning))
+        return int(answer["forgotten"])
 
     def update_schema(self, schema: object, *, dry_run: bool = False) -> list[str]:
         """As `Bandit.update_schema`. Give a Schema, the text of its file, or a Path to that.
@@ -181,7 +235,7 @@ class Client:
         while True:
             had_little_time = deadline - time.monotonic() < self._timeout / 2
             try:
-                answer = self._connections.post(f"{self._path}/v1/{name}", data, deadline)
+                answer = self._connections.post(f"{self._path}/{name}", data, deadline)
                 return result_of(answer, self._url, expected_keys)
             except TryAgainError as error:
                 cause, wait = str(error), max(pause, error.wait)
@@ -200,6 +254,20 @@ class Client:
                 )
             time.sleep(wait)
             pause = min(2 * pause or _FIRST_PAUSE, _LONGEST_PAUSE)
+
+
+def _amount(given: Any) -> Any:
+    """A reward. One that is missing stays NaN, for the service to refuse, unless it is None."""
+    if (amount := plain(given)) is None and given is not None:
+        return math.nan
+    return float(amount) if isinstance(amount, bool) else amount
+
+
+def _time(name: str, given: Any) -> Any:
+    """NaN and NaT must not pass for an open end. A datetime with no zone is in local time."""
+    if (moment := plain(given)) is None and given is not None:
+        raise InputError(f"{name} must be a time, not {given!r:.60}")
+    return given.timestamp() if isinstance(given, datetime) else moment
 
 
 def _plain_chances(given: Any) -> Any:
