@@ -78,6 +78,8 @@ class Forgetting:
             count += len(entries)
         if count:
             self._alerts.reset()
+        elif action is not None:
+            self._check_known(action)
         if self._log:
             ends = (end if math.isfinite(end) else None for end in (since, until))
             self._log.forgetting(now, memory.membership.agent, next(ends), next(ends), action)
@@ -133,6 +135,18 @@ class Forgetting:
         if has_all and oldest is next(iter(entries), None):
             return None
         return oldest.learned if oldest else now
+
+    def _check_known(self, action: str) -> None:
+        """A misspelt name must not pass for a span in which the action was not played."""
+        learner, schema = self._learner, self._learner.spec.schema
+        known = {*learner.keys, *learner.awaiting, *learner.roster.retirements.retired}
+        known.update(
+            schema.actions if schema else (), (e.action for e in self._memory.journal.entries)
+        )
+        if action not in known:
+            raise InputError(
+                f"this site knows no action {action!r}{checks.suggestion(action, known)}"
+            )
 
     def _is_revisable(self, entry: Entry) -> bool:
         learner = self._learner
