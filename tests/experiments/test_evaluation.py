@@ -101,8 +101,8 @@ def test_several_sites_logs_with_other_offers_and_forecasts(tmp_path):
     assert found == evaluate([tmp_path / "south", tmp_path / "north"], "always:gift")
     assert (found["decisions"], found["policies"]["logged"]["ips"]["value"]) == (600, 1.5)
     assert "Damaged lines are left out: 1" in found["notes"][0]
-    second.write_text('{"format_version":2}\n')
-    with pytest.raises(InputError, match="has format 2"):
+    second.write_text('{"format_version":3}\n')
+    with pytest.raises(InputError, match="has format 3"):
         evaluate(tmp_path)
 
 

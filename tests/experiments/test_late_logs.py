@@ -153,6 +153,26 @@ def test_a_rebuilt_model_has_the_corrected_rewards(tmp_path):
     assert Bandit.load(tmp_path / "model.json").predict({})["good"] == pytest.approx(3)
 
 
+def test_a_bandits_log_has_the_rewards_that_it_ends_with(tmp_path):
+    now, keys = START, []
+    options = {"default_reward": -1, "max_age": 10, "clock": lambda: now}
+    with Bandit(SCHEMA, decision_log=tmp_path, **options) as bandit:
+        for now in range(START, START + 7):  # noqa: B007
+            keys.append(bandit.choose({}).id)
+        bandit.observe(keys[0], 1)
+        bandit.revise(keys[0], add=20, part="sale")
+        bandit.revise(keys[0], add=20, part="sale")
+        bandit.revise(keys[1], add=20, part="sale")
+        bandit.observe(keys[1], 2)
+        bandit.revise(keys[2], 3)
+        bandit.observe(keys[3], 99)
+        assert bandit.forget(since=START + 3, until=START + 5) == 2
+        now += 11
+        bandit.revise(keys[5], 6)
+        assert bandit.status().observations == 5
+    assert read_log(tmp_path).rewards == [21, 22, 3, 6, -1]
+
+
 def test_only_corrections_need_the_new_format(tmp_path):
     with Writer(tmp_path, WINDOW) as writer:
         writer.play(0, 0, 1.0)

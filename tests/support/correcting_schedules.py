@@ -181,7 +181,9 @@ class CorrectingSchedule(Schedule):
             covered = since <= decision.made < until and action in (None, decision.action)
             return fact.is_frozen or fact.site is not site or not covered
 
-        forget = lambda: site.rewards.forgetting.forget(since, until, action, site.clock())  # noqa: E731
+        def forget():
+            site.rewards.forgetting.forget(since, until, action, site.clock())
+
         if self.call(site, forget):
             self.happened.update(["a forgotten decision"] * (not all(map(stays, self.facts))))
             self.facts = list(filter(stays, self.facts))
