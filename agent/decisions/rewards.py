@@ -8,8 +8,9 @@ from banditfleet.agent.decisions.bursts import Bursts
 from banditfleet.agent.decisions.forgetting import Forgetting
 from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.decisions.reward_alerts import RewardAlerts
+from banditfleet.agent.state.holdings import Outcomes
 from banditfleet.agent.state.journal import Entry
-from banditfleet.agent.state.memory import Memory, Outcomes
+from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.pending import Pending
 from banditfleet.common import checks
 from banditfleet.common.errors import AlreadyObservedError, InputError, UnknownDecisionError

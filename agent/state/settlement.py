@@ -1,5 +1,6 @@
 """Works out what rewards, defaults and revisions change. Nothing is changed or written here."""
 
+import math
 from collections.abc import Mapping
 from itertools import repeat
 from typing import Any, cast
@@ -31,7 +32,7 @@ class Settlement:
         self._entries: list[Entry] = []
         self._removed: list[int] = []
         self._position, self._comparison = journal.last_position, decisions.comparison
-        self._expired = 0
+        self._expired, self._reaches_back_to = 0, math.inf
 
     def answer(
         self,
@@ -47,6 +48,7 @@ class Settlement:
         if earlier and self.holds(decision.block, earlier.generation):
             replaced = Replaced(cast(Floats, decision.features), earlier.reward)
             observation = observation._replace(epoch=earlier.epoch, replaces=replaced)
+            self._reach_back(decision.made)
         self._learn(key, decision, observation, learner.capped(reward), reward)
         if notes and self._entries:
             self._entries[-1] = self._entries[-1]._replace(**notes)
@@ -56,6 +58,12 @@ class Settlement:
     def learn_provisionally(self, key: str, decision: Pending, default: float) -> None:
         epoch = self._learn_default(key, decision, default)
         provisional = Provisional(default, epoch, self._generation_of(decision.block))
+        self._provisional[key] = decision._replace(stratum=None, provisional=provisional)
+
+    def assume_learned(self, key: str, decision: Pending, default: float) -> None:
+        """Totals that replaced the site's own are taken to have its default already."""
+        self._compare(decision.holdout, None, default)
+        provisional = Provisional(default, 0.0, NO_GENERATION)
         self._provisional[key] = decision._replace(stratum=None, provisional=provisional)
 
     def expire(self, key: str, decision: Pending, default: float | None) -> float | None:
@@ -79,6 +87,7 @@ class Settlement:
                 Observation(features, reward, entry.block, entry.epoch, entry.tokens, replaced)
             )
         self._entries.append(revised)
+        self._reach_back(entry.made)
         self._compare(entry.holdout, entry.reward, reward)
 
     def forget_open(self, key: str, decision: Pending) -> Observation | None:
@@ -88,6 +97,7 @@ class Settlement:
         if not (earlier := decision.provisional):
             return None
         self._compare(decision.holdout, earlier.reward, None)
+        self._reach_back(decision.made)
         if entry := self._entry_of(key, decision):
             self._removed.append(entry.position)
         if not self.holds(decision.block, earlier.generation):
@@ -98,6 +108,7 @@ class Settlement:
     def forget_closed(self, entry: Entry, *, in_lift: bool) -> Observation | None:
         """Likewise for a closed decision, whose reward may stay in the lift."""
         self._removed.append(entry.position)
+        self._reach_back(entry.made)
         if in_lift:
             self._compare(entry.holdout, entry.reward, None)
         return entry.observation() if self.holds(entry.block, entry.generation) else None
@@ -118,7 +129,7 @@ class Settlement:
             facts["expired"] = self._decisions.expired + self._expired
         if self._comparison is not self._decisions.comparison:
             facts["lift"] = self._comparison
-        change.facts = facts
+        change.facts, change.reaches_back_to = facts, self._reaches_back_to
         return change
 
     def _learn_default(self, key: str, decision: Pending, default: float) -> float:
@@ -126,7 +137,11 @@ class Settlement:
         observation = Observation(features, default, decision.block, epoch, decision.tokens)
         self._learn(key, decision, observation, default, None)
         self._compare(decision.holdout, None, default)
+        self._reach_back(decision.made)
         return epoch
+
+    def _reach_back(self, made: float) -> None:
+        self._reaches_back_to = min(self._reaches_back_to, made)
 
     def _learn(
         self,

@@ -1,6 +1,7 @@
 """An agent's state folder: a snapshot of the sums, a log of later observations, open decisions."""
 
 import json
+import math
 import sqlite3
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -155,6 +156,8 @@ class Change:
     # Totals that replace the stored ones. They include the observations in `learned`.
     snapshot: Saved | None = None
     journal: JournalChange | None = None
+    # When the oldest decision was made whose default is learned, or which is revised or taken out.
+    reaches_back_to = math.inf
     # The store sets this: where `learned` goes in its log, so that a repeat goes there too.
     log_start = 0
 

@@ -243,7 +243,7 @@ class SyncClient:
             with self._unlocked():
                 _log.warning(
                     "the state folder is an old backup: its %d observations give way to the %d "
-                    "that the coordinator holds",
+                    "that the coordinator holds, and can no longer be revised or forgotten",
                     replaced,
                     welcome.held_count,
                 )

@@ -37,36 +37,44 @@ def revision(spec: ModelSpec, before: Observation, after: Observation) -> Totals
     return Totals({after.block: change}, after.epoch)
 
 
-def removal(
-    spec: ModelSpec, own: Totals, removed: Sequence[Observation], kept: Sequence[Observation]
-) -> tuple[Totals, Totals]:
-    """`own` without these observations, and the change that this is.
-
-    A block from which vast rewards are taken is made anew from the `kept` observations instead.
-    """
+def removal(spec: ModelSpec, removed: Sequence[Observation]) -> Totals:
+    """What to add to totals that hold these observations, to take them out."""
     taken = totals_of(spec, removed)
-    change = Totals(
-        {
-            key: replace(block.scaled(-1), surplus=2 * block.count)
-            for key, block in taken.blocks.items()
-        },
-        taken.epoch,
-    )
-    left = own + change
-    blocks = dict(left.blocks)
+    negated = {
+        key: replace(block.scaled(-1), surplus=2 * block.count)
+        for key, block in taken.blocks.items()
+    }
+    return Totals(negated, taken.epoch)
+
+
+def blocks_lost_to_rounding(
+    left: Totals, removed: Sequence[Observation], kept: Sequence[Observation]
+) -> set[str]:
+    """The blocks in which subtracting vast rewards has `left` little but rounding error."""
     usual = max((abs(each.reward) for each in kept), default=0.0) or 1.0
-    for key in {each.block for each in removed if abs(each.reward) > _MAX_SIZE_RATIO * usual}:
-        lost = _MAX_SIZE_RATIO**2 * extras_of(blocks[key]).sum_of_squares
-        if lost < extras_of(taken.at(left.epoch).blocks[key]).sum_of_squares:
-            anew = totals_of(spec, [each for each in kept if each.block == key]).at(left.epoch)
-            block = anew.blocks.get(key) or replace(blocks[key].scaled(0), count=0)
-            count = blocks[key].count
-            blocks[key] = replace(block, count=count, surplus=count - block.count)
-    return without_rounding_errors(Totals(blocks, left.epoch)), change
+    return {
+        each.block
+        for each in removed
+        if abs(each.reward) > _MAX_SIZE_RATIO * usual
+        and each.reward**2 > _MAX_SIZE_RATIO**2 * extras_of(left.blocks[each.block]).sum_of_squares
+    }
+
+
+def made_anew(spec: ModelSpec, own: Totals, keys: set[str], kept: Sequence[Observation]) -> Totals:
+    """`own`, with nothing but the `kept` observations in these blocks. No count changes."""
+    anew = totals_of(spec, [each for each in kept if each.block in keys]).at(own.epoch)
+    blocks = dict(own.blocks)
+    for key in keys:
+        count = blocks[key].count
+        block = anew.blocks.get(key) or replace(blocks[key].scaled(0), count=0)
+        blocks[key] = replace(block, count=count, surplus=count - block.count)
+    return Totals(blocks, own.epoch)
 
 
 def without_rounding_errors(totals: Totals) -> Totals:
     """After a subtraction, sums that should be zero may be a little below it."""
+    if not totals.surplus:
+        return totals
     blocks = dict(totals.blocks)
     for key, block in totals.blocks.items():
         if block.surplus == block.count:

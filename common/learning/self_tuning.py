@@ -146,9 +146,13 @@ class SelfTuningLearner(Learner[BlockRidge]):
         kept: the latest of the others, in order. What is not a sum is learned anew from them.
         first_affected: the position in `kept` of the first that was learned after a removed one.
         """
-        self.mark_for_upload()
-        self.own, change = retraction.removal(self.spec, self.own, removed, kept)
-        self.unconfirmed, self.passed = self.unconfirmed + change, Totals()
+        self._fold(retraction.removal(self.spec, removed))
+        left = self.own + self.sums().fresh
+        if lost := retraction.blocks_lost_to_rounding(left, removed, kept):
+            self.mark_for_upload()
+            self.own = retraction.made_anew(self.spec, self.own, lost, kept)
+            self.unconfirmed = self.unconfirmed.scaled(0)
+        self.passed = Totals()
         blocks = {each.block for each in removed}
         self._drift, self._range = Drift(self.spec.width, {}), RewardRange()
         self._tuning, self.trees = None, TreeBlend({})
@@ -330,7 +334,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self._ridge.observations += count
 
     def _beyond_shared(self, sums: Sums) -> Totals:
-        return sums.own + sums.fresh
+        return retraction.without_rounding_errors(sums.own + sums.fresh)
 
     def _fit(self, shared: Totals, beyond: Totals) -> BlockRidge:
         return BlockRidge(

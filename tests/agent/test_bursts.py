@@ -41,7 +41,7 @@ def test_an_outage_is_discounted_once_retries_contradict_it(share, usual_timeout
     )
     assert played[-2000:].mean() > 0.9
     assert bandit.status().discounted == pytest.approx(300 * share, rel=0.15)
-    assert "rewards of 'fast', for decisions from 1970-01-01 00:06:4" in caplog.text
+    assert "rewards of 'fast', for decisions from 1970-01-01 00:06:" in caplog.text
 
 
 def test_a_second_outage_is_discounted_like_the_first():

@@ -29,7 +29,7 @@ def play(bandit, clock, steps, spoil=lambda step, action, reward: reward):
     for step in steps:
         rng, action, clock.now = np.random.default_rng(step), ACTIONS[step % 2], step
         row = {"x": rng.random(), "user": f"u{rng.integers(6)}"}
-        offer = [{"name": action} | ITEMS[action]] if bandit.schema.attributes else [action]
+        offer = [{"name": action} | ITEMS[action]] if bandit.schema == DESCRIBED else [action]
         reward = row["x"] * (action == "a") + (row["user"] == "u0") + 0.1 * rng.normal()
         ids[step] = bandit.choose(row, offer).id, reward
         bandit.observe(ids[step][0], spoil(step, action, reward))
@@ -253,7 +253,7 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
 @pytest.mark.slow
 @each_kind
 def test_the_fleet_gets_the_right_totals_and_another_site_hears_at_once(schema, coordinator):
-    joining = {"model": f"corrected-{bool(schema.attributes)}", "timeout": 60}
+    joining = {"model": "offers", "timeout": 60}
     with (
         Bandit.connect(coordinator.address, schema, clock=(clock := Clock()), **joining) as site,
         Bandit.connect(coordinator.address, schema, **joining) as other,

@@ -13,7 +13,8 @@ from banditfleet.agent.state import open_table
 
 DAY, WINDOW, PER_DAY = 86_400, 7 * 86_400, 600
 RATES = {"good": 0.3, "poor": 0.1}
-SCHEMA = Schema({"device": ["mobile", "pc"]}, list(RATES))
+FIELDS = {"device": ["mobile", "pc"]}
+SCHEMA = Schema(FIELDS, list(RATES))
 ROW = {"device": "pc"}
 
 
@@ -137,7 +138,7 @@ def test_an_untried_action_gets_only_a_share_while_its_rewards_are_out(described
     schema = SCHEMA
     if described:
         kinds = {"kind": ["good", "poor", "new"]}
-        schema = Schema(SCHEMA.fields, {n: {"kind": n} for n in RATES}, attributes=kinds)
+        schema = Schema(FIELDS, {n: {"kind": n} for n in RATES}, attributes=kinds)
     bandit, rng = Bandit(schema, seed=0), np.random.default_rng(0)
     played = rng.choice(2, 3000, p=[0.9, 0.1])
     rewards = rng.random(3000) < np.array([0.05, 0.02])[played]
@@ -175,22 +176,24 @@ def test_an_agent_learns_the_default_of_a_decision_that_is_pushed_out():
 def test_open_decisions_in_a_folder_take_no_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(open_table, "_CACHED", 1000)
     options = {"state_dir": tmp_path, "max_pending": 10_000_000, "journal_size": 100}
-    bandit, used = late(clock := Clock(), **options), []
+    bandit, held, peaks = late(clock := Clock(), **options), [], []
     first = bandit.choose(ROW)
     tracemalloc.start()
     try:
-        for _ in range(20):
-            clock.now += 60
-            bandit.observe(bandit.choose_many([ROW] * 1000)[0].id, 1.0)
-            used.append(tracemalloc.get_traced_memory()[0])
-        bandit.close()
-        tracemalloc.reset_peak()
-        bandit = late(clock, **options)
-        at_opening = tracemalloc.get_traced_memory()[1]
+        for batches in (5, 15):
+            for _ in range(batches):
+                clock.now += 60
+                bandit.observe(bandit.choose_many([ROW] * 1000)[0].id, 1.0)
+            held.append(tracemalloc.get_traced_memory()[0])
+            bandit._memory.save(durable=False)  # So that both openings have an empty log.
+            bandit.close()
+            tracemalloc.reset_peak()
+            bandit = late(clock, **options)
+            peaks.append(tracemalloc.get_traced_memory()[1])
     finally:
         tracemalloc.stop()
     # In memory, 15,000 further decisions would take over 5 MB.
-    assert max(used[-1], at_opening - 2e6) - used[4] < 1e6
+    assert max(held[1] - held[0], peaks[1] - peaks[0]) < 1e6
     assert bandit.status().pending == 20 * 999 + 1
     bandit.observe(first.id, 1.0)
     assert bandit.status().observations == 21

@@ -35,7 +35,9 @@ def true_weights(ages, rate, longest, mean=MEAN):
 def test_weights_allow_for_the_rewards_that_are_still_to_come(rate, until):
     ages = np.array([10.0, 50, 100, 200])
     expected = true_weights(ages, rate, min(until, WINDOW))
-    assert watched(until, rate).weights(ages, until) == pytest.approx(expected, abs=0.04)
+    assert watched(until, rate, per_second=100).weights(ages, until) == pytest.approx(
+        expected, abs=0.04
+    )
 
 
 def test_ages_are_the_inverse_of_weights_and_survive_a_restart():
