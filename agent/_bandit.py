@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import repeat
@@ -33,7 +34,7 @@ from banditfleet.agent.state.model_file import read_model
 from banditfleet.agent.state.pending import Pending
 from banditfleet.agent.state.store import Saved
 from banditfleet.common import checks
-from banditfleet.common.errors import InputError
+from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.learning.boosting import load_lightgbm
 from banditfleet.common.learning.learner import Logged
@@ -410,6 +411,8 @@ class Bandit:
         """Exchange one last time, then release the connection and the folder."""
         if self._refits:
             self._refits.close()
+        with suppress(StateError):  # The totals are right without it.
+            self._runtime.catch_up()
         self._runtime.close(timeout)
         if self._log:
             self._log.close()

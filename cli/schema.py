@@ -130,7 +130,7 @@ def _log_sample(
 
     # With a default reward, the decisions that have none give their rows too.
     keep = [named.keep] if named.keep else []
-    history = read_log(log, keep=keep, model=models, default_reward=0, encoding=encoding)
+    history = read_log(log, keep=keep, model=models, default_reward=0, max_age=0, encoding=encoding)
     fields = list(history.rows[0])
     offered = actions or history.offered
     attributes = {key: None for action in offered if isinstance(action, dict) for key in action}

@@ -1,18 +1,22 @@
 """Takes wrong observations out of a Bandit. Every call needs the runtime's lock."""
 
 import math
+import time
 from collections.abc import Callable
 from datetime import UTC, datetime
 from itertools import islice
 
 from banditfleet.agent.decisions.bursts import Run
 from banditfleet.agent.decisions.log import DecisionLog
+from banditfleet.agent.decisions.relearning import Imbalances
 from banditfleet.agent.decisions.reward_alerts import RewardAlerts
 from banditfleet.agent.state.journal import Entry
 from banditfleet.agent.state.memory import Memory
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError, StateError
+from banditfleet.common.learning.generations import NO_GENERATION
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
+from banditfleet.common.model.blocks import extras_of
 
 # Open decisions are forgotten this many in a transaction, so that any number fit in memory.
 _BATCH = 20_000
@@ -48,6 +52,8 @@ class Forgetting:
         self._learner = checks.instance("the learner", memory.learner, SelfTuningLearner)
         # Observations that this process has taken out as passing bursts.
         self.discounted = 0
+        self.imbalances = Imbalances()
+        memory.on_upkeep = self.follow_revisions
         # Called when observations have left the totals.
         self.on_change: Callable[[], None] = lambda: None
 
@@ -68,18 +74,18 @@ class Forgetting:
             for entry in memory.journal.entries
             if since <= entry.made < until
             and action in (None, entry.action)
-            and self._is_revisable(entry)
+            and self.can_correct(entry)
         ]
         if entries:
             settlement = memory.settlement(now)
-            removed = [settlement.forget_closed(entry, in_lift=True) for entry in entries]
+            removed = [settlement.forget_closed(entry) for entry in entries]
             memory.take_out(settlement.change(), list(filter(None, removed)))
             self.on_change()
             count += len(entries)
         if count:
             self._alerts.reset()
         elif action is not None:
-            self._check_known(action)
+            self._warn_if_unknown(action)
         if self._log:
             ends = (end if math.isfinite(end) else None for end in (since, until))
             self._log.forgetting(now, memory.membership.agent, next(ends), next(ends), action)
@@ -95,6 +101,7 @@ class Forgetting:
         """Take out a run of outliers that has passed, if it was a burst. It stays in the lift."""
         memory, learner = self._memory, self._learner
         entries = [entry for key in run.outliers if (entry := memory.journal.find(key))]
+        entries = [entry for entry in entries if entry.reward == entry.observed]  # Not revised.
         if not entries or block not in learner.keys:
             return
         first, last = (extreme(entry.made for entry in entries) for extreme in (min, max))
@@ -114,7 +121,7 @@ class Forgetting:
         if not run.misleads(learner.theta_of(block), weight):
             return
         settlement = memory.settlement(now)
-        removed = [settlement.forget_closed(entry, in_lift=False) for entry in entries]
+        removed = [settlement.discount(entry) for entry in entries]
         try:
             memory.take_out(settlement.change(), list(filter(None, removed)))
         except StateError as error:  # The caller's own reward is stored, so its call must not fail.
@@ -127,16 +134,30 @@ class Forgetting:
             f"{_written(last)}, were a burst that has passed, so they no longer count"
         )
 
+    def follow_revisions(self) -> None:
+        """Have the learner go over the journal again, if revisions have changed much of it."""
+        if not self.imbalances.is_due:
+            return
+        learner, began = self._learner, time.monotonic()
+        sums = learner.sums()
+        own = (sums.own + sums.fresh).blocks
+        weights = {key: max(extras_of(block).weight, 0.0) for key, block in own.items()}
+        replaced, first = self.imbalances.find(weights, learner.noise)
+        if replaced:
+            self._memory.learn_anew(replaced, first)
+            self.imbalances.rest(began)
+            self.on_change()
+
     def journal_since(self, now: float) -> float | None:
         """All that was learned since this time can be taken out. None if everything can."""
         entries, learner = self._memory.journal.entries, self._learner
-        oldest = next(filter(self._is_revisable, entries), None)
+        oldest = next(filter(self.can_correct, entries), None)
         has_all = len(entries) >= learner.observations - learner.dropped
         if has_all and oldest is next(iter(entries), None):
             return None
         return oldest.learned if oldest else now
 
-    def _check_known(self, action: str) -> None:
+    def _warn_if_unknown(self, action: str) -> None:
         """A misspelt name must not pass for a span in which the action was not played."""
         learner, schema = self._learner, self._learner.spec.schema
         known = {*learner.keys, *learner.awaiting, *learner.roster.retirements.retired}
@@ -144,15 +165,15 @@ class Forgetting:
             schema.actions if schema else (), (e.action for e in self._memory.journal.entries)
         )
         if action not in known:
-            raise InputError(
-                f"this site knows no action {action!r}{checks.suggestion(action, known)}"
-            )
+            hint = checks.suggestion(action, known)
+            self._memory.notices.append(f"forget found no action {action!r} at this site{hint}")
 
-    def _is_revisable(self, entry: Entry) -> bool:
-        learner = self._learner
+    def can_correct(self, entry: Entry) -> bool:
+        """False if the totals may hold it, but have been replaced since it was learned."""
         return (
-            learner.generations.holds(entry.block, entry.generation)
-            or entry.block not in learner.keys
+            entry.generation == NO_GENERATION
+            or entry.block not in self._learner.keys
+            or self._learner.generations.holds(entry.block, entry.generation)
         )
 
 

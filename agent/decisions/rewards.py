@@ -14,6 +14,7 @@ from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.pending import Pending
 from banditfleet.common import checks
 from banditfleet.common.errors import AlreadyObservedError, InputError, UnknownDecisionError
+from banditfleet.common.learning.generations import NO_GENERATION
 from banditfleet.common.learning.observation import Observation
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.model.statistics import Floats
@@ -33,6 +34,7 @@ class Rewards:
         self.alerts, self._bursts = RewardAlerts(), Bursts()
         self.alerts.notices = memory.notices
         self.forgetting = Forgetting(memory, log, self.alerts)
+        self._imbalances = self.forgetting.imbalances
         # Repeats of `observe`, or of a part, that had another amount.
         self.conflicts = 0
         # The ids of decisions whose rewards were capped as outliers.
@@ -79,9 +81,10 @@ class Rewards:
         is_capped = learner.capped(reward) != reward
         self._memory.observe(key, decision, reward, features, context, outcomes, now=now)
         if decision.provisional:
-            self.alerts.note_revision(now, reward - decision.provisional.reward)
+            self.alerts.note_revision(now, error := reward - decision.provisional.reward)
         else:
             self.alerts.note_reward(now, reward, error, True)
+        self._imbalances.note_error(decision.block, error)
         if is_capped or self._capped:
             self._restore_capped(key, reward, is_capped, now)
         if run:
@@ -92,7 +95,7 @@ class Rewards:
     ) -> None:
         """Exactly one of `reward` and `add` is given."""
         memory = self._memory
-        memory.keep_up(now)
+        memory.settle_due(now)
         if not isinstance(key, str) or key in memory.decisions.pending:
             self._revise_open(key, reward, add or 0.0, part, now)
             return
@@ -114,16 +117,13 @@ class Rewards:
 
     def _closed(self, key: str) -> Entry:
         """The journal's entry for a decision that can be revised, or an error that says why not."""
-        memory, learner = self._memory, self._learner
+        memory = self._memory
         if not (key and (entry := memory.journal.find(key))):
             raise UnknownDecisionError(
                 f"decision {key!r:.60} cannot be revised: it is not this site's, was forgotten, or "
                 f"is not among the last {memory.journal.capacity:,} learned (journal_size)"
             )
-        # The rewards of an action that was retired, or made room, are accepted and not learned.
-        if entry.block in learner.keys and not learner.generations.holds(
-            entry.block, entry.generation
-        ):
+        if not self.forgetting.can_correct(entry):
             raise UnknownDecisionError(
                 f"decision {key!r} cannot be revised: its action's totals have been replaced "
                 "since, as when a backup is restored"
@@ -134,13 +134,20 @@ class Rewards:
         self, entry: Entry, total: float, part: str | None, now: float, **notes: Any
     ) -> None:
         memory, total = self._memory, checks.number("the revised reward", total)
-        if total == entry.reward and all(getattr(entry, name) == notes[name] for name in notes):
+        is_learned = entry.generation != NO_GENERATION
+        if (
+            is_learned
+            and total == entry.reward
+            and all(getattr(entry, name) == notes[name] for name in notes)
+        ):
             return
         settlement = memory.settlement(now)
         settlement.revise(entry, total, **notes)
         is_capped = self._learner.capped(total) != total
         memory.commit(settlement.change())
         self.alerts.note_revision(now, total - entry.reward)
+        if is_learned:
+            self._imbalances.note_revision(entry, self._learner.capped(total) - entry.counted)
         if is_capped or self._capped:
             self._restore_capped(entry.id, total, is_capped, now)
         if self._log:
@@ -181,6 +188,7 @@ class Rewards:
         for each in observations:
             predicted = float(self._learner.theta_of(each.block).dot(each.features))
             self.alerts.note_reward(now, each.reward, each.reward - predicted, False)
+            self._imbalances.note_error(each.block, each.reward - predicted)
 
     def _note_conflict(self, what: str) -> None:
         self.conflicts += 1

@@ -17,6 +17,7 @@ from banditfleet.agent.state.journal import Entry, as_log
 from banditfleet.common.errors import StateError, one_line
 from banditfleet.common.learning.boosting import CancelledError, Training, fit_forest
 from banditfleet.common.learning.forest import Forest
+from banditfleet.common.learning.generations import NO_GENERATION
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.model.widening import padded
@@ -178,10 +179,11 @@ class Refits:
         return len(journal.entries) >= min(needed, journal.capacity)
 
     def _start(self, linear: Sequence[float] = ()) -> _Fit | None:
-        entries = list(self._memory.journal.entries)
-        self._next_position = entries[-1].position + _new_rows_needed(len(entries))
+        journal = self._memory.journal
+        entries = [entry for entry in journal.entries if entry.generation != NO_GENERATION]
+        self._next_position = journal.last_position + _new_rows_needed(len(entries))
         try:
-            if not self._closed:
+            if entries and not self._closed:
                 self._fit = _Fit(self._memory.learner.spec, entries, linear)
         except RuntimeError as error:  # The process can start no more threads.
             self._memory.notices.append(f"the trees were not refitted: {error}")

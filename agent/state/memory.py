@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -18,6 +18,7 @@ from banditfleet.agent.state.settlement import Settlement
 from banditfleet.agent.state.store import Change, Saved, Store
 from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.learning.observation import Observation
+from banditfleet.common.learning.retraction import Correction
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.spec import ModelSpec
@@ -52,9 +53,13 @@ class Memory(Holdings):
         self._draw_identity()
         # Told of the observations of the default reward, and of the time.
         self.on_defaults: Callable[[Sequence[Observation], float], None] | None = None
+        # Called after the upkeep that precedes a decision, an upload or a look at the model.
+        self.on_upkeep: Callable[[], None] | None = None
         # No open decision reaches `max_age` before this time.
         self._first_expiry = -math.inf
         self._sent_at_opening = self.membership.sent_count
+        # The learner's count after its last correction, and that which the coordinator last judged.
+        self._corrected_count = self._judged_count = 0
         # A decision's number seeds its draws, so a restart must not count from zero again.
         self._decisions_made = (
             self.learner.count + len(self.decisions.pending) + self.decisions.expired
@@ -145,7 +150,7 @@ class Memory(Holdings):
         if outcomes:
             change.lessons = self._lessons(outcomes, "")
         probation, verdict, fits = self._probation, self.verdict, False
-        if verdict:
+        if verdict and self._judged_count >= self._corrected_count:
             probation, fits = probation.after(verdict, decision.block, features, reward)
         if verdict and fits:
             self._start_over(verdict, change)
@@ -166,32 +171,13 @@ class Memory(Holdings):
         if not removed:
             self.commit(change)
             return
-        learner, gone = (
-            cast(SelfTuningLearner, self.learner),
-            change.journal.removed if change.journal else (),
-        )
-        kept = [
-            entry
-            for entry in self.journal.entries
-            if entry.position not in gone
-            and learner.generations.holds(entry.block, entry.generation)
-        ]
-        first_removed = min(gone, default=0)
-        unaffected = sum(entry.position < first_removed for entry in kept)
-        arguments = removed, [entry.observation() for entry in kept], unaffected
-        if self._store:
-            copy = cast(SelfTuningLearner, self._copy_of_learner())
-            copy.take_out(*arguments)
-            change.snapshot = replace(self._unsaved(copy), forest=None)
-        self.commit(change)
-        own, fresh = learner.own, self._fresh_before(change)
-        learner.take_out(*arguments)
-        if learner.own is not own:  # Everything has been marked for upload.
-            self._unmarked_from_folder = Totals()
-        elif fresh is not None:
-            self._set_apart(fresh)
-        self._unused_forest = None
-        self.flush()
+        journal = change.journal or JournalChange()
+        gone = {*journal.removed, *(entry.position for entry in journal.entries)}
+        self._correct(change, Correction(removed, (), *self._kept(gone, min(gone, default=0))))
+
+    def learn_anew(self, replaced: Sequence[Observation], first_revised: float) -> None:
+        """After revisions: learn what is not a sum anew, for the blocks of these observations."""
+        self._correct(Change(), Correction((), replaced, *self._kept((), first_revised)))
 
     def welcomed(self) -> None:
         """The coordinator has admitted this agent, and has replaced an old backup's totals."""
@@ -222,8 +208,14 @@ class Memory(Holdings):
         elif not verdict:
             self.learner.note_passed()
         self.verdict = verdict
+        self._judged_count = self.learner.own.count
 
     def keep_up(self, now: float) -> None:
+        self.settle_due(now)
+        if self.on_upkeep:
+            self.on_upkeep()
+
+    def settle_due(self, now: float) -> None:
         """Close the decisions that are past `max_age`, and learn those that are due provisionally.
 
         This is upkeep that time makes due, whichever call comes next, so it commits by itself.
@@ -257,6 +249,33 @@ class Memory(Holdings):
             with suppress(StateError):  # The stored estimate is nearly as good.
                 self._save_delays()
             self._store.close()
+
+    def _kept(self, gone: Collection[int], first_wrong: float) -> tuple[list[Observation], int]:
+        """The journal's observations that stay in the totals, and how many precede a wrong one."""
+        holds = cast(SelfTuningLearner, self.learner).generations.holds
+        kept = [
+            entry
+            for entry in self.journal.entries
+            if entry.position not in gone and holds(entry.block, entry.generation)
+        ]
+        return [e.observation() for e in kept], sum(e.position < first_wrong for e in kept)
+
+    def _correct(self, change: Change, correction: Correction) -> None:
+        learner = cast(SelfTuningLearner, self.learner)
+        if self._store:
+            copy = cast(SelfTuningLearner, self._copy_of_learner())
+            copy.take_out(correction)
+            change.snapshot = replace(self._unsaved(copy), forest=None)
+        self.commit(change)
+        own, fresh = learner.own, self._fresh_before(change)
+        learner.take_out(correction)
+        if learner.own is not own:  # Everything has been marked for upload.
+            self._unmarked_from_folder = Totals()
+        elif fresh is not None:
+            self._set_apart(fresh)
+        # If the site was left out for these rewards, it need not drop its data to get back in.
+        self._unused_forest, self._corrected_count = None, learner.count
+        self.flush()
 
     def _draw_identity(self) -> None:
         seed = self._given_seed

@@ -80,8 +80,12 @@ class Settlement:
     def revise(self, entry: Entry, reward: float, **notes: Any) -> None:
         """A closed decision gets another reward. `notes` are fields of its journal entry."""
         revised = entry._replace(reward=reward, counted=self._learner.capped(reward), **notes)
-        if revised.counted != entry.counted and self.holds(entry.block, entry.generation):
-            features = padded(entry.features, self._learner.spec.width)
+        features = padded(entry.features, self._learner.spec.width)
+        if entry.generation == NO_GENERATION:
+            revised = revised._replace(generation=self._generation_of(entry.block))
+            if revised.generation != NO_GENERATION:  # It was discounted, and now counts again.
+                self._learned.append(entry.observation()._replace(features=features, reward=reward))
+        elif revised.counted != entry.counted and self.holds(entry.block, entry.generation):
             replaced = Replaced(features, entry.counted)
             self._learned.append(
                 Observation(features, reward, entry.block, entry.epoch, entry.tokens, replaced)
@@ -105,13 +109,16 @@ class Settlement:
         features = cast(Floats, decision.features)
         return Observation(features, earlier.reward, decision.block, earlier.epoch, decision.tokens)
 
-    def forget_closed(self, entry: Entry, *, in_lift: bool) -> Observation | None:
-        """Likewise for a closed decision, whose reward may stay in the lift."""
+    def forget_closed(self, entry: Entry) -> Observation | None:
+        """Likewise for a closed decision."""
         self._removed.append(entry.position)
-        self._reach_back(entry.made)
-        if in_lift:
-            self._compare(entry.holdout, entry.reward, None)
-        return entry.observation() if self.holds(entry.block, entry.generation) else None
+        self._compare(entry.holdout, entry.reward, None)
+        return self._to_take_out(entry)
+
+    def discount(self, entry: Entry) -> Observation | None:
+        """It leaves the totals, but its reward was real: it stays in the journal and the lift."""
+        self._entries.append(entry._replace(generation=NO_GENERATION))
+        return self._to_take_out(entry)
 
     def holds(self, block: str, generation: int) -> bool:
         """Whether an observation of this generation is still in the totals."""
@@ -139,6 +146,10 @@ class Settlement:
         self._compare(decision.holdout, None, default)
         self._reach_back(decision.made)
         return epoch
+
+    def _to_take_out(self, entry: Entry) -> Observation | None:
+        self._reach_back(entry.made)
+        return entry.observation() if self.holds(entry.block, entry.generation) else None
 
     def _reach_back(self, made: float) -> None:
         self._reaches_back_to = min(self._reaches_back_to, made)

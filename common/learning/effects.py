@@ -182,8 +182,9 @@ class Effects:
             if only.any():
                 self.learn(tokens, block, error, only=only)
 
-    def distrust_history(self) -> None:
-        """Forget how well the effects have predicted, because some of the rewards were wrong."""
+    def forget_priors(self) -> None:
+        """They, and the trust in the effects, were estimated from rewards that were wrong."""
+        self._priors.clear()
         self._trust_in_contrasts, self._trust_in_means = Trust(()), Trust(())
 
     def reestimate(self) -> None:

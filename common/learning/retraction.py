@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,17 @@ from banditfleet.common.model.widening import padded
 
 # Subtracting rewards that are this many times the size of the rest leaves too few digits of Σy².
 _MAX_SIZE_RATIO = 1e5
+
+
+class Correction(NamedTuple):
+    """Observations whose rewards were wrong. All rewards here are given as they counted."""
+
+    # Those to take out of the totals, and what some that have been revised already were before.
+    removed: Sequence[Observation]
+    replaced: Sequence[Observation]
+    # The latest of the others, in order, and the index of the first that came after a wrong one.
+    kept: Sequence[Observation]
+    first_affected: int
 
 
 def rows_of(observations: Sequence[Observation], width: int) -> Floats:
@@ -47,25 +59,24 @@ def removal(spec: ModelSpec, removed: Sequence[Observation]) -> Totals:
     return Totals(negated, taken.epoch)
 
 
-def blocks_lost_to_rounding(
-    left: Totals, removed: Sequence[Observation], kept: Sequence[Observation]
-) -> set[str]:
-    """The blocks in which subtracting vast rewards has `left` little but rounding error."""
-    usual = max((abs(each.reward) for each in kept), default=0.0) or 1.0
+def blocks_lost_to_rounding(wrong: Sequence[Observation], kept: Sequence[Observation]) -> set[str]:
+    """The blocks in which subtracting the `wrong` rewards leaves little but rounding error."""
+    usual: dict[str, float] = {}
+    for each in kept:
+        usual[each.block] = max(usual.get(each.block, 0.0), abs(each.reward))
     return {
         each.block
-        for each in removed
-        if abs(each.reward) > _MAX_SIZE_RATIO * usual
-        and each.reward**2 > _MAX_SIZE_RATIO**2 * extras_of(left.blocks[each.block]).sum_of_squares
+        for each in wrong
+        if abs(each.reward) > _MAX_SIZE_RATIO * (usual.get(each.block) or 1.0)
     }
 
 
 def made_anew(spec: ModelSpec, own: Totals, keys: set[str], kept: Sequence[Observation]) -> Totals:
-    """`own`, with nothing but the `kept` observations in these blocks. No count changes."""
+    """`own`, with nothing but the `kept` observations in these blocks. Each one's count rises."""
     anew = totals_of(spec, [each for each in kept if each.block in keys]).at(own.epoch)
     blocks = dict(own.blocks)
     for key in keys:
-        count = blocks[key].count
+        count = blocks[key].count + 1
         block = anew.blocks.get(key) or replace(blocks[key].scaled(0), count=0)
         blocks[key] = replace(block, count=count, surplus=count - block.count)
     return Totals(blocks, own.epoch)

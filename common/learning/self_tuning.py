@@ -138,22 +138,16 @@ class SelfTuningLearner(Learner[BlockRidge]):
         else:
             self.update(*observation[:5])
 
-    def take_out(
-        self, removed: Sequence[Observation], kept: Sequence[Observation], first_affected: int
-    ) -> None:
-        """Unlearn these observations, whose rewards are given as they counted.
-
-        kept: the latest of the others, in order. What is not a sum is learned anew from them.
-        first_affected: the position in `kept` of the first that was learned after a removed one.
-        """
+    def take_out(self, correction: retraction.Correction) -> None:
+        """Unlearn observations. What is not a sum is learned anew from those that are kept."""
+        removed, replaced, kept, first_affected = correction
+        wrong = [*removed, *replaced]
         self._fold(retraction.removal(self.spec, removed))
-        left = self.own + self.sums().fresh
-        if lost := retraction.blocks_lost_to_rounding(left, removed, kept):
+        if lost := retraction.blocks_lost_to_rounding(wrong, kept):
             self.mark_for_upload()
             self.own = retraction.made_anew(self.spec, self.own, lost, kept)
             self.unconfirmed = self.unconfirmed.scaled(0)
-        self.passed = Totals()
-        blocks = {each.block for each in removed}
+        blocks = {each.block for each in wrong}
         self._drift, self._range = Drift(self.spec.width, {}), RewardRange()
         self._tuning, self.trees = None, TreeBlend({})
         self._ceilings.drop(blocks)
@@ -163,8 +157,8 @@ class SelfTuningLearner(Learner[BlockRidge]):
             if each.block and each.block in blocks:
                 self._ceilings.take(each.block, each.reward)
         self.refresh()
-        if any(each.tokens for each in removed):
-            self._learn_effects_anew(blocks, [*removed, *kept[first_affected:]], kept)
+        if any(each.tokens for each in wrong):
+            self._learn_effects_anew(blocks, [*wrong, *kept[first_affected:]], kept)
 
     def never_cap(self, reward: float) -> None:
         self._range.allow(reward)
@@ -315,7 +309,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
         self, blocks: Collection[str], affected: Sequence[Observation], kept: Sequence[Observation]
     ) -> None:
         """For the tokens of the `affected` observations, which were learned beside wrong ones."""
-        self.effects.distrust_history()
+        self.effects.forget_priors()
         for block in sorted(blocks):
             keys = [each.tokens.keys for each in affected if each.tokens and each.block == block]
             theta = self.theta_of(block)

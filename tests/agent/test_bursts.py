@@ -1,4 +1,4 @@
-"""A passing burst of outliers stops counting. Lasting changes and real rare rewards go on counting."""
+"""A passing burst of outliers stops counting. Lasting changes and real rare rewards do not."""
 
 import heapq
 

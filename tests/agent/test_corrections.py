@@ -11,7 +11,6 @@ from support.totals import as_arrays, assert_same_totals, totals_of
 
 from banditfleet.agent import Bandit, InputError, Schema, StateError, UnknownDecisionError
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.proto.v1 import admin_pb2
 
 ACTIONS = ["a", "b"]
 FIELDS = {"x": {"type": "number", "low": 0, "high": 1}, "user": "id"}
@@ -201,6 +200,11 @@ def test_a_span_beyond_the_journal_is_forgotten_as_far_as_it_is_kept_and_says_so
         bandit.revise(ids[69][0], 0)
 
 
+def test_a_misspelt_action_is_named(caplog):
+    assert right_run(range(4)).forget(0, action="aa") == 0
+    assert "forget found no action 'aa' at this site" in caplog.text
+
+
 def test_trees_that_saw_a_forgotten_span_are_fitted_anew():
     bandit, clock = started(trees=True)
     play(bandit, clock, range(240), doubled_in_span)
@@ -237,7 +241,6 @@ def test_a_correction_that_cannot_be_written_changes_nothing(tmp_path):
         (lambda b, key: b.forget(5, 1), "later than until"),
         (lambda b, key: b.forget("yesterday"), "since"),
         (lambda b, key: b.forget(1.7e12), "seconds since 1970"),
-        (lambda b, key: b.forget(0, action="c"), "no action 'c'"),
         (lambda b, key: Bandit(NAMED, clock=5), "clock must be a function"),
         (lambda b, key: Bandit(NAMED, clock=datetime.now), "the time that clock gives"),
     ],
@@ -267,9 +270,7 @@ def test_the_fleet_gets_the_right_totals_and_another_site_hears_at_once(schema, 
             site.revise(*ids[step])
         assert site.forget(100, 160, timeout=60) == 60
         right = right_run([*range(100), *range(160, 240)], schema)
-        exported = coordinator.admin.ExportModel(
-            admin_pb2.ExportModelRequest(model=joining["model"])
-        )
+        exported = coordinator.admin.export("offers")
         totals = ModelSpec.from_message(exported).from_bytes(exported.count, exported.totals)
         assert_same_totals(as_arrays(totals), totals_of(right))
         assert sum(a.observations for a in coordinator.agents(joining["model"]).values()) == 180
@@ -285,7 +286,7 @@ def test_a_corrected_model_is_saved_and_loaded(tmp_path):
     play(bandit, clock, range(40))
     bandit.forget(10, 20)
     bandit.save(path := tmp_path / "model.json")
-    assert json.loads(path.read_text())["sums"]["own"]["blocks"]["a"]["surplus"] == 10
+    assert json.loads(path.read_text())["sums"]["fresh"]["blocks"]["a"]["surplus"] == 10
     loaded = Bandit.load(path, clock=clock)
     assert_same_totals(totals_of(loaded), totals_of(bandit))
     assert (loaded.status().observations, loaded.status().journal_since) == (30, 39)
