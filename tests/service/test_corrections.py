@@ -135,7 +135,8 @@ def test_a_stopped_member_keeps_all_but_the_span(spawn, coordinator, tmp_path):
     options = {"holdout": 0.5, "baseline": "plain", "max_age": year, "default_reward": 0.0}
     options |= {"state_dir": folder, "decision_log": log, "clock": lambda: clock[0]}
     with Bandit.connect(coordinator.address, Schema.load(SCHEMA_FILE), **options) as site:
-        waiting = site.choose(MOBILE, ["gift"]).id  # Older than the default max_age.
+        # It is older than the default max_age, and takes no part in the holdout.
+        waiting = site.choose(MOBILE, ["gift"]).id
         for n in range(100):
             site.observe(site.choose(MOBILE).id, n % 3)
         site.update_schema(Schema({"device": ["mobile", "desktop"]}, ["sale", "new", "plain"]))
@@ -157,7 +158,8 @@ def test_a_stopped_member_keeps_all_but_the_span(spawn, coordinator, tmp_path):
         assert {"gift": 0} | reward_sums(coordinator) == {"gift": 0} | right
         assert list(coordinator.agents()) == [before.agent_id]
         assert (after.observations, after.pending, after.journal_since) == (100, 1, None)
-        assert vars(after.lift) == pytest.approx(vars(before.lift), rel=0.02)
+        for name in ("value", "holdout_mean", "holdout_rewards", "bandit_rewards"):
+            assert getattr(after.lift, name) == pytest.approx(getattr(before.lift, name))
         site.observe(waiting, 1)
 
 

@@ -396,7 +396,7 @@ def test_no_input_causes_a_server_error(spawn, tmp_path):
         cwd=tmp_path,
     )
     assert done.returncode == 0, done.stdout
-    assert service.status()["pending"] > 0
+    assert "banditfleet_site_decisions_total{" in get(service.address, "/metrics")
     assert "Traceback" not in service.process.output
 
 
