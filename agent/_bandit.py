@@ -473,12 +473,12 @@ class Bandit:
         self._decider = Decider(memory, rollout, self._log, self._rewards.alerts)
         refits = self._refits
 
-        def after_taking_out() -> None:
+        def after_correction() -> None:
             runtime.exchange_exactly_soon()
             if refits:
                 refits.start_anew()
 
-        self._rewards.forgetting.on_change = after_taking_out
+        memory.on_correction = after_correction
         self._roster = self._decider.actions.roster
         self._decider.actions.on_change = runtime.exchange_soon
 

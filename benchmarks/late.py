@@ -7,6 +7,7 @@ fleet: the same traffic, dealt out to five sites that join a coordinator process
 outage: routing by latency at 5 requests a second. For one minute the fastest endpoint times out
     after 60 s. The figure is its share of the next two hours.
 lift: how often the holdout's interval misses the true lift at any of 28 looks in two weeks.
+open: resident memory while ten million decisions open in a state folder, and after a restart.
 """
 
 from harness import coordinator, show  # isort: skip
@@ -14,10 +15,14 @@ from harness import coordinator, show  # isort: skip
 import heapq
 import logging
 import time
+from collections import deque
 from contextlib import ExitStack
+from functools import partial
 from statistics import fmean
+from tempfile import TemporaryDirectory
 
 import numpy as np
+import psutil
 from contenders import command_line, run_jobs
 
 from banditfleet.agent import Bandit, Schema
@@ -203,6 +208,34 @@ def lift(seeds, workers):
     ]
 
 
+def many_open(count=10_000_000, batch=10_000):
+    """One decision in a thousand converts, a day late. The rest stay open."""
+    fields, rows = {"device": ["mobile", "pc"]}, [{"device": "pc"}] * batch
+    clock, on_the_way, records, began = Clock(), deque(), [], time.monotonic()
+
+    def note(moment):
+        megabytes = psutil.Process().memory_info().rss / 1e6
+        seconds = time.monotonic() - began
+        records.append(
+            {"at": moment, "open": bandit.status().pending, "MB": megabytes, "s": seconds}
+        )
+
+    with TemporaryDirectory() as folder:
+        options = {"default_reward": 0, "max_age": WINDOW, "max_pending": count, "clock": clock}
+        start = partial(Bandit, Schema(fields, ACTIONS, size=0), state_dir=folder, **options)
+        with start() as bandit:
+            for done in range(batch, count + 1, batch):
+                clock.now = 0.9 * WINDOW * done / count
+                while on_the_way and on_the_way[0][0] <= clock.now:
+                    bandit.observe(on_the_way.popleft()[1], 1.0)
+                on_the_way += [(clock.now + DAY, c.id) for c in bandit.choose_many(rows)[::1000]]
+                if not done % (count // 5):
+                    note(f"{done:,} decisions")
+        with start() as bandit:
+            note("a restart")
+    return records
+
+
 def summary(shares):
     return f"{fmean(shares):.3f} ({min(shares):.2f} to {max(shares):.2f})"
 
@@ -212,6 +245,7 @@ PARTS = {
     "fleet": lambda *how: launch({"five sites": fleet}, *how),
     "outage": outage,
     "lift": lift,
+    "open": lambda *_: many_open(),
 }
 
 

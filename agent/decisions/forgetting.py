@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from datetime import UTC, datetime
 from itertools import islice
 
@@ -54,8 +53,6 @@ class Forgetting:
         self.discounted = 0
         self.imbalances = Imbalances()
         memory.on_upkeep = self.follow_revisions
-        # Called when observations have left the totals.
-        self.on_change: Callable[[], None] = lambda: None
 
     def forget(self, since: float, until: float, action: str | None, now: float) -> int:
         """Take out the decisions made in a span, open ones too. Repeating it changes nothing."""
@@ -67,7 +64,6 @@ class Forgetting:
             settlement = memory.settlement(now)
             removed = [settlement.forget_open(key, pending[key]) for key in keys]
             memory.take_out(settlement.change(), list(filter(None, removed)))
-            self.on_change()
             count += len(keys)
         entries = [
             entry
@@ -80,7 +76,6 @@ class Forgetting:
             settlement = memory.settlement(now)
             removed = [settlement.forget_closed(entry) for entry in entries]
             memory.take_out(settlement.change(), list(filter(None, removed)))
-            self.on_change()
             count += len(entries)
         if count:
             self._alerts.reset()
@@ -128,7 +123,6 @@ class Forgetting:
             memory.notices.append(f"a passing burst of rewards is still in the model: {error}")
             return
         self.discounted += len(entries)
-        self.on_change()
         memory.notices.append(
             f"{len(entries):,} rewards of {action!r}, for decisions from {_written(first)} to "
             f"{_written(last)}, were a burst that has passed, so they no longer count"
@@ -146,7 +140,6 @@ class Forgetting:
         if replaced:
             self._memory.learn_anew(replaced, first)
             self.imbalances.rest(began)
-            self.on_change()
 
     def journal_since(self, now: float) -> float | None:
         """All that was learned since this time can be taken out. None if everything can."""

@@ -120,7 +120,9 @@ class Holdings:
         self._unmarked_from_folder = self.learner.sums().fresh if holds_back else Totals()
         # Until the coordinator has spoken, the same holds for defaults and corrections of the
         # decisions that were made up to this time.
-        self._opened_at = self.now() if joining and stored else -math.inf
+        self._opened_at = -math.inf
+        if joining and stored:  # The clock may have been set back.
+            self._opened_at = max([self.now(), *(entry.made for entry in self.journal.entries)])
         if not holds_back:
             self.learner.mark_for_upload()
         transition = Transition(spec, revised)

@@ -10,13 +10,14 @@ from typing import Any, Self, TypeVar, cast
 
 from banditfleet.agent._options import AgentOptions, state_folder
 from banditfleet.agent.state.holdings import Holdings, Outcomes
-from banditfleet.agent.state.journal import JournalChange
+from banditfleet.agent.state.journal import Entry, JournalChange
 from banditfleet.agent.state.pending import Pending
 from banditfleet.agent.state.probation import Probation
 from banditfleet.agent.state.resuming import Joining, without
 from banditfleet.agent.state.settlement import Settlement
 from banditfleet.agent.state.store import Change, Saved, Store
 from banditfleet.common.errors import InputError, StateError
+from banditfleet.common.learning.generations import NO_GENERATION
 from banditfleet.common.learning.observation import Observation
 from banditfleet.common.learning.retraction import Correction
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
@@ -55,11 +56,15 @@ class Memory(Holdings):
         self.on_defaults: Callable[[Sequence[Observation], float], None] | None = None
         # Called after the upkeep that precedes a decision, an upload or a look at the model.
         self.on_upkeep: Callable[[], None] | None = None
+        # Called when observations have been taken out, or the journal has been learned anew.
+        self.on_correction: Callable[[], None] = lambda: None
         # No open decision reaches `max_age` before this time.
         self._first_expiry = -math.inf
         self._sent_at_opening = self.membership.sent_count
         # The learner's count after its last correction, and that which the coordinator last judged.
         self._corrected_count = self._judged_count = 0
+        # The journal's entries up to this position were in an upload that was found in scale.
+        self._passed_position = -1
         # A decision's number seeds its draws, so a restart must not count from zero again.
         self._decisions_made = (
             self.learner.count + len(self.decisions.pending) + self.decisions.expired
@@ -152,13 +157,17 @@ class Memory(Holdings):
         probation, verdict, fits = self._probation, self.verdict, False
         if verdict and self._judged_count >= self._corrected_count:
             probation, fits = probation.after(verdict, decision.block, features, reward)
-        if verdict and fits:
+        out_of_scale = self._since_passing(verdict) if verdict and fits else None
+        if verdict and fits and not out_of_scale:
             self._start_over(verdict, change)
         else:
             counted = self.learner.capped(reward)
             self.commit(change)
             if counted != reward:
                 self._note_capped(reward, counted)
+        if verdict and out_of_scale:
+            with suppress(StateError):  # The caller's reward is stored. A later one tries again.
+                self._discount(verdict, out_of_scale)
         self._probation = probation
         self.decisions.answered += 1
         if self.decisions.lateness:
@@ -207,6 +216,7 @@ class Memory(Holdings):
             )
         elif not verdict:
             self.learner.note_passed()
+            self._passed_position = self.journal.last_position - self.learner.unsent
         self.verdict = verdict
         self._judged_count = self.learner.own.count
 
@@ -275,6 +285,7 @@ class Memory(Holdings):
             self._set_apart(fresh)
         # If the site was left out for these rewards, it need not drop its data to get back in.
         self._unused_forest, self._corrected_count = None, learner.count
+        self.on_correction()
         self.flush()
 
     def _draw_identity(self) -> None:
@@ -282,14 +293,34 @@ class Memory(Holdings):
         self._seed = secrets.randbits(63) if seed is None else seed
         self._id_prefix = secrets.token_hex(6)
 
+    def _since_passing(self, verdict: Verdict) -> list[Entry]:
+        """The entries between the last upload in scale and the probation, if all are known."""
+        first = next(iter(self.journal.entries), None)
+        if not (first and first.position - 1 <= self._passed_position):
+            return []
+        if not self._probation.worth_keeping(verdict, self.learner.passed).count:
+            return []
+        end = self.journal.last_position - self._probation.observations
+        entries = [e for e in self.journal.entries if self._passed_position < e.position <= end]
+        span = self._probation.span_out_of_scale(verdict, [entry.counted for entry in entries])
+        return [
+            entry
+            for entry in entries[span]
+            if entry.generation != NO_GENERATION and entry.id not in self.decisions.pending
+        ]
+
+    def _discount(self, verdict: Verdict, entries: Sequence[Entry]) -> None:
+        """Like `_start_over`, but the dropped observations can still be revised."""
+        settlement = self.settlement(self.now())
+        removed = list(filter(None, map(settlement.discount, entries)))
+        self.take_out(settlement.change(), removed)
+        self.verdict = None
+        self.notices.append(_rejoining(verdict, len(entries)))
+
     def _start_over(self, verdict: Verdict, change: Change) -> None:
         """Drop the data for which the site was left out, then make `change`, in one transaction."""
         kept = self._probation.worth_keeping(verdict, self.learner.passed)
-        notice = (
-            f"this site's {verdict.measure} fit the fleet's again, so it drops its last "
-            f"{self.learner.observations - kept.observations} observations and rejoins the "
-            "shared model"
-        )
+        dropped = self.learner.observations - kept.observations
         change.learned = [each._replace(replaces=None) for each in change.learned]
         change.journal = JournalChange(clears=True)
         if self._store:
@@ -299,7 +330,7 @@ class Memory(Holdings):
                 restarted.take(observation)
             change.snapshot = replace(self._unsaved(restarted), forest=None)
         self.commit(change, kept)
-        self.notices.append(notice)
+        self.notices.append(_rejoining(verdict, dropped))
 
     def _expire(
         self,
@@ -338,6 +369,13 @@ def _opening(change: Change, opened: Mapping[str, Pending], feature_names: Seque
     if feature_names:
         change.facts = {**change.facts, "feature_names": feature_names}
     return change
+
+
+def _rejoining(verdict: Verdict, dropped: int) -> str:
+    return (
+        f"this site's {verdict.measure} fit the fleet's again, so it drops its last {dropped} "
+        "observations and rejoins the shared model"
+    )
 
 
 def _batches(due: Callable[[], Iterator[T]]) -> Iterator[list[T]]:

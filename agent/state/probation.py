@@ -1,5 +1,7 @@
 """Watches a site that is left out of the shared model, for the moment when it fits again."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from banditfleet.common.model.sizes import ENOUGH, sizes_of, tolerated
@@ -21,6 +23,10 @@ class Probation:
         self._spec = spec
         self._recent = recent or Totals()
 
+    @property
+    def observations(self) -> int:
+        return self._recent.count
+
     def after(
         self, verdict: Verdict, key: str, features: Floats, reward: float
     ) -> tuple["Probation", bool]:
@@ -32,6 +38,14 @@ class Probation:
             return Probation(spec, recent), False
         low, high = tolerated(spec, verdict.measure, verdict.typical)
         return Probation(spec), _MARGIN * low < size.value < high / _MARGIN
+
+    def span_out_of_scale(self, verdict: Verdict, rewards: Sequence[float]) -> slice:
+        """From the first of these rewards that is too large to the last, or else all of them."""
+        _, high = tolerated(self._spec, verdict.measure, verdict.typical)
+        large = (
+            np.flatnonzero(np.abs(rewards) > high).tolist() if verdict.measure == "rewards" else []
+        )
+        return slice(large[0], large[-1] + 1) if large else slice(None)
 
     def worth_keeping(self, verdict: Verdict, passed: Totals) -> Totals:
         """Totals that once passed, unless that was only for want of sites to compare with."""

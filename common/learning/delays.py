@@ -93,12 +93,13 @@ class Delays:
         """
         oldest = now - self._times[0] if self._times else 0.0
         shares = self._shares(now)
-        if oldest >= self._window or not shares.any():
+        if not (self._ends[0] < oldest < self._window and shares.any()):
             return 0.0
         end = bisect_left(self._ends, oldest) + 1
         start = max(end - _TAIL_BINS, 0)
         rate = shares[start:end].sum() / (self._edges[end] - self._edges[start])
-        return float(rate * (self._window - oldest) / shares.sum())
+        unanswered = max(1 - shares.sum(), 0)
+        return float(min(rate * (self._window - oldest), unanswered) / shares.sum())
 
     def _shares(self, now: float) -> Floats:
         """For each bin, the share of decisions whose reward comes in it."""

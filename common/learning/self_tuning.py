@@ -27,7 +27,7 @@ from banditfleet.common.learning.tree_blend import TreeBlend
 from banditfleet.common.model.clock import Clock
 from banditfleet.common.model.retirements import Retirements
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.model.statistics import Floats, Integers, Statistics
 from banditfleet.common.model.totals import DROPPED, ONLY, Totals
 from banditfleet.common.model.widening import padded
 from banditfleet.common.schema.features import features_of
@@ -49,6 +49,8 @@ class SelfTuningLearner(Learner[BlockRidge]):
         observed = (sums.own.blocks.keys() | sums.fresh.blocks.keys()) - {DROPPED}
         self.roster = Roster(spec, record.get("roster", {}), sorted(observed))
         self.generations = Generations(record.get("generations", {}))
+        # By block: the count at which its sparse effects were last learned anew, and their tokens.
+        self._learned_anew: dict[str, tuple[int, Integers]] = {}
         self._gain = 0.0
         # By block, the sum of the regression's errors on the unsent observations.
         self._unsent_errors: dict[str, float] = {}
@@ -318,8 +320,13 @@ class SelfTuningLearner(Learner[BlockRidge]):
                 for each in kept
                 if each.tokens and each.block == block
             )
+            # Tokens that were learned anew of late may have been so beside these wrong rewards.
+            last = self._learned_anew.get(block)
+            if last and self.count - last[0] <= len(affected) + len(kept):
+                keys.append(last[1])
             if keys:
-                self.effects.learn_anew(block, np.unique(np.concatenate(keys)), past)
+                self._learned_anew[block] = self.count, np.unique(np.concatenate(keys))
+                self.effects.learn_anew(block, self._learned_anew[block][1], past)
         self.effects.reestimate()
 
     def _count_unlearned(self, count: int) -> None:

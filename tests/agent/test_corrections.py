@@ -136,7 +136,7 @@ def test_a_forgotten_span_leaves_no_trace(schema, half_life, action, tmp_path):
         return 100 <= step < 160 and action in (None, ACTIONS[step % 2])
 
     play(bandit, clock, range(240), lambda step, _, reward: -50.0 if is_wrong(step) else reward)
-    count = 240 - bandit.status().observations + bandit.forget(100, 160, action)
+    count = bandit.forget(100, 160, action)
     assert (count, bandit.forget(100, 160, action)) == (30 if action else 60, 0)
     right = right_run([n for n in range(240) if not is_wrong(n)], schema, half_life=half_life)
     for user in ("u0", "u1"):

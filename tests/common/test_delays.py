@@ -31,7 +31,7 @@ def true_weights(ages, rate, longest, mean=MEAN):
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.7])
-@pytest.mark.parametrize("until", [240, 2000])
+@pytest.mark.parametrize("until", [480, 2000])
 def test_weights_allow_for_the_rewards_that_are_still_to_come(rate, until):
     ages = np.array([10.0, 50, 100, 200])
     expected = true_weights(ages, rate, min(until, WINDOW))

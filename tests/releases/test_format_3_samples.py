@@ -11,10 +11,13 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from support.clock import Clock
 from support.processes import FORMATS, Coordinator
+from support.totals import totals_of
 
 from banditfleet.agent import Bandit, Schema
 from banditfleet.common.schema.history import parse_model_schema
+from banditfleet.experiments import read_log
 
 SAMPLES = FORMATS / "v3"
 FROZEN = json.loads((SAMPLES / "features.json").read_text())
@@ -65,8 +68,9 @@ def assert_holds_the_north(bandit, name, folder):
     for key in expected:
         np.testing.assert_allclose(effects[key], expected[key], atol=1e-9)
     assert status.tree_weight == pytest.approx(facts["tree_weight"], abs=1e-3)
-    for row, predicted in zip(ROWS, facts["predicted"], strict=True):
-        assert bandit.predict(row) == pytest.approx(predicted, abs=1e-2)
+    with Bandit.load(SAMPLES / name / "model.json", **OPTIONS) as saved:
+        for row in ROWS:
+            assert bandit.predict(row) == pytest.approx(saved.predict(row), abs=1e-2)
 
 
 def test_the_samples_have_the_versions_that_they_stand_for(tmp_path):
@@ -75,7 +79,7 @@ def test_the_samples_have_the_versions_that_they_stand_for(tmp_path):
     for path in samples.rglob("*.sqlite"):
         with closing(sqlite3.connect(path)) as database:
             versions += database.execute("PRAGMA user_version").fetchone()
-    assert versions == [3, 3, 3]
+    assert versions == [3, 3, 3, 3]
     models = [json.loads(path.read_text()) for path in samples.rglob("model.json")]
     assert [model["format_version"] for model in models] == [2, 2]
     assert {tomllib.loads(text)["format_version"] for text in FROZEN["schemas"].values()} == {2}
@@ -106,6 +110,8 @@ def test_a_folder_opens_whole_with_its_journal_and_its_decisions(name, tmp_path)
         assert len(entries) == 100
         assert all(entry.tokens is not None for entry in entries)
         assert bandit.status().pending == 3
+        bandit.revise("in-parts", add=0.5, part="sale")
+        assert (entry := bandit._memory.journal.find("in-parts")).reward == entry.observed + 0.5
         for key, action, probability in facts["open"]:
             again = bandit.choose({}, event_id=key)
             assert (again.action, again.probability) == (action, probability)
@@ -135,3 +141,21 @@ def test_a_coordinator_opens_whole_and_goes_on_with_its_site(name, spawn, tmp_pa
     ) as north:
         north.sync(60)
     assert observations() == {"north": 210, "south": 80, "east": 0}
+
+
+def test_provisional_decisions_open_and_are_learned_once(tmp_path):
+    folder = shutil.copytree(SAMPLES / "late" / "agent", tmp_path / "agent")
+    options = {"default_reward": 0, "max_age": 1000, "holdout": 0.5, "baseline": "plain"}
+    schema, clock = Schema.load(SAMPLES / "late" / "schema.toml"), Clock(40)
+    with Bandit(schema, state_dir=folder, clock=clock, **options) as bandit:
+        status = bandit.status()
+        assert (status.observations, status.pending, status.model_observations) == (9, 27, 36)
+        bandit.observe("1", 2)
+        clock.now = 2000
+        assert bandit.status().observations == 36
+        assert sum(block[-1] for block in totals_of(bandit).values()) == 9 + 4 + 2
+
+
+def test_a_decision_log_of_version_2_is_read_with_its_corrections():
+    history = read_log(SAMPLES / "late" / "log", max_age=0)
+    assert (len(history.rewards), sum(history.rewards)) == (36, 9 + 4)

@@ -6,6 +6,7 @@ It takes the address of a coordinator whose state folder is `coordinator`, besid
 
 import json
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -111,19 +112,38 @@ def fleet(name, address):
         south.sync(60)
         play(south, rng, 80, ["ann", "eve"])
         south.sync(60)
+        began = time.time()
+        play(north, rng, 5, ["ann", "bob"])
+        assert north.forget(began) == 5
         play(north, rng, 160, ["ann", "bob"])
         north.sync(60)
     with Bandit(updated, state_dir=folder, **OPTIONS, **TREES) as north:
-        play(north, rng, 10, ["ann", "bob"])
+        play(north, rng, 9, ["ann", "bob"])
+        north.observe(north.choose(ROWS[0], event_id="in-parts").id, 1)
+        north.revise("in-parts", add=0.5, part="sale")
         waiting = before_the_update, of_a_retired_action, north.choose(ROWS[2], event_id="latest")
         north.save(HERE / name / "model.json")
         return {
             "schema": str(north.schema),
             "open": [[choice.id, choice.action, choice.probability] for choice in waiting],
             "encoded": encoded(north),
-            "predicted": [north.predict(row) for row in ROWS],
             "tree_weight": north.status().tree_weight,
         }
+
+
+def late():
+    """Of 40 decisions, a second apart, every fourth has converted at once. The rest are open."""
+    schema, now = Schema({"device": ["mobile", "pc"]}, ["sale", "plain"], size=0), 0
+    options = {"default_reward": 0, "max_age": 1000, "holdout": 0.5, "baseline": "plain"}
+    folders = {"state_dir": HERE / "late" / "agent", "decision_log": HERE / "late" / "log"}
+    with Bandit(schema, clock=lambda: now, seed=1, **options, **folders) as bandit:
+        for now in range(40):
+            bandit.choose({"device": "pc"}, event_id=str(now))
+            if now % 4 == 0:
+                bandit.observe(str(now), 1)
+        bandit.revise("0", add=4, part="sale")
+        assert bandit.forget(4, 8) == 4
+    return str(schema)
 
 
 if __name__ == "__main__":
@@ -132,6 +152,8 @@ if __name__ == "__main__":
         frozen["schemas"][key] = str(each)
         frozen["encoded"][key] = encoded(Bandit(each, ignore_unknown_fields=True))
     (HERE / "features.json").write_text(json.dumps(frozen) + "\n")
+    late_schema = late()
+    (HERE / "late" / "schema.toml").write_text(late_schema)
     for key in FLEETS:
         facts = fleet(key, sys.argv[1])
         (HERE / key / "facts.json").write_text(json.dumps(facts) + "\n")
