@@ -26,9 +26,11 @@ from banditfleet.common.schema.values import as_plain
 
 _log = logging.getLogger("banditfleet")
 # Each line has the first version that knows its type. So a release that knows only decisions and
-# rewards reads a log of those, and refuses one whose rewards were revised or forgotten.
+# rewards reads a log of those, and refuses one with lists, or with revised or forgotten rewards.
 FORMAT_VERSION = 2
 _VERSIONS = {"decision": 1, "reward": 1, "revision": 2, "forget": 2}
+# A reader that knows no slots would take each for a decision of its own, seen in full.
+_LIST_VERSION = 2
 # The ends of a forgotten span are written as dates, from the year 1000 to the year 9999.
 _EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1000, 9999))
 _FILES = "decisions-*.jsonl"
@@ -108,8 +110,19 @@ class DecisionLog:
             raise StateError(f"cannot keep a decision log in {folder}: {error.strerror}") from None
 
     def decision(
-        self, now: float, site: str, row: Mapping[str, Any], offer: Offer, choice: Choice
+        self,
+        now: float,
+        site: str,
+        row: Mapping[str, Any],
+        offer: Offer,
+        choice: Choice,
+        list_id: str | None = None,
+        slot: int = 0,
     ) -> None:
+        """A list has a line for each slot, from the top down, all with the same `list_id`.
+
+        offer: in a list, the actions that were eligible for this slot, given the slots above it.
+        """
         record = self._record("decision", now, site)
         record |= {
             "id": choice.id,
@@ -118,6 +131,8 @@ class DecisionLog:
             "action": choice.action,
             "probability": choice.probability,
         }
+        if list_id is not None:
+            record |= {"format_version": _LIST_VERSION, "list": list_id, "slot": slot}
         if self._window:
             record["default_reward"], record["max_age"] = self._window
         if offer.described:
@@ -137,9 +152,12 @@ class DecisionLog:
         reward: float,
         expired: bool,
         context: Mapping[str, Any] | None,
+        cost: float | None = None,
     ) -> None:
         record = self._record("reward", now, site)
         record["id"], record["reward"] = key, reward
+        if cost is not None:
+            record["cost"] = cost
         if expired:
             record["default"] = True
         if context:
