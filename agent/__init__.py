@@ -4,6 +4,7 @@ from banditfleet.agent._agent import Agent, Decision
 from banditfleet.agent._bandit import Bandit
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.lift import Lift
+from banditfleet.agent.decisions.limits import Limit
 from banditfleet.agent.inputs.arrays import ScaleWarning
 from banditfleet.agent.runtime.status import Status
 from banditfleet.common.errors import (
@@ -31,6 +32,7 @@ __all__ = [
     "Forecast",
     "InputError",
     "Lift",
+    "Limit",
     "RefusedError",
     "ScaleWarning",
     "Schema",

@@ -1,6 +1,7 @@
 """The public Agent, which decides on arrays of features."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NoReturn, Self, Unpack
 
@@ -11,6 +12,7 @@ from banditfleet.agent.inputs.arrays import Inputs
 from banditfleet.agent.runtime.connection import Connection
 from banditfleet.agent.runtime.runtime import CLOSE_TIMEOUT, Runtime, refuse_to_pickle
 from banditfleet.agent.runtime.status import Status
+from banditfleet.agent.state.memory import NO_FACTS, Facts
 from banditfleet.agent.state.model_file import read_model
 from banditfleet.agent.state.pending import Pending
 from banditfleet.agent.state.store import Saved
@@ -114,7 +116,7 @@ class Agent:
             key = memory.decision_id(seed[1])
             action, predicted, width = memory.learner.choose(candidates, seed)
             decision = Pending(now, candidates[action].copy(), ONLY, None if known else {})
-            memory.remember({key: decision}, labels)
+            memory.remember({key: decision}, _facts(labels))
             if labels:
                 self._inputs.adopt(labels)
         if memory.notices:
@@ -134,7 +136,7 @@ class Agent:
         with self._runtime.lock:
             self._runtime.check_open()
             decision = self._memory.decisions.recall(decision_id, time.time())
-            self._memory.observe(decision_id, decision, reward, realised, feature_names=labels)
+            self._memory.observe(decision_id, decision, reward, realised, facts=_facts(labels))
             if labels:
                 self._inputs.adopt(labels)
             self._runtime.learned()
@@ -222,6 +224,10 @@ class Agent:
         self._runtime = Runtime(self, spec, options, connection, loaded)
         self._memory = self._runtime.memory
         self._inputs = Inputs(spec, self._memory.feature_names)
+
+
+def _facts(labels: Sequence[str]) -> Facts:
+    return {"feature_names": labels} if labels else NO_FACTS
 
 
 def _spec(settings: Settings) -> ModelSpec:

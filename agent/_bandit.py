@@ -1,7 +1,7 @@
 """The public Bandit, which decides on plain rows."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,9 @@ from banditfleet.agent._options import (
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.decider import Batch, Decider
 from banditfleet.agent.decisions.forgetting import Moment, span
+from banditfleet.agent.decisions.layout import Layout
+from banditfleet.agent.decisions.limits import Limits, Steered, check_limits
+from banditfleet.agent.decisions.lists import Lists
 from banditfleet.agent.decisions.log import DecisionLog, local_model_name
 from banditfleet.agent.decisions.rewards import Rewards
 from banditfleet.agent.decisions.rollout import Rollout
@@ -38,7 +41,6 @@ from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.forecasts.forecast import Forecast
 from banditfleet.common.learning.boosting import load_lightgbm
 from banditfleet.common.learning.learner import Logged
-from banditfleet.common.learning.scoring import Assessment
 from banditfleet.common.limits import MAX_BATCH, MAX_VALUE
 from banditfleet.common.model.spec import ModelSpec
 from banditfleet.common.schema.actions import read_action
@@ -68,6 +70,9 @@ class Bandit:
     ignore_unknown_fields: ignore and count the fields that the schema lacks, instead of raising.
     journal_size: how many of this site's latest observations it keeps, for `revise`, `forget`,
         passing bursts and trees. With 0 it keeps none.
+    min_share, max_share: by action, the least and the greatest share that it gets of this site's
+        decisions in which it is on offer.
+    budget: the greatest mean cost of a decision. Give each one's `cost` to `observe`.
     trees: add boosted trees, which need the extra `trees`.
     clock: gives seconds since 1970, in place of `time.time`, as a replay needs.
     """
@@ -205,21 +210,68 @@ class Bandit:
         runtime.announce()
         return choices
 
-    def observe(self, decision_id: str, reward: float, context: Row | None = None) -> None:
+    def choose_list(
+        self,
+        row: Row,
+        slots: int = 3,
+        actions: Iterable[Any] | None = None,
+        *,
+        pinned: Mapping[str, int] | None = None,
+        barred: Mapping[str, int | Iterable[int]] | None = None,
+        event_id: str | None = None,
+        own: Iterable[str] | None = None,
+    ) -> list[Choice]:
+        """Fill several slots with different actions. Each Choice has its own id and reward.
+
+        pinned, barred: by action, the slot in which it must stand, or those in which it may not.
+            Slots are numbered from 0, and the first should be the one that is seen most.
+        event_id: as in `choose`. The ids are then "EVENT/0", "EVENT/1" and so on.
+        own: the list that you would play without the bandit, for shadow mode and a holdout.
+        """
+        runtime, rollout, encoder = self._runtime, self._rollout, self._rows
+        runtime.check_usable()
+        offer = encoder.offer(actions, self._roster.retirements.retired)
+        layout = Layout(offer.names, slots, pinned, barred)
+        own = list(own) if isinstance(own, Iterator) else own
+        if isinstance(own, Iterable) and (kept := rollout.still_played(offer, own, ())):
+            offer = encoder.default_offer(offer.retired, kept)
+        baseline = rollout.baseline_list(offer, own, layout.slots)
+        encoded = encoder.one(row := as_row("the row", row), offer)
+        self._offsets.see_row(row)
+        with runtime.lock:
+            if encoder is not self._rows:
+                encoded = self._rows.one(row, offer := self._rows.offer_again(offer))
+            choices = self._lists.fill(row, encoded, offer, layout, event_id, baseline)
+        self._schema_drift.see(row, offer.described)
+        if self._refits:
+            self._refits.advance()
+        runtime.announce()
+        return choices
+
+    def observe(
+        self,
+        decision_id: str,
+        reward: float,
+        context: Row | None = None,
+        *,
+        cost: float | None = None,
+    ) -> None:
         """Learn from a decision's reward, in any unit. It never waits for the network.
 
         context: the outcomes of the row's forecasts. It may correct other fields too.
+        cost: what the decision cost, in the unit of the `budget`.
         """
         runtime, memory = self._runtime, self._memory
         runtime.check_usable()
         if not (isinstance(reward, float) and -MAX_VALUE <= reward <= MAX_VALUE):
             reward = checks.number("reward", reward)
         context = None if context is None else as_row("context", context)
+        cost = None if cost is None else checks.number("cost", cost, 0)
         try:
             with runtime.lock:
                 runtime.check_open()
                 if decision := self._rewards.recall(decision_id, reward, now := memory.now()):
-                    self._answer(decision_id, decision, reward, context, now)
+                    self._answer(decision_id, decision, reward, context, cost, now)
                 runtime.learned()
         finally:
             if memory.notices:  # A repeat with another reward is both refused and warned of.
@@ -395,9 +447,13 @@ class Bandit:
                 rewards.alerts.alerts(now),
                 rewards.forgetting.journal_since(now),
             )
+            limits = self._decider.limits.status() if self._decider.limits else ()
         self._runtime.announce()
+        slots = self._memory.decisions.slot_weights
         return replace(
             status,
+            limits=limits,
+            slot_weights=tuple(map(slots.of, range(len(slots.sums)))),
             reward_alerts=alerts,
             conflicting_rewards=rewards.conflicts,
             discounted=rewards.forgetting.discounted,
@@ -451,6 +507,7 @@ class Bandit:
         self._rollout = rollout = Rollout(options)
         schema = cast(Schema, spec.schema)
         rollout.check(schema)
+        check_limits(options, schema)
         contents = Contents(schema)
         sample_offsets = contents.inference.offsets if contents.inference else {}
         self._offsets = OffsetWatch(sample_offsets)
@@ -469,14 +526,19 @@ class Bandit:
         self._memory = memory = runtime.memory
         seeded = options["seed"] is not None
         self._refits = Refits(runtime, seeded=seeded) if options["trees"] else None
-        self._rewards = Rewards(memory, self._log, default)
-        self._decider = Decider(memory, rollout, self._log, self._rewards.alerts)
+        has_limits = options["min_share"] or options["max_share"] or options["budget"]
+        limits = Limits(memory, options) if has_limits else None
+        self._rewards = Rewards(memory, self._log, default, limits)
+        self._decider = Decider(memory, rollout, self._log, self._rewards.alerts, limits)
+        self._lists = Lists(memory, self._decider, rollout, self._log)
         refits = self._refits
 
         def after_correction() -> None:
             runtime.exchange_exactly_soon()
             if refits:
                 refits.start_anew()
+            if limits:
+                limits.forget_costs()
 
         memory.on_correction = after_correction
         self._roster = self._decider.actions.roster
@@ -509,16 +571,23 @@ class Bandit:
             self._latest_rows = self._rows_for(schema)
 
     def _answer(
-        self, key: str, decision: Pending, reward: float, context: Row | None, now: float
+        self,
+        key: str,
+        decision: Pending,
+        reward: float,
+        context: Row | None,
+        cost: float | None,
+        now: float,
     ) -> None:
         features, outcomes = decision.features, None
         if context and features is not None:
             expected = Encoded(features, decision.tokens, decision.details)
-            (features, tokens, _), outcomes = self._rows.realised(expected, context)
+            realised, outcomes = self._rows.realised(expected.unscaled(), context)
+            features, tokens, _ = realised.scaled(features.item(0))
             decision = decision._replace(tokens=tokens)
-        self._rewards.observe(key, decision, reward, features, now, context, outcomes)
+        self._rewards.observe(key, decision, reward, features, now, context, outcomes, cost)
 
-    def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Assessment]:
+    def _assess(self, row: Row, actions: Iterable[Any] | None) -> tuple[Sequence[str], Steered]:
         self._runtime.catch_up()
         encoder = self._rows
         offer = encoder.offer(actions, self._roster.retirements.retired)

@@ -42,6 +42,17 @@ def _action_name(name: str, value: Any) -> str:
     return checks.label(name, as_text(value))
 
 
+def _shares(name: str, value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must map actions to shares from 0 to 1, not be {value!r:.60}")
+    return {
+        _action_name(f"an action in {name}", key): checks.number(
+            f"{name} of {key!r:.60}", share, 0, 1
+        )
+        for key, share in value.items()
+    }
+
+
 def _clock(name: str, value: Any) -> Callable[[], float]:
     if not callable(value):
         raise InputError(
@@ -77,6 +88,9 @@ class BanditOptions(AgentOptions, total=False):
     ignore_unknown_fields: Annotated[bool, Option(False, _flag)]
     trees: Annotated[bool, Option(False, _flag)]
     journal_size: Annotated[int, Option(20_000, partial(checks.integer, low=0))]
+    min_share: Annotated[Mapping[str, float] | None, Option(None, _shares)]
+    max_share: Annotated[Mapping[str, float] | None, Option(None, _shares)]
+    budget: Annotated[float | None, Option(None, checks.positive)]
     clock: Annotated[Callable[[], float] | None, Option(None, _clock)]
 
 

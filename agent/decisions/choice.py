@@ -14,6 +14,7 @@ class Choice:
     ranking: that action, then the next best by predicted reward, up to `top` in all.
     suggested: the bandit's pick. It is `action`, except in shadow mode and in the holdout.
     held_out: this decision is in the holdout.
+    slot: its place in a list, from 0. The probability is then given the slots above it.
     """
 
     id: str
@@ -23,3 +24,4 @@ class Choice:
     ranking: tuple[str, ...]
     suggested: str
     held_out: bool = False
+    slot: int = 0

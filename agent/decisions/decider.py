@@ -3,17 +3,19 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import compress, repeat
+from itertools import count as count_from
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from banditfleet.agent.decisions.actions import Actions
 from banditfleet.agent.decisions.choice import Choice
+from banditfleet.agent.decisions.limits import Limits, Steered, Usage
 from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.decisions.reward_alerts import RewardAlerts
 from banditfleet.agent.decisions.rollout import CallerChoice, Rollout
 from banditfleet.agent.inputs.rows import Encoded, EncodedBatch, Offer
-from banditfleet.agent.state.memory import Memory
+from banditfleet.agent.state.memory import NO_FACTS, Memory
 from banditfleet.agent.state.pending import Pending
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
@@ -44,9 +46,15 @@ class Decider:
     """`one` and `many` differ only in how they score and draw. `_play` and `_open` do the rest."""
 
     def __init__(
-        self, memory: Memory, rollout: Rollout, log: DecisionLog | None, alerts: RewardAlerts
+        self,
+        memory: Memory,
+        rollout: Rollout,
+        log: DecisionLog | None,
+        alerts: RewardAlerts,
+        limits: Limits | None,
     ) -> None:
         self._memory, self._rollout, self._log, self._alerts = memory, rollout, log, alerts
+        self.limits = limits
         self._learner = checks.instance("the learner", memory.learner, SelfTuningLearner)
         self.actions = Actions(memory, self._learner, rollout.baseline)
 
@@ -59,21 +67,19 @@ class Decider:
         event_id: str | None,
         caller_choice: CallerChoice | None,
     ) -> Choice:
-        if event_id is not None and (known := self._earlier(event_id)):
+        if event_id is not None and (known := self.earlier(event_id)):
             return known
         now = self._memory.now()
         seed = self._memory.prepare(now)
         self.actions.admit(offer)
-        predicted, _, probabilities = self.assess(encoded, offer)
-        choice, decision = self._play(
-            now, offer, top, seed[1], event_id, encoded, caller_choice,
-            predicted, probabilities, draw(probabilities, seed), seed,
-        )  # fmt: skip
-        self._open(now, offer, {choice.id: decision}, (row,), (choice,))
+        choice, decision, usage = self._draw(
+            now, offer, top, seed, event_id, encoded, caller_choice
+        )
+        self._open(now, offer, {choice.id: decision}, (row,), (choice,), usage)
         return choice
 
     def many(self, batch: Batch, offer: Offer, top: int) -> list[Choice]:
-        known = list(map(self._earlier, batch.event_ids))
+        known = list(map(self.earlier, batch.event_ids))
         if len({*batch.event_ids}) < len(known):
             raise InputError("event_ids has an id twice")
         if not any(known):
@@ -90,12 +96,30 @@ class Decider:
         made = iter(self._many_new(rest, offer, top))
         return [choice or next(made) for choice in known]
 
-    def assess(self, encoded: Encoded, offer: Offer) -> Assessment:
-        if offer.attributes is None:
-            return self._learner.scorer.assess_named(encoded.features, offer.names, encoded.tokens)
-        return self._learner.scorer.assess_candidates(encoded.features, encoded.tokens, offer.names)
+    def assess(self, encoded: Encoded, offer: Offer, usage: Usage | None = None) -> Steered:
+        """`usage` is that of the limits after the earlier rows of a batch."""
+        if self.limits:
+            return self.limits.steer(usage, encoded, offer, self._score)
+        predicted, _, probabilities = self._score(encoded, offer, ())
+        return Steered(predicted, probabilities)
 
-    def _earlier(self, event_id: str) -> Choice | None:
+    def remember(
+        self, now: float, offer: Offer, decisions: Mapping[str, Pending], usage: Usage | None
+    ) -> None:
+        """Open the decisions, in one transaction with the limits' usage after them."""
+        self._memory.remember(decisions, {"limits": usage} if usage else NO_FACTS)
+        if self.limits and usage:
+            self.limits.adopt(usage)
+        self.actions.note(offer, len(decisions))
+        self._alerts.note_decisions(now, len(decisions))
+
+    def _score(self, encoded: Encoded, offer: Offer, prices: Sequence[float]) -> Assessment:
+        scorer, (features, tokens, _) = self._learner.scorer, encoded
+        if offer.attributes is None:
+            return scorer.assess_named(features, offer.names, tokens, prices)
+        return scorer.assess_candidates(features, tokens, offer.names, prices)
+
+    def earlier(self, event_id: str) -> Choice | None:
         """The answer that this event id has had already, if any."""
         decisions, key = self._memory.decisions, checks.label("event_id", event_id)
         receipt = decisions.receipt_of(key)
@@ -112,32 +136,82 @@ class Decider:
         now = self._memory.now()
         seed = self._memory.prepare(now, count)
         self.actions.admit(offer)
-        matrix, tokens, issued = batch.encoded
+        if self.limits:
+            plays, usage = self._draw_in_turn(now, offer, top, seed, batch)
+        else:
+            plays, usage = self._draw_together(now, offer, top, seed, batch), None
+        choices = [choice for choice, _ in plays]
+        rows = rows_at(batch.columns, batch.rows) if self._log else ()
+        self._open(now, offer, {c.id: decision for c, decision in plays}, rows, choices, usage)
+        return choices
+
+    def _draw(
+        self,
+        now: float,
+        offer: Offer,
+        top: int,
+        seed: tuple[int, int],
+        event_id: str | None,
+        encoded: Encoded,
+        caller_choice: CallerChoice | None,
+        usage: Usage | None = None,
+    ) -> tuple[Choice, Pending, Usage | None]:
+        """For one row. `seed` ends with the decision's number. Nothing changes."""
+        predicted, probabilities, costs = self.assess(encoded, offer, usage)
+        choice, decision = self._play(
+            now, offer, top, seed[1], event_id, encoded, caller_choice,
+            predicted, probabilities, draw(probabilities, seed), seed,
+        )  # fmt: skip
+        if not self.limits:
+            return choice, decision, None
+        if costs:
+            costs = [costs[offer.names.index(choice.action)]]
+            decision = decision._replace(receipt={**(decision.receipt or {}), "cost": costs[0]})
+        counted = choice.suggested if self._rollout.shadow else choice.action
+        return choice, decision, self.limits.counting(usage, offer.names, (counted,), costs)
+
+    def _draw_in_turn(
+        self, now: float, offer: Offer, top: int, seed: tuple[int, int], batch: Batch
+    ) -> tuple[list[tuple[Choice, Pending]], Usage | None]:
+        """Under limits, each row's prices follow from the rows before it."""
+        plays, usage, awaiting = list[tuple[Choice, Pending]](), None, self._learner.awaiting
+        before = awaiting.copy()
+        try:
+            for number, event_id, encoded, caller_choice in zip(
+                count_from(seed[1]),
+                batch.event_ids or repeat(None),
+                _rows_of(batch, offer),
+                batch.caller_choices,
+            ):
+                choice, decision, usage = self._draw(
+                    now, offer, top, (seed[0], number), event_id, encoded, caller_choice, usage
+                )
+                plays.append((choice, decision))
+                awaiting[choice.action] += 1
+        finally:  # They count again when they are opened.
+            awaiting.clear()
+            awaiting.update(before)
+        return plays, usage
+
+    def _draw_together(
+        self, now: float, offer: Offer, top: int, seed: tuple[int, int], batch: Batch
+    ) -> list[tuple[Choice, Pending]]:
+        (matrix, tokens, _), count = batch.encoded, len(batch.rows)
         predicted, probabilities = self._learner.scorer.assess_batch(matrix, offer.names, tokens)
         uniforms = np.random.default_rng(int(uniform(seed) * _FLOAT_STEPS)).random(count)
         drawn = (probabilities[:-1].cumsum(axis=0) <= uniforms).sum(axis=0)
-        features: Iterable[Floats] = matrix.swapaxes(0, 1)
-        if offer.attributes is None:
-            # Copies, so that one late reward does not keep the whole batch in memory.
-            features = map(np.ndarray.copy, matrix)
         plays = map(
             partial(self._play, now, offer, top),
             range(seed[1], seed[1] + count),
             batch.event_ids or repeat(None),
-            map(Encoded, features, tokens, issued),
+            _rows_of(batch, offer),
             batch.caller_choices,
             predicted.T.tolist(),
             probabilities.T.tolist(),
             drawn.tolist(),
             zip(repeat(seed[0]), repeat(seed[1]), range(count)),
         )
-        choices, decisions = [], {}
-        for choice, decision in plays:
-            choices.append(choice)
-            decisions[choice.id] = decision
-        rows = rows_at(batch.columns, batch.rows) if self._log else ()
-        self._open(now, offer, decisions, rows, choices)
-        return choices
+        return list(plays)
 
     def _play(
         self,
@@ -178,10 +252,10 @@ class Decider:
         receipt = None
         if event_id or held_out is not None:
             receipt = rollout.receipt(held_out, answer if event_id else None)
-        block, (features, tokens, issued) = action, encoded
+        block = action
         if offer.attributes is not None:
-            features, block = features[played].copy(), ONLY
-            tokens = tokens and tokens.of_candidate(played)
+            block, encoded = ONLY, encoded.of_action(played)
+        features, tokens, issued = encoded
         key = event_id or self._memory.decision_id(number)
         stratum = self._memory.stratum_of(number)
         decision = Pending(now, features, block, issued, receipt, tokens, action, stratum)
@@ -194,14 +268,22 @@ class Decider:
         decisions: Mapping[str, Pending],
         rows: Iterable[Mapping[str, Any]],
         choices: Sequence[Choice],
+        usage: Usage | None,
     ) -> None:
-        """Remember the decisions in one transaction, then log them. Only the log reads `rows`."""
-        self._memory.remember(decisions)
-        self.actions.note(offer, len(choices))
-        self._alerts.note_decisions(now, len(choices))
+        """Remember the decisions, then log them. Only the log reads `rows`."""
+        self.remember(now, offer, decisions, usage)
         if self._log:
             for row, choice in zip(rows, choices, strict=True):
                 self._log.decision(now, self._memory.membership.agent, row, offer, choice)
+
+
+def _rows_of(batch: Batch, offer: Offer) -> Iterable[Encoded]:
+    matrix, tokens, issued = batch.encoded
+    features: Iterable[Floats] = matrix.swapaxes(0, 1)
+    if offer.attributes is None:
+        # Copies, so that one late reward does not keep the whole batch in memory.
+        features = map(np.ndarray.copy, matrix)
+    return map(Encoded, features, tokens, issued)
 
 
 def _ranking(

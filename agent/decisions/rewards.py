@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from banditfleet.agent.decisions.bursts import Bursts
 from banditfleet.agent.decisions.forgetting import Forgetting
+from banditfleet.agent.decisions.limits import Limits
 from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.decisions.reward_alerts import RewardAlerts
 from banditfleet.agent.state.holdings import Outcomes
@@ -28,8 +29,10 @@ _CAPPED_KEPT, _CONFIRMING_SHARE = 8, 0.5
 
 
 class Rewards:
-    def __init__(self, memory: Memory, log: DecisionLog | None, default: float | None) -> None:
-        self._memory, self._log, self._default = memory, log, default
+    def __init__(
+        self, memory: Memory, log: DecisionLog | None, default: float | None, limits: Limits | None
+    ) -> None:
+        self._memory, self._log, self._default, self._limits = memory, log, default, limits
         self._learner = checks.instance("the learner", memory.learner, SelfTuningLearner)
         self.alerts, self._bursts = RewardAlerts(), Bursts()
         self.alerts.notices = memory.notices
@@ -69,6 +72,7 @@ class Rewards:
         now: float,
         context: Mapping[str, Any] | None,
         outcomes: Outcomes | None,
+        cost: float | None,
     ) -> None:
         learner, run, error = self._learner, None, 0.0
         if features is not None:
@@ -79,7 +83,20 @@ class Rewards:
                     decision.action, key, features, reward, theta, learner.noise
                 )
         is_capped = learner.capped(reward) != reward
-        self._memory.observe(key, decision, reward, features, context, outcomes, now=now)
+        # Only a decision that was made under a budget has a predicted cost.
+        predicted_cost, limits = (decision.receipt or {}).get("cost"), self._limits
+        if limits and cost is not None and predicted_cost is not None and limits.has_budget:
+            reading, usage = limits.with_cost(decision.action, cost, predicted_cost)
+            self._memory.observe(
+                key, decision, reward, features, context, outcomes,
+                {"limits": usage}, now, {"cost": reading}, cost,
+            )  # fmt: skip
+            limits.adopt(usage)
+            limits.learn_cost(key, predicted_cost)
+        else:
+            self._memory.observe(
+                key, decision, reward, features, context, outcomes, now=now, cost=cost
+            )
         if decision.provisional:
             self.alerts.note_revision(now, error := reward - decision.provisional.reward)
         else:

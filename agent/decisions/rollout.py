@@ -21,6 +21,22 @@ class CallerChoice(NamedTuple):
     probabilities: Sequence[float] | None
 
 
+class ListWeights(NamedTuple):
+    """The probability of the slots so far, and of their being the bandit's or the baseline's."""
+
+    bandit: float
+    baseline: float
+
+    def after(self, probability: float, is_baselines: bool) -> tuple[float, "ListWeights"]:
+        """The true probability of a slot's action, and the weights once it is played.
+
+        `probability` is the bandit's, given the slots above.
+        """
+        after = ListWeights(self.bandit * probability, self.baseline * is_baselines)
+        total = sum(after)
+        return total / sum(self), ListWeights(after.bandit / total, after.baseline / total)
+
+
 class Rollout:
     """Decides whose action is played: the bandit's, the caller's or the baseline."""
 
@@ -120,6 +136,35 @@ class Rollout:
             (1 - self._share) * probabilities[played] + self._share * if_held_out,
             held_out,
         )
+
+    def baseline_list(self, offer: Offer, own: Any, slots: int) -> list[str] | None:
+        """The list that shadow mode or the holdout would play, if there is one.
+
+        A `baseline` stands first, and the other actions follow in the order of the offer.
+        """
+        if own is None:
+            self.caller_choice(offer, None, 1.0)
+        elif isinstance(own, str) or not isinstance(own, Iterable):
+            raise InputError(f"own must be a list of {slots} actions, not {own!r:.60}")
+        else:
+            own = list(own)
+            choices = [self.caller_choice(offer, name, 1.0) for name in own if name is not None]
+            if len({*map(as_text, own)}) != slots or len(choices) != slots:
+                raise InputError(f"own must have {slots} different actions, one for each slot")
+            if self.overrides and not self.baseline:
+                names = [offer.names[choice.position] for choice in choices if choice]
+                return names if len(names) == slots else None
+        if self.baseline not in offer.names:
+            return None
+        return sorted(offer.names, key=lambda name: name != self.baseline)[:slots]
+
+    def play_list(
+        self, baseline: Sequence[str] | None, seed: Sequence[int]
+    ) -> tuple[bool | None, ListWeights]:
+        """Whether a list is held out, as in `play`. It is held out whole, or not at all."""
+        if baseline is None or self.shadow:
+            return None, ListWeights(baseline is None, baseline is not None)
+        return uniform((*seed, 0)) < self._share, ListWeights(1 - self._share, self._share)
 
     def probabilities(
         self, offered: Sequence[str], probabilities: Sequence[float]

@@ -37,6 +37,18 @@ class Offer(NamedTuple):
     # a caller in shadow mode who still plays them: the bandit never picks one.
     retired: frozenset[str] = frozenset()
 
+    def only(self, names: Sequence[str]) -> "Offer":
+        """The offer of these of its actions. It serves to score and to log, not to encode."""
+        if self.attributes is None:
+            return Offer(tuple(names), None)
+        positions = self.positions_of(names)
+        described = [self.described[position] for position in positions]
+        return Offer(tuple(names), self.attributes[positions], described)
+
+    def positions_of(self, names: Sequence[str]) -> list[int]:
+        positions = {name: position for position, name in enumerate(self.names)}
+        return [positions[name] for name in names]
+
 
 class Encoded(NamedTuple):
     """One row, as the learner takes it."""
@@ -45,6 +57,31 @@ class Encoded(NamedTuple):
     features: Floats
     tokens: Tokens | None
     issued: Issued
+
+    def only(self, offer: Offer, among: Offer) -> "Encoded":
+        """For some of the actions of the offer for which it was encoded."""
+        if offer.attributes is None:
+            return self
+        positions, tokens = offer.positions_of(among.names), self.tokens
+        tokens = tokens and Tokens(tokens.keys[positions], tokens.weights[positions])
+        return Encoded(self.features[positions], tokens, self.issued)
+
+    def of_action(self, position: int) -> "Encoded":
+        """What is learned from, if that action is played."""
+        if self.features.ndim == 1:
+            return self
+        tokens = self.tokens and self.tokens.of_candidate(position)
+        return Encoded(self.features[position].copy(), tokens, self.issued)
+
+    def scaled(self, weight: float) -> "Encoded":
+        """For one action in a slot of this weight. Its first feature, a 1, becomes the weight."""
+        if weight == 1:
+            return self
+        tokens = self.tokens and Tokens(self.tokens.keys, self.tokens.weights * weight)
+        return Encoded(self.features * weight, tokens, self.issued)
+
+    def unscaled(self) -> "Encoded":
+        return self.scaled(1 / self.features.item(0))
 
 
 class EncodedBatch(NamedTuple):

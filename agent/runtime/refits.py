@@ -180,7 +180,10 @@ class Refits:
 
     def _start(self, linear: Sequence[float] = ()) -> _Fit | None:
         journal = self._memory.journal
-        entries = [entry for entry in journal.entries if entry.generation != NO_GENERATION]
+        # Not those that were discounted, nor those that were scaled for a lower slot of a list.
+        entries = [
+            e for e in journal.entries if e.generation != NO_GENERATION and e.features[0] == 1
+        ]
         self._next_position = journal.last_position + _new_rows_needed(len(entries))
         try:
             if entries and not self._closed:

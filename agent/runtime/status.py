@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from banditfleet.agent.decisions.lift import Lift
+from banditfleet.agent.decisions.limits import Limit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,8 @@ class Status:
     cut_short: decisions that this process has closed early, to keep within `max_pending`.
     journal_since: all that a Bandit has learned since this time can be revised or forgotten. It is
         None if everything can.
+    limits: the use and the price of each share, and of any budget.
+    slot_weights: how much each slot of a list is seen, relative to the first.
     """
 
     agent_id: str
@@ -61,3 +64,5 @@ class Status:
     discounted: int = 0
     cut_short: int = 0
     journal_since: float | None = None
+    limits: tuple[Limit, ...] = ()
+    slot_weights: tuple[float, ...] = ()

@@ -45,8 +45,8 @@ class Holdings:
     So one that raises StateError has changed nothing, and may be called again. Opening writes
     nothing, so that a refused agent leaves its folder as it was: call `save` once it is accepted.
 
-    Where a method takes `feature_names`, they are column labels that its caller has seen for the
-    first time, and that are to be kept if the call succeeds.
+    `feature_names` are column labels that a caller has seen for the first time, and that are to be
+    kept if the call succeeds.
     """
 
     def __init__(
@@ -81,6 +81,8 @@ class Holdings:
         self._probation = Probation(spec)
         saved = resumed(loaded or stored, spec, joining, self.notices.append, self.now())
         self.membership, self.feature_names = saved.membership, saved.feature_names
+        # The state of a Bandit's shares and budget, as it was stored.
+        self.stored_limits = saved.limits
         self._calibrators = saved.calibrators
         self._unsaved_calibrators = saved.calibrators if loaded else {}
         epochs = [totals.epoch for totals in vars(saved.sums).values()] + [
@@ -291,6 +293,7 @@ class Holdings:
             learner.sums(),
             learner.record(),
             feature_names=self.feature_names,
+            slot_weights=self.decisions.slot_weights,
             calibrators=self._unsaved_calibrators,
             effects=effects,
             journal=self._unsaved_journal,

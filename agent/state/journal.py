@@ -26,6 +26,14 @@ JOURNAL_TABLE = """(
 _SCALARS = 6
 
 
+class Cost(NamedTuple):
+    """A decision's cost as it was reported, its action's level then, and the ratio as learned."""
+
+    amount: float
+    level: float
+    relative: float
+
+
 class Entry(NamedTuple):
     """A decision that has been learned, provisionally or not; or a row of a warm start."""
 
@@ -53,6 +61,8 @@ class Entry(NamedTuple):
     parts: Mapping[str, float] | None = None
     # If parts came before the reward itself: what stands in for that, until `observe` gives it.
     stand_in: float | None = None
+    # The fields of a Cost, if the site has a budget and one was reported.
+    cost: Sequence[float] | None = None
 
     def observation(self) -> Observation:
         """As the learner counted it."""
@@ -151,8 +161,8 @@ def read_entry(row: Sequence[Any]) -> Entry:
 
 
 def _row_of(entry: Entry) -> tuple[object, ...]:
-    rest = entry.holdout, entry.parts, entry.stand_in
-    notes = None if rest == (None, None, None) else json.dumps(rest)
+    rest = entry.holdout, entry.parts, entry.stand_in, entry.cost
+    notes = None if rest.count(None) == len(rest) else json.dumps(rest)
     columns = entry.position, entry.id, entry.block, entry.action, entry.generation, notes
     observed = math.nan if entry.observed is None else entry.observed
     scalars = entry.made, entry.learned, entry.epoch, entry.reward, entry.counted, observed

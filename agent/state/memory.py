@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from types import MappingProxyType
 from typing import Any, Self, TypeVar, cast
 
 from banditfleet.agent._options import AgentOptions, state_folder
@@ -30,8 +31,11 @@ from banditfleet.proto.v1.sync_pb2 import Verdict
 # Decisions that fall due are settled this many in a transaction, so that any number fit in memory.
 _BATCH = 2048
 # Told of each decision that closes with a reward: the time, the site, the decision's id, the
-# reward, whether that is the default one, and the context that was given to `observe`.
-OnClose = Callable[[float, str, str, float, bool, Mapping[str, Any] | None], None]
+# reward, whether that is the default one, and the context and cost that were given to `observe`.
+OnClose = Callable[[float, str, str, float, bool, Mapping[str, Any] | None, float | None], None]
+# What a call stores beside its decisions, by name: an Agent's new labels, or a Bandit's limits.
+Facts = Mapping[str, Any]
+NO_FACTS: Facts = MappingProxyType({})
 T = TypeVar("T")
 
 
@@ -109,14 +113,14 @@ class Memory(Holdings):
         lateness = self.decisions.lateness
         return lateness.stratum_of(number) if lateness else None
 
-    def remember(self, opened: Mapping[str, Pending], feature_names: Sequence[str] = ()) -> None:
+    def remember(self, opened: Mapping[str, Pending], facts: Facts = NO_FACTS) -> None:
         """Open these decisions, by id. The oldest open ones expire to make room for them."""
         decisions, count = self.decisions, len(opened)
         if len(decisions.pending) + count > self._max_pending:
             now = next(iter(opened.values())).made
-            self._expire(list(decisions.expiring(now, count)), now, opened, feature_names)
-        elif self._store or feature_names:
-            self.commit(_opening(Change(), opened, feature_names))
+            self._expire(list(decisions.expiring(now, count)), now, opened, facts)
+        elif self._store or facts:
+            self.commit(_opening(Change(), opened, facts))
         else:
             # Nothing can fail here, and this is the path whose microseconds count.
             for key in opened:
@@ -137,13 +141,14 @@ class Memory(Holdings):
         features: Floats | None,
         context: Mapping[str, Any] | None = None,
         outcomes: Outcomes | None = None,
-        feature_names: Sequence[str] = (),
+        facts: Facts = NO_FACTS,
         now: float | None = None,
         notes: Mapping[str, Any] | None = None,
+        cost: float | None = None,
     ) -> None:
         """Close `decision`, which `recall` has just given, and learn from it and its forecasts.
 
-        notes: fields of its entry in the journal.
+        notes: fields of its entry in the journal. cost: only for the log.
         """
         if features is None and decision.details is None:
             features = decision.features
@@ -151,7 +156,7 @@ class Memory(Holdings):
             raise InputError("this decision was made on scenarios: pass the realised features")
         settlement = self.settlement(now := self.now() if now is None else now)
         settlement.answer(key, decision, features, reward, notes)
-        change = _opening(settlement.change(), {}, feature_names)
+        change = _opening(settlement.change(), {}, facts)
         if outcomes:
             change.lessons = self._lessons(outcomes, "")
         probation, verdict, fits = self._probation, self.verdict, False
@@ -173,7 +178,7 @@ class Memory(Holdings):
         if self.decisions.lateness:
             self.decisions.lateness.answered(decision, now)
         if self._on_close:
-            self._on_close(now, self.membership.agent, key, reward, False, context)
+            self._on_close(now, self.membership.agent, key, reward, False, context, cost)
 
     def take_out(self, change: Change, removed: Sequence[Observation]) -> None:
         """Make `change`, and unlearn these observations, in one transaction."""
@@ -337,18 +342,18 @@ class Memory(Holdings):
         expiring: Sequence[tuple[str, Pending]],
         now: float,
         opened: Mapping[str, Pending] | None = None,
-        feature_names: Sequence[str] = (),
+        facts: Facts = NO_FACTS,
     ) -> None:
         """Close these decisions with no reward, and open others, in one transaction."""
         settlement = self.settlement(now)
         rewards = {key: settlement.expire(key, each, self._default) for key, each in expiring}
-        change = _opening(settlement.change(), opened or {}, feature_names)
+        change = _opening(settlement.change(), opened or {}, facts)
         self._commit_defaults(change, now)
         if warning := self.decisions.tally(change, now):
             self.notices.append(warning)
         for key, reward in rewards.items():
             if self._on_close and reward is not None:
-                self._on_close(now, self.membership.agent, key, reward, True, None)
+                self._on_close(now, self.membership.agent, key, reward, True, None, None)
 
     def _commit_defaults(self, change: Change, now: float) -> None:
         self._never_cap_default()
@@ -363,11 +368,11 @@ class Memory(Holdings):
             self.commit(change)
 
 
-def _opening(change: Change, opened: Mapping[str, Pending], feature_names: Sequence[str]) -> Change:
-    """`change`, which also opens these decisions and keeps any labels."""
+def _opening(change: Change, opened: Mapping[str, Pending], facts: Facts) -> Change:
+    """`change`, which also opens these decisions and stores these facts."""
     change.opened = opened
-    if feature_names:
-        change.facts = {**change.facts, "feature_names": feature_names}
+    if facts:
+        change.facts = {**change.facts, **facts}
     return change
 
 

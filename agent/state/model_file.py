@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from banditfleet.agent.decisions.slot_weights import SlotWeights
 from banditfleet.agent.state.store import Saved, calibration_facts, calibrators_from
 from banditfleet.agent.sync.client import Membership
 from banditfleet.common import checks
@@ -37,6 +38,7 @@ def write_model(path: Path, saved: Saved) -> None:
         "membership": vars(saved.membership),
         "calibration": calibration_facts(saved.calibrators),
         "record": saved.record,
+        "slot_weights": saved.slot_weights,
         "sums": {name: _plain(totals) for name, totals in vars(saved.sums).items()},
         # A token is written in hexadecimal, since many readers of JSON round large integers.
         "effects": [[f"{key:x}", epoch, row.tolist()] for key, epoch, row in saved.effects.rows],
@@ -76,6 +78,7 @@ def read_model(path: Path) -> Saved:
             Sums(*(_totals(spec, content["sums"][name]) for name in vars(Sums()))),
             content["record"],
             feature_names=list(map(str, content["feature_names"])),
+            slot_weights=SlotWeights.from_plain(content.get("slot_weights")),
             calibrators=calibrators_from(content["calibration"]),
             effects=TableChanges([_effect(*row) for row in content.get("effects", ())]),
             forest=Forest(content["forest"]) if content.get("forest") else None,
@@ -85,6 +88,7 @@ def read_model(path: Path) -> Saved:
         learner.effects.table.restore(saved.effects.rows)
         if forest := saved.forest:
             forest.predict(forest.columns.of(np.ones((1, spec.width)), ()))
+        saved.slot_weights.of(1)
         learner.choose(np.ones((2, spec.width)), [0])
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None

@@ -6,6 +6,7 @@ from typing import Any
 
 from banditfleet.agent._options import AgentOptions
 from banditfleet.agent.decisions.lift import Comparison, Lift
+from banditfleet.agent.decisions.slot_weights import SlotWeights
 from banditfleet.agent.state.lateness import Lateness
 from banditfleet.agent.state.open_table import OpenTable, TableInFolder, TableInMemory
 from banditfleet.agent.state.pending import Pending
@@ -46,6 +47,7 @@ class OpenDecisions:
         self.cut_short = 0
         # The rewards that have been learned, in the holdout and outside it.
         self.comparison = Comparison.from_plain(saved.lift).under(trial)
+        self.slot_weights = SlotWeights.from_plain(saved.slot_weights)
         # The closed decisions that had an event id, if there is no store to keep them.
         self._closed: OrderedDict[str, Closed] = OrderedDict()
         # Decisions that this process closed with a reward, and those that taught nothing.
@@ -98,6 +100,7 @@ class OpenDecisions:
         if change.facts:
             self.expired = change.facts.get("expired", self.expired)
             self.comparison = change.facts.get("lift", self.comparison)
+            self.slot_weights = change.facts.get("slot_weights", self.slot_weights)
 
     def tally(self, expired: Change, now: float) -> str | None:
         """Count decisions that closed with no reward. It may return a warning, but only once."""

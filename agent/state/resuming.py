@@ -50,7 +50,7 @@ def resumed(
         way = "" if saved.has_pending or not model else f", or another model and {_AFRESH}"
         raise InputError(f"the state folder has {other}. To start afresh, give a new folder{way}")
     if afresh or other:
-        kept = "has_pending", "expired", "lift", "delays", "calibrators"
+        kept = "has_pending", "expired", "lift", "delays", "slot_weights", "limits", "calibrators"
         saved = replace(blank, **{name: getattr(saved, name) for name in kept})
     elif model not in ("", was.model):
         saved = replace(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from itertools import repeat
 from typing import Any, cast
 
+from banditfleet.agent.decisions.slot_weights import Slot
 from banditfleet.agent.state.journal import Entry, Journal, JournalChange
 from banditfleet.agent.state.open_decisions import OpenDecisions
 from banditfleet.agent.state.pending import Pending, Provisional
@@ -32,6 +33,7 @@ class Settlement:
         self._entries: list[Entry] = []
         self._removed: list[int] = []
         self._position, self._comparison = journal.last_position, decisions.comparison
+        self._slot_weights = decisions.slot_weights
         self._expired, self._reaches_back_to = 0, math.inf
 
     def answer(
@@ -53,6 +55,7 @@ class Settlement:
         if notes and self._entries:
             self._entries[-1] = self._entries[-1]._replace(**notes)
         self._compare(decision.holdout, earlier and earlier.reward, reward)
+        self._weigh_slot(decision, earlier and earlier.reward, learner.capped(reward))
         self._close(key, decision, reward)
 
     def learn_provisionally(self, key: str, decision: Pending, default: float) -> None:
@@ -136,6 +139,8 @@ class Settlement:
             facts["expired"] = self._decisions.expired + self._expired
         if self._comparison is not self._decisions.comparison:
             facts["lift"] = self._comparison
+        if self._slot_weights is not self._decisions.slot_weights:
+            facts["slot_weights"] = self._slot_weights
         change.facts, change.reaches_back_to = facts, self._reaches_back_to
         return change
 
@@ -144,8 +149,14 @@ class Settlement:
         observation = Observation(features, default, decision.block, epoch, decision.tokens)
         self._learn(key, decision, observation, default, None)
         self._compare(decision.holdout, None, default)
+        self._weigh_slot(decision, None, default)
         self._reach_back(decision.made)
         return epoch
+
+    def _weigh_slot(self, decision: Pending, before: float | None, reward: float) -> None:
+        if decision.receipt and "slot" in decision.receipt:
+            slot = Slot(*decision.receipt["slot"])
+            self._slot_weights = self._slot_weights.after(slot, before, reward)
 
     def _to_take_out(self, entry: Entry) -> Observation | None:
         self._reach_back(entry.made)

@@ -118,6 +118,8 @@ class Saved:
     expired: int = 0
     lift: Any = None
     delays: Any = None
+    slot_weights: Any = None
+    limits: Any = None
     # By field. An Agent has one calibrator, under the empty name.
     calibrators: dict[str, Calibrator] = field(default_factory=dict)
     # All sparse effects when it is read. A snapshot to be written has only those that changed.
@@ -215,6 +217,8 @@ class Store:
             facts.get("expired", 0),
             facts.get("lift"),
             facts.get("delays"),
+            facts.get("slot_weights"),
+            facts.get("limits"),
             calibrators_from(facts),
             TableChanges(effects),
             journal=JournalChange(journal),
@@ -282,6 +286,7 @@ class Store:
             "record": saved.record,
             "feature_names": saved.feature_names,
             **({} if saved.spec is self._written_spec else {"model": saved.spec.plain()}),
+            **({"slot_weights": saved.slot_weights} if saved.slot_weights else {}),
             **calibration_facts(saved.calibrators),
         }
         statements = [*starmap(_fact, facts.items()), ("DELETE FROM log", ())]

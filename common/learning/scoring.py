@@ -78,7 +78,11 @@ class Scorer:
         self._trees, self._ceilings = trees, ceilings
 
     def assess_candidates(
-        self, candidates: Floats, tokens: Tokens | None = None, names: Sequence[str] = ()
+        self,
+        candidates: Floats,
+        tokens: Tokens | None = None,
+        names: Sequence[str] = (),
+        prices: Sequence[float] = (),
     ) -> Assessment:
         """Assess actions that have features of their own, in a model of one block."""
         means, variance_array = self._of_rows(ONLY, candidates)
@@ -87,13 +91,17 @@ class Scorer:
             means, variance_array = means + effects, variance_array + of_names
         means = self._trees.of_candidates(means, candidates, tokens)
         predicted, variances = means.tolist(), variance_array.tolist()
-        probabilities = self._listed_probabilities(predicted, variances, names)
+        probabilities = self._listed_probabilities(predicted, variances, names, prices)
         return Assessment(predicted, variances, probabilities)
 
     def assess_named(
-        self, features: Floats, keys: Sequence[str], tokens: Tokens | None = None
+        self,
+        features: Floats,
+        keys: Sequence[str],
+        tokens: Tokens | None = None,
+        prices: Sequence[float] = (),
     ) -> Assessment:
-        """Assess actions that have a block each, for one row of features."""
+        """Assess actions that have a block each, for one row. `prices` are added to the scores."""
         ridge = self._ridge
         slots = [ridge.slots.get(key, 0) for key in keys]
         means, variances = ridge.inverses.of_slots(features, slots)
@@ -111,7 +119,7 @@ class Scorer:
             optimistic = self._drift.optimistic(
                 optimistic, self._untested(idle, keys), keys, features
             )
-        probabilities = self._listed_probabilities(optimistic, variances, keys)
+        probabilities = self._listed_probabilities(optimistic, variances, keys, prices)
         if idle:
             self._drift.retry(probabilities, idle, self._ridge.reliance)
         self._probe(probabilities, keys)
@@ -182,8 +190,14 @@ class Scorer:
         return predicted, probabilities
 
     def _listed_probabilities(
-        self, predicted: list[float], variances: list[float], names: Sequence[str]
+        self,
+        predicted: list[float],
+        variances: list[float],
+        names: Sequence[str],
+        prices: Sequence[float],
     ) -> list[float]:
+        if prices:
+            predicted = list(map(add, predicted, prices))
         if self._awaiting and names:
             arrays = np.array(predicted), np.array(variances), self._awaiting_overlap(names)
             predicted, variances = (each.tolist() for each in self._while_open(*arrays))

@@ -374,7 +374,7 @@ class SelfTuningLearner(Learner[BlockRidge]):
             self._unsent_errors[key] = self._unsent_errors.get(key, 0.0) + error
             if tokens:
                 error = self.effects.learn(tokens, key, error, shrink)
-            if self.trees.forest:
+            if self.trees.forest and features[0] == 1:  # Trees know only a list's first slot.
                 linear = reward - error + float(features.dot(self._drift.offset(ridge.slots[key])))
                 self.trees.learn(key, features, tokens, linear, reward)
             step = features if self.spec.schema else features * self._scales
