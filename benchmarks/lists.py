@@ -3,9 +3,9 @@
 lists: 20 items with click rates from 2% to 21%, in three slots that are seen 100%, 60% and 30% of
     the time, over 10,000 lists. Regret is in expected clicks. "Settled" is the share of the best
     list's reward in the last 2,000. In the world "by device" each device has its own order.
-shares: three actions whose rewards depend on the row, over 15,000 decisions. The loss is the expected
-    reward below that of the best action, beside that of a bandit without limits whose decisions are
-    overridden at random, as often as the limits need.
+shares: three actions whose rewards depend on the row, over 15,000 decisions. The loss is the
+    expected reward below that of the best action, beside that of a bandit without limits whose
+    decisions are overridden at random, as often as the limits need.
 """
 
 from harness import show  # isort: skip

@@ -1,8 +1,8 @@
 """Predicts what each action costs for a row, by the same learner that predicts rewards.
 
 Actions' costs may differ a hundredfold, and a price may change overnight. So each action has a
-level, and the learner predicts the cost relative to it. What makes one action costly, such as a long
-prompt, is then learned for all. It stays at the site, and is made anew from the journal.
+level, and the learner predicts the cost relative to it. What makes one action costly, such as a
+long prompt, is then learned for all. It stays at the site, and is rebuilt from the journal.
 """
 
 from collections import defaultdict, deque

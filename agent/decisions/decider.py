@@ -100,8 +100,8 @@ class Decider:
         """`usage` is that of the limits after the earlier rows of a batch."""
         if self.limits:
             return self.limits.steer(usage, encoded, offer, self._score)
-        predicted, _, probabilities = self._score(encoded, offer, ())
-        return Steered(predicted, probabilities)
+        predicted, variances, probabilities = self._score(encoded, offer, ())
+        return Steered(predicted, probabilities, variances)
 
     def remember(
         self, now: float, offer: Offer, decisions: Mapping[str, Pending], usage: Usage | None
@@ -157,7 +157,7 @@ class Decider:
         usage: Usage | None = None,
     ) -> tuple[Choice, Pending, Usage | None]:
         """For one row. `seed` ends with the decision's number. Nothing changes."""
-        predicted, probabilities, costs = self.assess(encoded, offer, usage)
+        predicted, probabilities, _, _, costs = self.assess(encoded, offer, usage)
         choice, decision = self._play(
             now, offer, top, seed[1], event_id, encoded, caller_choice,
             predicted, probabilities, draw(probabilities, seed), seed,

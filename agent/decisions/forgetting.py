@@ -2,7 +2,7 @@
 
 import math
 import time
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from itertools import islice
 
 from banditfleet.agent.decisions.bursts import Run
@@ -39,6 +39,8 @@ def span(since: Moment | None, until: Moment | None) -> tuple[float, float]:
 def _seconds(name: str, moment: Moment) -> float:
     if isinstance(moment, datetime):
         return moment.timestamp()  # With no zone, it is in local time.
+    if isinstance(moment, str | date):
+        raise InputError(f"{name} must be a datetime or seconds since 1970, not {moment!r:.60}")
     seconds = checks.number(name, moment)
     if abs(seconds) > _LATEST_TIME:
         raise InputError(f"{name} must be in seconds since 1970, and {seconds:g} is too large")

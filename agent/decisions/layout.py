@@ -42,6 +42,11 @@ class Layout:
         if not self._can_fill(0, set()):
             raise InputError("too many actions are barred: not every slot can be filled")
 
+    def best(self, ranked: Iterable[str]) -> set[str]:
+        """The first of these actions that are not pinned: as many as there are free slots."""
+        free = [name for name in ranked if name not in self._pinned.values()]
+        return set(free[: self.slots - len(self._pinned)])
+
     def eligible(self, slot: int, above: Sequence[str]) -> list[str]:
         """The actions that may stand in a slot, given those above, and leave the rest fillable."""
         taken = set(above)

@@ -104,7 +104,9 @@ class Usage(NamedTuple):
 class Steered(NamedTuple):
     predicted: list[float]
     probabilities: list[float]
-    # Each action's predicted cost, if there is a budget.
+    variances: list[float]
+    # What the limits add to each action's score; and its predicted cost, if there is a budget.
+    prices: Sequence[float] = ()
     costs: Sequence[float] = ()
 
 
@@ -188,7 +190,8 @@ class Limits:
             for name, cost in zip(names, costs, strict=True):
                 prices[name] -= per_cost * cost
         scale = self._reward_unit(usage)
-        predicted, _, probabilities = assess(encoded, offer, [scale * prices[n] for n in names])
+        scaled = [scale * prices[name] for name in names]
+        predicted, variances, probabilities = assess(encoded, offer, scaled)
         if self._learner.model_count() < 2:
             best = max(prices.values())
             odds = [math.exp(max(_BLIND_SHARPNESS * (prices[n] - best), -30)) for n in names]
@@ -196,7 +199,7 @@ class Limits:
         elif self._budget:
             probabilities = self._explore_frugally(probabilities, costs, self._budget)
         self._seen = max(predicted) - min(predicted), *self._range_of(names, costs)
-        return Steered(predicted, probabilities, costs)
+        return Steered(predicted, probabilities, variances, scaled, costs)
 
     def counting(
         self,

@@ -5,8 +5,10 @@ weight, so the one regression learns each action's value as if it stood first, f
 (Lagrée, Vernade and Cappé 2016). Late rewards, corrections and the fleet need nothing more.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.decider import Decider
@@ -19,8 +21,16 @@ from banditfleet.agent.state.memory import Memory
 from banditfleet.agent.state.pending import Pending
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.learning.seeded_draws import draw
+from banditfleet.common.learning.seeded_draws import draw, uniform
+from banditfleet.common.learning.self_tuning import SelfTuningLearner
+from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY
+
+# The ways in which a list is filled: slot by slot by the bandit's policy; with its best actions in a
+# random order, from which the slots' weights are learned; or by shadow mode or the holdout.
+_BANDIT, _SHUFFLE, _BASELINE = range(3)
+# Those best actions are ranked by their predictions plus this many standard errors.
+_OPTIMISM = 1.0
 
 
 class Lists:
@@ -28,6 +38,7 @@ class Lists:
         self, memory: Memory, decider: Decider, rollout: Rollout, log: DecisionLog | None
     ) -> None:
         self._memory, self._decider, self._rollout, self._log = memory, decider, rollout, log
+        self._learner = checks.instance("the learner", memory.learner, SelfTuningLearner)
 
     def fill(
         self,
@@ -49,29 +60,38 @@ class Lists:
         now = memory.now()
         seed, first = memory.prepare(now, layout.slots)
         decider.actions.admit(offer)
-        held_out, weights = rollout.play_list(baseline, (seed, first))
+        held_out, of_baseline = rollout.play_list(baseline, (seed, first))
+        of_shuffle = memory.decisions.slot_weights.shuffled_share(layout.slots)
+        own_way = _SHUFFLE if uniform((seed, first, 1)) < of_shuffle else _BANDIT
+        way = _BASELINE if baseline and (held_out or rollout.shadow) else own_way
+        # The probability of each way, given the slots so far.
+        ways = np.array([1 - of_shuffle, of_shuffle, 0]) * (1 - of_baseline) + (0, 0, of_baseline)
+        best = layout.best(self._ranked(encoded, offer))
+
         choices: list[Choice] = []
         decisions, offers, costs = dict[str, Pending](), list[Offer](), list[float]()
         for slot, number in enumerate(range(first, first + layout.slots)):
             above = [choice.action for choice in choices]
             # Below a baseline's actions, the layout's rules may leave nothing.
             names = layout.eligible(slot, above) or [n for n in offer.names if n not in above]
-            own = baseline[slot] if baseline and weights.baseline else None
+            own = baseline[slot] if baseline and ways[_BASELINE] else None
             among = offer.only([*names, own] if own and own not in names else names)
             of_slot = encoded.only(offer, among)
             assessed = decider.assess(of_slot, among)
-            probabilities = _within(assessed.probabilities, len(names))
-            drawn = draw(probabilities, (seed, number))
-            played = among.names.index(own) if own and (held_out or rollout.shadow) else drawn
-            action, value = among.names[played], assessed.predicted[played]
-            probability, weights = weights.after(probabilities[played], action == own)
+            by_way = _by_way(assessed.probabilities, among.names, len(names), best, own)
+            drawn = draw(by_way[own_way].tolist(), (seed, number))
+            played = int(by_way[way].argmax()) if way == _BASELINE else drawn
+            probability = min(float(ways.dot(by_way[:, played])), 1.0)
+            ways = ways * by_way[:, played] / probability
 
+            action, value = among.names[played], assessed.predicted[played]
             weight = memory.decisions.slot_weights.of(slot)
             answer = action, probability, weight * value, (action,), among.names[drawn]
             key = keys[slot] if keys else memory.decision_id(number)
             choices.append(Choice(key, *answer, bool(held_out), slot))
             receipt = rollout.receipt(held_out, keys and (*answer, bool(held_out), slot)) or {}
-            receipt["slot"] = Slot(slot, value)
+            if way == _SHUFFLE:
+                receipt["slot"] = Slot(slot, value)
             if assessed.costs:
                 costs.append(assessed.costs[played])
                 receipt["cost"] = costs[-1]
@@ -90,16 +110,42 @@ class Lists:
                 self._log.decision(now, site, row, among, choice, list_id, choice.slot)
         return choices
 
+    def _ranked(self, encoded: Encoded, offer: Offer) -> list[str]:
+        """The actions by an optimistic score, so that shuffled lists explore too."""
+        assessed = self._decider.assess(encoded, offer)
+        scores = assessed.predicted + _OPTIMISM * self._learner.noise * np.sqrt(assessed.variances)
+        order = np.argsort(-(scores + (assessed.prices or 0)), kind="stable").tolist()
+        return [offer.names[at] for at in order if offer.names[at] not in offer.retired]
+
     def _earlier(self, event_id: str, keys: Sequence[str]) -> list[Choice]:
         """The answer that this event id has had already, if any."""
-        known = [choice for key in keys if (choice := self._decider.earlier(key))]
+        # One more is looked for, in case the earlier list was longer.
+        known = [
+            choice
+            for key in (*keys, f"{event_id}/{len(keys)}")
+            if (choice := self._decider.earlier(key))
+        ]
         if known and [choice.slot for choice in known] != list(range(len(keys))):
             raise InputError(f"event_id {event_id!r} is that of another list, or of an expired one")
         return known
 
 
-def _within(probabilities: Iterable[float], count: int) -> list[float]:
-    """Given that one of the first `count` actions is drawn."""
-    given = list(probabilities)
-    total = sum(given[:count])
-    return [each / total * (index < count) for index, each in enumerate(given)]
+def _by_way(
+    probabilities: Sequence[float],
+    names: Sequence[str],
+    eligible: int,
+    best: Collection[str],
+    own: str | None,
+) -> Floats:
+    """For each way of filling a list, each action's probability in one slot.
+
+    Only the first so many actions are `eligible`. A further one is there for the baseline.
+    """
+    by_way = np.zeros((3, len(names)))
+    by_way[_BANDIT, :eligible] = probabilities[:eligible]
+    by_way[_SHUFFLE, :eligible] = [name in best for name in names[:eligible]]
+    by_way[_BASELINE] = [name == own for name in names]
+    if not by_way[_SHUFFLE].any():
+        by_way[_SHUFFLE] = by_way[_BANDIT]
+    by_way[:_BASELINE] /= by_way[:_BASELINE].sum(axis=1, keepdims=True)
+    return by_way

@@ -21,22 +21,6 @@ class CallerChoice(NamedTuple):
     probabilities: Sequence[float] | None
 
 
-class ListWeights(NamedTuple):
-    """The probability of the slots so far, and of their being the bandit's or the baseline's."""
-
-    bandit: float
-    baseline: float
-
-    def after(self, probability: float, is_baselines: bool) -> tuple[float, "ListWeights"]:
-        """The true probability of a slot's action, and the weights once it is played.
-
-        `probability` is the bandit's, given the slots above.
-        """
-        after = ListWeights(self.bandit * probability, self.baseline * is_baselines)
-        total = sum(after)
-        return total / sum(self), ListWeights(after.bandit / total, after.baseline / total)
-
-
 class Rollout:
     """Decides whose action is played: the bandit's, the caller's or the baseline."""
 
@@ -160,11 +144,14 @@ class Rollout:
 
     def play_list(
         self, baseline: Sequence[str] | None, seed: Sequence[int]
-    ) -> tuple[bool | None, ListWeights]:
-        """Whether a list is held out, as in `play`. It is held out whole, or not at all."""
+    ) -> tuple[bool | None, float]:
+        """Whether a list is held out, as in `play`; and the probability that `baseline` is played.
+
+        A list is held out whole, or not at all.
+        """
         if baseline is None or self.shadow:
-            return None, ListWeights(baseline is None, baseline is not None)
-        return uniform((*seed, 0)) < self._share, ListWeights(1 - self._share, self._share)
+            return None, float(baseline is not None)
+        return uniform((*seed, 0)) < self._share, self._share
 
     def probabilities(
         self, offered: Sequence[str], probabilities: Sequence[float]

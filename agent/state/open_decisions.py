@@ -70,7 +70,7 @@ class OpenDecisions:
         if decision is None or now - decision.made > self._max_age:
             raise UnknownDecisionError(
                 f"decision {key!r:.60} is not pending: it was already observed, has expired, "
-                "or is not this agent's"
+                "was forgotten, or is not this agent's"
             )
         return decision
 

@@ -36,7 +36,7 @@ class Pending(NamedTuple):
     # None if `features` are the true ones. If they are expectations, the raw forecasts by field.
     details: Any = None
     # "choice": the answer given, if there is an event id. "holdout": the trial, and if held out.
-    # "slot": its Slot, in a list. "cost": its predicted cost, under a budget.
+    # "slot": its Slot, in a shuffled list. "cost": its predicted cost, under a budget.
     receipt: dict[str, Any] | None = None
     # The chosen candidate's sparse features.
     tokens: Tokens | None = None
