@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from typing import Any, Protocol
 
 from banditfleet.agent.sync.client import Membership
+from banditfleet.agent.sync.effect_exchange import count_recurring
 from banditfleet.agent.sync.encoding import Exchange
 from banditfleet.common.learning.learner import Learner, Unlocked
 from banditfleet.common.rules import RULES, Progress
@@ -21,6 +22,10 @@ _FLUSH_INTERVAL, _FLUSH_SHARE = 10.0, 0.1
 _DURABLE_FLUSH_INTERVAL = 3600.0
 # Unsent data is looked at for news each time that it has grown by this share, and by one.
 _NEWS_CHECK_GROWTH = 1 / 16
+# Tokens that have recurred often enough to leave the site are news once their number has grown by
+# this share, and by this many. They are counted only when the observations have grown by the last
+# share, so that even an endless supply of new ids makes about log T exchanges.
+_TOKEN_GROWTH, _MIN_NEW_TOKENS, _TOKEN_CHECK_GROWTH = 0.05, 2, 0.05
 
 
 class AgentMemory(Protocol):
@@ -74,6 +79,7 @@ class BackgroundSchedule:
         # The growth rule waits ever longer, so news does not wait for it.
         self._heeds_news = settings.sync == "growth"
         self._has_news, self._next_news_check = False, 1
+        self._recurring_at_exchange = 0
         self._alone = False
         # When the last exchange began, how long it took, and when nothing was last unsent.
         self._began = self._took = 0.0
@@ -117,10 +123,19 @@ class BackgroundSchedule:
                 return False
             if unsent >= self._next_news_check and not self._has_news:
                 self._next_news_check = unsent + 1 + int(unsent * _NEWS_CHECK_GROWTH)
-                self._has_news = learner.has_news
+                self._has_news = learner.has_news or self._has_new_tokens()
         return self._has_news or self._rule.is_due(
             Progress(sent + unsent, sent, learner.gain, unsent, self._threshold)
         )
+
+    def _has_new_tokens(self) -> bool:
+        if self._learner.unsent < _TOKEN_CHECK_GROWTH * self._learner.own.count:
+            return False
+        before = self._recurring_at_exchange
+        return self._count_recurring() - before >= max(_TOKEN_GROWTH * before, _MIN_NEW_TOKENS)
+
+    def _count_recurring(self) -> int:
+        return count_recurring(self._learner.effects.table, self._memory.min_upload)
 
     def joining(self) -> None:
         learner = self._learner
@@ -156,6 +171,7 @@ class BackgroundSchedule:
         if not hold_back:
             self._all_sent_at = now
             self._has_news, self._next_news_check = False, 1
+            self._recurring_at_exchange = self._count_recurring()
         compact = self._compact and not exact and not self._learner.out_of_scale
         return Exchange(compact, hold_back=hold_back)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from banditfleet.common.learning.effect_table import PRECISION
+from banditfleet.common.learning.effect_table import PRECISION, EffectTable
 from banditfleet.common.learning.fleet_effects import add_received
 from banditfleet.common.learning.learner import Learner
 from banditfleet.common.model.cells import BlockCells, Cells, count_cells, first_cells
@@ -20,6 +20,12 @@ from banditfleet.proto.v1 import sync_pb2 as pb
 
 # A token stays at its site until it has been in this many of the site's observations.
 MIN_SIGHTINGS = 3
+
+
+def count_recurring(table: EffectTable, min_upload: int) -> int:
+    """The number of tokens that this site has seen often enough for them to leave it."""
+    recurring = table.counts >= max(MIN_SIGHTINGS, min_upload)
+    return int(np.count_nonzero(recurring & (table.keys & LOCAL == 0)))
 
 
 class EffectExchange:

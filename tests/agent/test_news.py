@@ -6,6 +6,7 @@ from support.offers import rows
 from support.wired_fleet import Fleet
 
 from banditfleet.agent import Schema
+from banditfleet.common.schema.tokens import LOCAL, Tokens
 
 RATES = {"a": 0.3, "b": 0.2}
 SCHEMA = Schema.infer(rows(100), list(RATES), size=0)
@@ -94,3 +95,40 @@ def test_a_site_that_is_alone_waits_until_another_joins():
     play(fleet.sites, table, RATES, 100)
     assert fleet.exchanges() == 1
     assert fleet.add_site().learner.shared.count == 600
+
+
+def exchanges_over(keys, count=2000):
+    """How often one of two sites with `count` observations exchanges while it sees these tokens."""
+    fleet, table = mature(2, history=count)
+    site = fleet.sites[0]
+    before = site.client.traffic.exchanges
+    for number, key in enumerate(keys):
+        tokens = Tokens(np.array([key]), np.ones(1))
+        site.learner.update(table[number % 100], float(number % 10 < 3), "a", tokens=tokens)
+        site.tick()
+    return site.client.traffic.exchanges - before, fleet.sites[1]
+
+
+def test_ids_that_begin_to_recur_are_news():
+    exchanges, other = exchanges_over(np.tile(np.arange(1, 41), 4))
+    other.schedule.collected(0)
+    other.tick()
+    assert exchanges == 1
+    assert len(other.learner.effects.table.rows) >= 20
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [np.tile(np.arange(1, 81), 2), np.tile(np.arange(1, 41), 4) | LOCAL, np.tile([1], 160)],
+    ids=["seen twice", "local", "too few"],
+)
+def test_other_ids_are_not_news(keys):
+    assert exchanges_over(keys)[0] == 0
+
+
+def test_ids_that_have_been_sent_are_not_news_again():
+    assert exchanges_over(np.tile(np.arange(1, 11), 60))[0] == 1
+
+
+def test_with_endless_new_ids_a_doubling_takes_a_bounded_number_of_exchanges():
+    assert 5 <= exchanges_over(np.repeat(np.arange(1, 668), 3))[0] <= 15
