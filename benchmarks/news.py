@@ -37,9 +37,12 @@ def mature_fleet(seed, history, sync="growth"):
     return fleet, table, rng
 
 
-def launched(rate, sync, seed):
+def launched(rate, sync, live, seed):
     """Regret, the quiet site's error after 1,000 trials or at the end, exchanges, and bytes."""
     fleet, table, rng = mature_fleet(seed, HISTORY, sync)
+    for site in fleet.sites * live:
+        row = table[rng.integers(len(table))]
+        site.play(row, list(RATES), lambda action: rng.random() < RATES[action])
     busy, quiet, rates = list(fleet.sites), fleet.add_site(), RATES | {"new": rate}
     before = fleet.exchanges(), fleet.payload_bytes()
     regret = trials = error = 0
@@ -55,7 +58,7 @@ def launched(rate, sync, seed):
 def launch(arguments):
     rates, seeds = (0.05, 0.2, 0.4, 0.6), arguments.seeds or SEEDS
     jobs = {
-        (rate, sync): [(launched, rate, sync, seed) for seed in seeds]
+        (rate, sync): [(launched, rate, sync, arguments.live, seed) for seed in seeds]
         for rate in rates
         for sync in ("growth", "never")
     }
@@ -106,7 +109,11 @@ def tutorial(arguments):
 
 def main():
     parts = {"launch": launch, "steady": steady, "tutorial": tutorial}
-    arguments = command_line(__doc__, parts).parse_args()
+    parser = command_line(__doc__, parts)
+    parser.add_argument(
+        "--live", type=int, default=0, help="decisions at each site before the launch"
+    )
+    arguments = parser.parse_args()
     for part in arguments.parts:
         parts[part](arguments)
 
