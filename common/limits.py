@@ -32,3 +32,5 @@ MAX_ITEMS = 10_000
 MAX_BATCH = 1_000_000
 # The exact totals of all of a model's blocks, which must fit in a message.
 MAX_MODEL_BYTES = 17 * 2**20
+# The slots of one list.
+MAX_SLOTS = 100

@@ -5,9 +5,8 @@ from typing import Any
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
+from banditfleet.common.limits import MAX_SLOTS
 from banditfleet.common.schema.values import as_text
-
-MAX_SLOTS = 100
 
 
 class Layout:

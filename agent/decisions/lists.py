@@ -13,6 +13,7 @@ import numpy as np
 from banditfleet.agent.decisions.choice import Choice
 from banditfleet.agent.decisions.decider import Decider
 from banditfleet.agent.decisions.layout import Layout
+from banditfleet.agent.decisions.limits import Steered
 from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.decisions.rollout import Rollout
 from banditfleet.agent.decisions.slot_weights import Slot
@@ -26,8 +27,8 @@ from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.model.statistics import Floats
 from banditfleet.common.model.totals import ONLY
 
-# The ways in which a list is filled: slot by slot by the bandit's policy; with its best actions in a
-# random order, from which the slots' weights are learned; or by shadow mode or the holdout.
+# The ways in which a list is filled: slot by slot by the bandit's policy; with its best actions in
+# a random order, from which the slots' weights are learned; or by shadow mode or the holdout.
 _BANDIT, _SHUFFLE, _BASELINE = range(3)
 # Those best actions are ranked by their predictions plus this many standard errors.
 _OPTIMISM = 1.0
@@ -66,7 +67,8 @@ class Lists:
         way = _BASELINE if baseline and (held_out or rollout.shadow) else own_way
         # The probability of each way, given the slots so far.
         ways = np.array([1 - of_shuffle, of_shuffle, 0]) * (1 - of_baseline) + (0, 0, of_baseline)
-        best = layout.best(self._ranked(encoded, offer))
+        of_all = decider.assess(encoded, offer)
+        best = layout.best(self._ranked(of_all, offer))
 
         choices: list[Choice] = []
         decisions, offers, costs = dict[str, Pending](), list[Offer](), list[float]()
@@ -77,7 +79,7 @@ class Lists:
             own = baseline[slot] if baseline and ways[_BASELINE] else None
             among = offer.only([*names, own] if own and own not in names else names)
             of_slot = encoded.only(offer, among)
-            assessed = decider.assess(of_slot, among)
+            assessed = of_all if among.names == offer.names else decider.assess(of_slot, among)
             by_way = _by_way(assessed.probabilities, among.names, len(names), best, own)
             drawn = draw(by_way[own_way].tolist(), (seed, number))
             played = int(by_way[way].argmax()) if way == _BASELINE else drawn
@@ -110,9 +112,8 @@ class Lists:
                 self._log.decision(now, site, row, among, choice, list_id, choice.slot)
         return choices
 
-    def _ranked(self, encoded: Encoded, offer: Offer) -> list[str]:
+    def _ranked(self, assessed: Steered, offer: Offer) -> list[str]:
         """The actions by an optimistic score, so that shuffled lists explore too."""
-        assessed = self._decider.assess(encoded, offer)
         scores = assessed.predicted + _OPTIMISM * self._learner.noise * np.sqrt(assessed.variances)
         order = np.argsort(-(scores + (assessed.prices or 0)), kind="stable").tolist()
         return [offer.names[at] for at in order if offer.names[at] not in offer.retired]

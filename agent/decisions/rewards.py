@@ -137,9 +137,9 @@ class Rewards:
         memory = self._memory
         if not (key and (entry := memory.journal.find(key))):
             raise UnknownDecisionError(
-                f"decision {key!r:.60} cannot be revised: it is not this site's, was forgotten, had "
-                "an action that was retired since, or "
-                f"is not among the last {memory.journal.capacity:,} learned (journal_size)"
+                f"decision {key!r:.60} cannot be revised: it is not this site's, it was forgotten, "
+                "its action was retired, or it is not among the last "
+                f"{memory.journal.capacity:,} learned (journal_size)"
             )
         if not self.forgetting.can_correct(entry):
             raise UnknownDecisionError(

@@ -157,7 +157,13 @@ class Effects:
         if block not in table.columns or not (known := rows.nonzero()[0]).size:
             return
         rows, weights, column = rows[known], tokens.weights[known], table.columns[block]
-        variances = weights * weights * self._posterior(tokens.keys[known], rows)[1][:, column]
+        means, variances, _ = self._posterior(tokens.keys[known], rows)
+        groups, common = (tokens.keys[known] >> GROUP_SHIFT).tolist(), weights * means.mean(axis=1)
+        self._trust_in_means.revise(groups, common.tolist(), change)
+        self._trust_in_contrasts.revise(
+            groups, (weights * means[:, column] - common).tolist(), change
+        )
+        variances = weights * weights * variances[:, column]
         step = change * weights / np.maximum(variances.sum() - variances, 1)
         table.own[rows, RESIDUAL, column] += step
         table.total[rows, RESIDUAL, column] += step

@@ -34,10 +34,7 @@ class Trust:
 
     def learn(self, groups: Iterable[int], effects: Iterable[float], error: float) -> None:
         """Take one observation's error, with the group and the effect of each of its tokens."""
-        by_group: dict[int, float] = {}
-        for group, effect in zip(groups, effects, strict=True):
-            by_group[group] = by_group.get(group, 0.0) + effect
-        for group, effect in by_group.items():
+        for group, effect in _by_group(groups, effects).items():
             products, effect_squares, error_squares, count = self._sums.get(group) or (0, 0, 0, 0)
             self._sums[group] = sums = (
                 _DECAY * products + error * effect,
@@ -46,6 +43,21 @@ class Trust:
                 _DECAY * count + 1,
             )
             self._slopes[group] = _slope(*sums)
+
+    def revise(self, groups: Iterable[int], effects: Iterable[float], change: float) -> None:
+        """An earlier observation's error has changed, as it does when its reward comes late."""
+        for group, effect in _by_group(groups, effects).items():
+            if group in self._sums:
+                products, effect_squares, error_squares, count = self._sums[group]
+                sums = products + change * effect, effect_squares, error_squares + change**2, count
+                self._sums[group], self._slopes[group] = sums, _slope(*sums)
+
+
+def _by_group(groups: Iterable[int], effects: Iterable[float]) -> dict[int, float]:
+    by_group: dict[int, float] = {}
+    for group, effect in zip(groups, effects, strict=True):
+        by_group[group] = by_group.get(group, 0.0) + effect
+    return by_group
 
 
 def _slope(products: float, effect_squares: float, error_squares: float, count: float) -> float:

@@ -215,3 +215,17 @@ def test_the_lift_is_there_before_any_window_closes_and_its_interval_covers():
         assert lift.holdout_mean == pytest.approx(0.1, abs=0.035)
         misses += missed
     assert misses == 0
+
+
+@pytest.mark.slow
+def test_ids_earn_their_whole_effects_from_late_rewards():
+    rng, clock, on_the_way = np.random.default_rng(0), Clock(), []
+    bandit = late(clock, Schema({"user": "id"}, ["only"]), max_age=1000)
+    for clock.now in range(4000):
+        while on_the_way and on_the_way[0][0] <= clock.now:
+            bandit.observe(heapq.heappop(on_the_way)[1], 1.0)
+        choice = bandit.choose({"user": (user := int(rng.integers(20)))})
+        if rng.random() < (0.05, 0.35)[user % 2]:
+            heapq.heappush(on_the_way, (clock.now + rng.exponential(50), choice.id))
+    predicted = np.reshape([bandit.predict({"user": user})["only"] for user in range(20)], (10, 2))
+    assert predicted.mean(axis=0) == pytest.approx([0.05, 0.35], abs=0.03)
