@@ -16,7 +16,8 @@ from banditfleet.common.wire.address import Address
 from banditfleet.server.guard import Guard
 
 _log = logging.getLogger("banditfleet")
-_FLEET, _REWARDS, _ROLLOUT = "Fleet", "Rewards", "Rollout"
+_FLEET, _REWARDS, _ROLLOUT, _LIMITS = "Fleet", "Rewards", "Rollout", "Limits"
+_SHARE = "ACTION=SHARE"
 
 
 def serve(
@@ -127,6 +128,17 @@ def serve(
         str | None,
         option("baseline", "The holdout's action (default: the caller's own)", "NAME", _ROLLOUT),
     ] = None,
+    min_share: Annotated[
+        list[str] | None,
+        option("min-share", "An action's least share of decisions; repeatable", _SHARE, _LIMITS),
+    ] = None,
+    max_share: Annotated[
+        list[str] | None,
+        option("max-share", "An action's greatest share of decisions; repeatable", _SHARE, _LIMITS),
+    ] = None,
+    budget: Annotated[
+        float | None, option("budget", "The most that a decision costs on average", "X", _LIMITS)
+    ] = None,
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
     token_file: Annotated[
@@ -159,6 +171,8 @@ def serve(
     fleet_tokens = options.tokens(None, "COORDINATOR_TOKEN") if may_join else None
     token = fleet_tokens.current()[0] if fleet_tokens else None
     flags["schema"] = Schema.load(schema) if schema else None
+    flags["min_share"] = _shares("--min-share", min_share)
+    flags["max_share"] = _shares("--max-share", max_share)
     settings = ModelSettings(**{key: flags[key] for key in KEYS}, coordinator_token=token)
     if config:
         common = ModelSettings(max_body=max_body, coordinator_token=token)
@@ -178,3 +192,20 @@ def serve(
         bound = address._replace(port=listeners[0].getsockname()[1])
         _log.info("serving on %s://%s", "https" if tls_cert else "http", bound)
         process.serve(models, listeners, guard, reloader)
+
+
+def _shares(flag: str, given: list[str] | None) -> dict[str, float] | None:
+    """Reads each ACTION=SHARE. The last `=` divides them, since an action's name may have one."""
+    shares: dict[str, float] = {}
+    for text in given or ():
+        action, _, share = text.rpartition("=")
+        mistake = f"{flag} takes {_SHARE}, such as plain=0.05, not {text!r:.60}"
+        if not action:
+            raise InputError(mistake)
+        if action in shares:
+            raise InputError(f"{flag} names {action!r:.60} twice")
+        try:
+            shares[action] = float(share)
+        except ValueError:
+            raise InputError(mistake) from None
+    return shares or None

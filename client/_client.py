@@ -9,7 +9,7 @@ import re
 import secrets
 import ssl
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import datetime
 from pathlib import Path
@@ -17,8 +17,10 @@ from typing import Any, Self
 from urllib.parse import quote, urlsplit
 
 from banditfleet.client._answers import TryAgainError, result_of
+from banditfleet.client._fallback import candidates, fallback_actions, fill
 from banditfleet.client._http import Connections
-from banditfleet.client._values import action_name, plain, plain_actions, plain_row
+from banditfleet.client._layout import Layout
+from banditfleet.client._values import action_name, action_names, plain, plain_actions, plain_row
 from banditfleet.common.errors import InputError, RefusedError, UnreachableError, one_line
 
 _log = logging.getLogger("banditfleet")
@@ -44,6 +46,7 @@ class Choice:
     suggested: str
     held_out: bool = False
     fallback: bool = False
+    slot: int = 0
 
 
 class Client:
@@ -54,8 +57,9 @@ class Client:
     timeout: seconds for a whole call, from looking up the name to the answer's last byte. Within
         them it is retried, which is safe, but no sooner than a Retry-After header asks.
     fallback: the action that `choose` returns if the service is away or busy, unless it is given
-        `own`, or `actions` without that one: then `own`, or the first of those. With no fallback,
-        it raises UnreachableError. A refusal, by the service or by a proxy, always raises.
+        `own`, or `actions` without that one: then `own`, or the first of those. It may be a list,
+        best first, from which `choose_list` fills its slots. With no fallback, both raise
+        UnreachableError. A refusal, by the service or by a proxy, always raises.
     token, ca: the service's token, and the PEM file of the authority that signed its certificate.
     """
 
@@ -64,7 +68,7 @@ class Client:
         url: str = "http://127.0.0.1:7700",
         *,
         timeout: float = 1.0,
-        fallback: str | None = None,
+        fallback: str | Sequence[str] | None = None,
         token: str | None = None,
         ca: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -89,7 +93,7 @@ class Client:
         path = quote(parts.path.rstrip("/"), safe="/%:@!$&'()*+,;=")
         self._url, self._path = url, path if _MODEL_PATH.search(path) else f"{path}/v1"
         self._timeout = timeout
-        self._fallback = None if fallback is None else action_name(fallback)
+        self._fallback = [] if fallback is None else fallback_actions(fallback)
         self._falling_back = self._warned_of_conflict = False
 
     def choose(
@@ -115,25 +119,54 @@ class Client:
             "own": own,
             "own_probability": _plain_chances(own_probability),
         }
-        try:
-            answer = self._post("choose", body, _CHOICE_KEYS)
-        except UnreachableError as error:
-            if self._fallback is None:
-                raise
-            if not self._falling_back:
-                _log.warning("%s; playing the fallback action until it answers", error)
-            self._falling_back = True
-            action = own or self._fallback
-            if offered and action not in offered:
-                action = offered[0]
-            return Choice("", action, 1.0, math.nan, (action,), action, fallback=True)
-        self._falling_back = False
-        known = {each.name: answer[each.name] for each in fields(Choice) if each.name in answer}
-        known["ranking"] = tuple(known["ranking"])
-        return Choice(**known)
+        if answer := self._decide("choose", body, _CHOICE_KEYS):
+            return _read_choice(answer)
+        return _fallback_choice(own or candidates(self._fallback, offered)[0])
+
+    def choose_list(
+        self,
+        row: Mapping[str, Any],
+        slots: int = 3,
+        actions: Iterable[Any] | None = None,
+        *,
+        pinned: Mapping[str, int] | None = None,
+        barred: Mapping[str, int | Iterable[int]] | None = None,
+        event_id: str | None = None,
+        own: Iterable[str] | None = None,
+    ) -> list[Choice]:
+        """As `Bandit.choose_list`.
+
+        A fallback list keeps to `pinned` and `barred`. It takes the other actions from `own`, then
+        from the client's `fallback`, then from `actions`, and ends early if those run out.
+        """
+        offered, actions = (None, None) if actions is None else plain_actions(actions)
+        layout = Layout.read(slots, pinned, barred)
+        own_list = None if own is None else action_names("own", own)
+        for argument, names in (("pinned", layout.pinned), ("own", own_list or ())):
+            for name in names:
+                if offered and name not in offered:
+                    raise InputError(f"{argument} has {name!r:.60}, which is not on offer")
+        body = {
+            "context": plain_row("the row", row),
+            "slots": layout.slots,
+            "actions": actions,
+            "pinned": layout.pinned or None,
+            "barred": layout.barred or None,
+            "event_id": secrets.token_hex(12) if event_id is None else plain(event_id),
+            "own": own_list,
+        }
+        if answer := self._decide("choose-list", body, ["decisions"]):
+            return list(map(_read_choice, answer["decisions"]))
+        filled = fill(layout, candidates([*(own_list or ()), *self._fallback], offered))
+        return [_fallback_choice(action, slot) for slot, action in enumerate(filled)]
 
     def observe(
-        self, decision_id: str, reward: float, context: Mapping[str, Any] | None = None
+        self,
+        decision_id: str,
+        reward: float,
+        context: Mapping[str, Any] | None = None,
+        *,
+        cost: float | None = None,
     ) -> bool:
         """As `Bandit.observe`. False: it was a repeat or a fallback, and taught nothing new.
 
@@ -141,6 +174,8 @@ class Client:
         """
         outcomes = None if context is None else plain_row("context", context)
         body = {"id": plain(decision_id), "reward": _amount(reward), "context": outcomes}
+        if cost is not None:  # A service from before budgets refuses the key, even with null.
+            body["cost"] = _amount(cost)
         if decision_id == "":
             return False
         answer = self._post("observe", body, ["duplicate"])
@@ -223,6 +258,22 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _decide(
+        self, name: str, body: dict[str, Any], expected_keys: Collection[str]
+    ) -> dict[str, Any] | None:
+        """The service's answer, or None if the fallback is to be played."""
+        try:
+            answer = self._post(name, body, expected_keys)
+        except UnreachableError as error:
+            if not self._fallback:
+                raise
+            if not self._falling_back:
+                _log.warning("%s; playing the fallback action until it answers", error)
+            self._falling_back = True
+            return None
+        self._falling_back = False
+        return answer
+
     def _post(
         self, name: str, body: dict[str, Any], expected_keys: Collection[str]
     ) -> dict[str, Any]:
@@ -256,8 +307,19 @@ class Client:
             pause = min(2 * pause or _FIRST_PAUSE, _LONGEST_PAUSE)
 
 
+def _read_choice(answer: Mapping[str, Any]) -> Choice:
+    """It leaves out any key that a later release of the service adds."""
+    known = {each.name: answer[each.name] for each in fields(Choice) if each.name in answer}
+    known["ranking"] = tuple(known["ranking"])
+    return Choice(**known)
+
+
+def _fallback_choice(action: str, slot: int = 0) -> Choice:
+    return Choice("", action, 1.0, math.nan, (action,), action, fallback=True, slot=slot)
+
+
 def _amount(given: Any) -> Any:
-    """A reward. One that is missing stays NaN, for the service to refuse, unless it is None."""
+    """A reward or a cost. A missing one, other than None, stays NaN for the service to refuse."""
     if (amount := plain(given)) is None and given is not None:
         return math.nan
     return float(amount) if isinstance(amount, bool) else amount

@@ -67,6 +67,13 @@ def action_name(value: Any) -> str:
     return name
 
 
+def action_names(name: str, given: Any) -> list[str]:
+    """`name` is for the error."""
+    if isinstance(given, str | bytes | Mapping) or (items := _entries(given)) is None:
+        raise InputError(f"{name} must be a list of actions' names, not {given!r:.60}")
+    return list(map(action_name, items))
+
+
 def plain(value: Any) -> Any:
     """A field's value. Anything else becomes text, since the schema may ignore its field."""
     if type(value) in _UNCHANGED_TYPES:

@@ -31,6 +31,7 @@ _MODEL_ROUTES: tuple[tuple[str, str, Endpoint, Any], ...] = (
     ("POST", "revise", Site.revise, messages.Revised),
     ("POST", "forget", Site.forget, messages.Forgotten),
     ("POST", "choose-many", Site.choose_many, messages.Choices),
+    ("POST", "choose-list", Site.choose_list, messages.SlotChoices),
     ("POST", "predict", Site.predict, messages.Prediction),
     ("POST", "update-schema", Site.update_schema, messages.SchemaChanges),
     ("POST", "retire", Site.retire, messages.Retired),

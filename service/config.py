@@ -11,7 +11,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.limits import MAX_NAME_LENGTH
 from banditfleet.common.tables.text import read_toml
-from banditfleet.service.settings import ModelSettings
+from banditfleet.service.settings import ModelSettings, Shares
 
 # The type of each key that a model's table may have, without its `| None`.
 KEYS: dict[str, type] = {
@@ -92,6 +92,8 @@ def _settings(name: str, table: dict[str, Any], base: Path, common: ModelSetting
 def _value(key: str, value: Any, base: Path) -> Any:
     """A relative path starts at `base`, the file's folder."""
     kind = KEYS[key]
+    if kind == Shares:
+        return _shares(key, value)
     if key == "baseline" and type(value) is int:  # An action may be named by a number.
         return str(value)
     accepted, description = _TOML_TYPES[kind]
@@ -107,6 +109,16 @@ def _value(key: str, value: Any, base: Path) -> Any:
         raise InputError(f"{key} has letters that this locale lacks: set PYTHONUTF8=1") from None
     path = base / checks.path(key, value)
     return Schema.load(path) if kind is Schema else Path(os.path.realpath(path))
+
+
+def _shares(key: str, table: Any) -> Shares:
+    if not isinstance(table, dict):
+        raise InputError(f"{key} must be a table such as {{ plain = 0.05 }}, not {table!r:.60}")
+    for action, share in table.items():
+        if type(share) not in (int, float):
+            hint = " (a name with a dot needs quotes)" * isinstance(share, dict)
+            raise InputError(f"{key} of {action!r:.60} must be a number, not {share!r:.60}{hint}")
+    return table
 
 
 def _refuse_process_flag(key: str) -> None:

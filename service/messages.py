@@ -15,6 +15,14 @@ Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 # An action that was offered as the number 7 is called "7", and may be referred to either way.
 ActionName = Annotated[Name, BeforeValidator(lambda value: as_text(value) or value)]
 Chance = Annotated[float, Field(gt=0, le=1)] | dict[Name, float]
+Slot = Annotated[int, Field(ge=0, lt=MAX_ITEMS)]
+Slots = Annotated[
+    list[Slot],
+    BeforeValidator(
+        lambda value: [value] if type(value) is int else value,
+        json_schema_input_type=Slot | list[Slot],
+    ),
+]
 DecisionId = Annotated[
     Name,
     Field(
@@ -79,9 +87,26 @@ class ChooseMany(_Offering):
     own_probabilities: list[Chance] | None = Field(None, description="One for each row.")
 
 
+class ChooseList(Predict):
+    slots: int = Field(3, ge=1, le=MAX_ITEMS, description="How many. They are numbered from 0.")
+    pinned: dict[Name, Slot] | None = Field(None, description="By action: the slot that it takes.")
+    barred: dict[Name, Slots] | None = Field(
+        None, description="By action: the slot, or the slots, where it may not stand."
+    )
+    event_id: Name | None = Field(
+        None,
+        description="Your own name for the list. Its slots' ids are EVENT/0, EVENT/1 and so on, "
+        "and a repeat gets the same answer.",
+    )
+    own: list[ActionName] | None = Field(
+        None, description="The list that you would show: for shadow mode or a holdout."
+    )
+
+
 class Observe(_Request):
     id: DecisionId
     reward: float
+    cost: float | None = Field(None, description="What the decision cost, in the budget's unit.")
     context: dict[str, Any] | None = Field(None, description="What the forecasts came to.")
 
 
@@ -128,6 +153,14 @@ class Choice(BaseModel):
 
 class Choices(BaseModel):
     decisions: list[Choice]
+
+
+class SlotChoice(Choice):
+    slot: int = Field(description="From 0. The probability is given the slots above it.")
+
+
+class SlotChoices(BaseModel):
+    decisions: list[SlotChoice]
 
 
 class Observed(BaseModel):

@@ -1,14 +1,14 @@
 """The service's state, as metrics for Prometheus."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from banditfleet.agent import Status
+from banditfleet.agent import Limit, Status
 from banditfleet.service.activity import Activity
 from banditfleet.service.models import Models
 
@@ -84,6 +84,10 @@ def _families(status: Status, activity: Activity) -> Iterator[_Family]:
     text = "1 while the rewards have changed suddenly in level or scale, or have ceased"
     alerts = [((kind,), kind in status.reward_alerts) for kind in _ALERT_KINDS]
     yield _Family(GaugeMetricFamily, "reward_alert", text, ("kind",), alerts)
+    yield from _limit_families(status.limits)
+    text = "How much a slot of a list is seen, relative to the first"
+    weights = [((str(slot),), weight) for slot, weight in enumerate(status.slot_weights)]
+    yield _Family(GaugeMetricFamily, "slot_weight", text, ("slot",), weights)
     gauges: list[tuple[str, str, float]] = [
         ("drifted_fields", "Fields that no longer fit the schema", len(status.schema_drift)),
         ("reward_sum", "Sum of the rewards learned, as revised", activity.reward_sum),
@@ -106,3 +110,17 @@ def _families(status: Status, activity: Activity) -> Iterator[_Family]:
         ]
     for name, text, level in gauges:
         yield _Family(GaugeMetricFamily, name, text, (), [((), level)])
+
+
+def _limit_families(limits: Sequence[Limit]) -> Iterator[_Family]:
+    """The budget concerns no one action, so its label `action` is empty."""
+    labels = [(each.kind, each.action or "") for each in limits]
+    for name, text, numbers in (
+        ("limit", "A least or greatest share, or the budget", [each.limit for each in limits]),
+        ("limit_use", "The recent share, or mean cost", [each.use for each in limits]),
+        ("limit_price", "Reward per play, or per unit of cost", [each.price for each in limits]),
+        ("limit_problem", "1 if the limit cannot be kept", [bool(each.problem) for each in limits]),
+    ):
+        pairs = zip(labels, numbers, strict=True)
+        samples = [(values, number) for values, number in pairs if number is not None]
+        yield _Family(GaugeMetricFamily, name, text, ("kind", "action"), samples)

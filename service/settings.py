@@ -9,6 +9,9 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.wire.credentials import Credentials
 
+# A share of the decisions, from 0 to 1, for each of some actions.
+Shares = dict[str, float]
+
 DEFAULT_MODEL = "default"
 # Seconds for the process that this one replaces to let go of the folder.
 _FOLDER_TIMEOUT = 10.0
@@ -17,6 +20,7 @@ _BANDIT_OPTIONS = (
     *("state_dir", "seed", "ignore_unknown_fields", "trees", "journal_size"),
     *("default_reward", "max_age", "max_pending", "half_life"),
     *("decision_log", "shadow", "holdout", "baseline"),
+    *("min_share", "max_share", "budget"),
 )
 _FLEET_OPTIONS = (
     "model",
@@ -60,6 +64,9 @@ class ModelSettings:
     shadow: bool = False
     holdout: float = 0.0
     baseline: str | None = None
+    min_share: Shares | None = None
+    max_share: Shares | None = None
+    budget: float | None = None
 
     def open(self) -> Bandit:
         options = self._given(_BANDIT_OPTIONS)

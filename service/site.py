@@ -27,10 +27,13 @@ from banditfleet.service.views import live_page
 
 # Seconds that `retire` and `forget` wait for the coordinator: less than a client's default timeout.
 _FLEET_TIMEOUT = 0.5
+# A plain decision has no `slot`, since a released caller may refuse a key that it does not know.
+_CHOICE_KEYS = tuple(messages.Choice.model_fields)
+_SLOT_CHOICE_KEYS = tuple(messages.SlotChoice.model_fields)
 
 
-def _plain(choice: Choice) -> dict[str, Any]:
-    return {name: getattr(choice, name) for name in Choice.__slots__}
+def _plain(choice: Choice, keys: tuple[str, ...] = _CHOICE_KEYS) -> dict[str, Any]:
+    return {name: getattr(choice, name) for name in keys}
 
 
 class Site:
@@ -95,11 +98,25 @@ class Site:
         self.activity.decided(choices)
         return as_json({"decisions": list(map(_plain, choices))})
 
+    async def choose_list(self, body: messages.ChooseList) -> Response:
+        """Fill several slots with distinct actions for one row. Each slot has its own reward."""
+        choices = self.bandit.choose_list(
+            with_forecasts(body.context, self._fields),
+            body.slots,
+            body.actions,
+            pinned=body.pinned,
+            barred=body.barred,
+            event_id=body.event_id or secrets.token_hex(12),
+            own=body.own,
+        )
+        self.activity.decided(choices)
+        return as_json({"decisions": [_plain(choice, _SLOT_CHOICE_KEYS) for choice in choices]})
+
     async def observe(self, body: messages.Observe) -> Response:
-        """Learn from a decision's reward. A repeat counts once."""
+        """Learn from a decision's reward, and from its cost if it has one. A repeat counts once."""
         try:
             with self._tracker.rewarding(body.id, body.reward):
-                self.bandit.observe(body.id, body.reward, body.context)
+                self.bandit.observe(body.id, body.reward, body.context, cost=body.cost)
         except AlreadyObservedError as error:
             self.activity.duplicates += 1
             answer = {"id": body.id, "reward": error.reward, "duplicate": True}
@@ -160,7 +177,7 @@ class Site:
         return as_json({"retired": body.action})
 
     async def status(self) -> Response:
-        """Counts, the connection to the coordinator, and the lift."""
+        """Counts, the connection to the coordinator, the lift, and each limit's use and price."""
         return as_json(asdict(self.bandit.status()))
 
     async def page(self) -> Response:
