@@ -15,14 +15,6 @@ Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 # An action that was offered as the number 7 is called "7", and may be referred to either way.
 ActionName = Annotated[Name, BeforeValidator(lambda value: as_text(value) or value)]
 Chance = Annotated[float, Field(gt=0, le=1)] | dict[Name, float]
-Slot = Annotated[int, Field(ge=0, lt=MAX_ITEMS)]
-Slots = Annotated[
-    list[Slot],
-    BeforeValidator(
-        lambda value: [value] if type(value) is int else value,
-        json_schema_input_type=Slot | list[Slot],
-    ),
-]
 DecisionId = Annotated[
     Name,
     Field(
@@ -89,8 +81,8 @@ class ChooseMany(_Offering):
 
 class ChooseList(Predict):
     slots: int = Field(3, ge=1, le=MAX_ITEMS, description="How many. They are numbered from 0.")
-    pinned: dict[Name, Slot] | None = Field(None, description="By action: the slot that it takes.")
-    barred: dict[Name, Slots] | None = Field(
+    pinned: dict[Name, int] | None = Field(None, description="By action: the slot that it takes.")
+    barred: dict[Name, int | list[int]] | None = Field(
         None, description="By action: the slot, or the slots, where it may not stand."
     )
     event_id: Name | None = Field(

@@ -10,6 +10,10 @@ from support.service import SCHEMA_FILE, Service, get
 from banditfleet.client import Client
 
 
+def toml(value):
+    return json.dumps(value, separators=(", ", " = "))
+
+
 class ManyModels(Service):
     """Each model is a dict of its keys. Its schema is the example's unless it says otherwise."""
 
@@ -23,7 +27,7 @@ class ManyModels(Service):
         for name, keys in models.items():
             given = {"schema": str(SCHEMA_FILE)} | keys
             lines.append(f'[models."{name}"]')
-            lines += [f"{k} = {json.dumps(v)}" for k, v in given.items() if v is not None]
+            lines += [f"{k} = {toml(v)}" for k, v in given.items() if v is not None]
         self.file.write_text("\n".join(lines))
 
     def reload(self, models=None):
