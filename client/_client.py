@@ -142,10 +142,8 @@ class Client:
         offered, actions = (None, None) if actions is None else plain_actions(actions)
         layout = Layout.read(slots, pinned, barred)
         own_list = None if own is None else action_names("own", own)
-        for argument, names in (("pinned", layout.pinned), ("own", own_list or ())):
-            for name in names:
-                if offered and name not in offered:
-                    raise InputError(f"{argument} has {name!r:.60}, which is not on offer")
+        if offered:
+            layout.check_offer(offered, own_list or [])
         body = {
             "context": plain_row("the row", row),
             "slots": layout.slots,

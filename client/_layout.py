@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, Self
 
 from banditfleet.client._values import action_name, plain
 from banditfleet.common.errors import InputError
-from banditfleet.common.limits import MAX_ITEMS
+
+# As in a Bandit, which the client cannot import without NumPy.
+_MAX_SLOTS = 100
 
 
 class Layout(NamedTuple):
@@ -20,10 +22,10 @@ class Layout(NamedTuple):
     @classmethod
     def read(cls, slots: Any, pinned: Any, barred: Any) -> Self:
         """From the arguments of `choose_list`."""
-        layout = cls(_whole_number("slots", slots, 1, MAX_ITEMS), {}, {})
+        layout = cls(_whole_number("slots", slots, 1, _MAX_SLOTS), {}, {})
         for action, given in _by_action("barred", barred).items():
             layout.barred[action] = [
-                _whole_number(f"a slot barred to {action!r:.60}", slot, 0, MAX_ITEMS - 1)
+                _whole_number(f"a slot barred to {action!r:.60}", slot, 0, _MAX_SLOTS - 1)
                 for slot in (given if isinstance(given, list) else [given])
             ]
         for action, given in _by_action("pinned", pinned).items():
@@ -34,6 +36,16 @@ class Layout(NamedTuple):
                 raise InputError(f"{action!r:.60} is both pinned to slot {slot} and barred from it")
             layout.pinned[action] = slot
         return layout
+
+    def check_offer(self, offered: list[str], own: list[str]) -> None:
+        if self.slots > len(offered):
+            raise InputError(
+                f"{self.slots} slots need as many actions, and {len(offered)} are on offer"
+            )
+        for argument, actions in (("pinned", self.pinned), ("own", own)):
+            for action in actions:
+                if action not in offered:
+                    raise InputError(f"{argument} has {action!r:.60}, which is not on offer")
 
     def allows(self, action: str, slot: int) -> bool:
         return self.pinned.get(action, slot) == slot and slot not in self.barred.get(action, ())

@@ -13,7 +13,8 @@ QUALITY = {
 PRICE = {"small": 1e-7, "large": 1e-6}
 
 rng = random.Random(0)
-schema = Schema({"task": list(QUALITY), "tokens": (200, 800)}, actions=list(PRICE))
+tokens_field = {"type": "number", "low": 200, "high": 800}
+schema = Schema({"task": list(QUALITY), "tokens": tokens_field}, actions=list(PRICE))
 bandit = Bandit(schema, budget=0.0003, seed=0)
 
 scores, costs = [], []

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
 
+from banditfleet.agent.decisions.layout import MAX_SLOTS
 from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH
 from banditfleet.common.schema.schema import Contents, Schema
 from banditfleet.common.schema.values import as_text
@@ -80,7 +81,7 @@ class ChooseMany(_Offering):
 
 
 class ChooseList(Predict):
-    slots: int = Field(3, ge=1, le=MAX_ITEMS, description="How many. They are numbered from 0.")
+    slots: int = Field(3, ge=1, le=MAX_SLOTS, description="How many. They are numbered from 0.")
     pinned: dict[Name, int] | None = Field(None, description="By action: the slot that it takes.")
     barred: dict[Name, int | list[int]] | None = Field(
         None, description="By action: the slot, or the slots, where it may not stand."

@@ -4,6 +4,7 @@ import socket
 
 import pytest
 
+from banditfleet.agent.decisions.layout import MAX_SLOTS
 from banditfleet.client import Client, InputError, UnreachableError
 
 
@@ -52,7 +53,8 @@ def test_with_no_fallback_it_raises(url):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"slots": 0}, "slots must be a whole number from 1"),
+        ({"slots": 0}, f"slots must be a whole number from 1 to {MAX_SLOTS}"),
+        ({"actions": list("ab")}, "3 slots need as many actions, and 2 are on offer"),
         ({"slots": list("abc")}, "slots must be a whole number"),
         ({"pinned": ["a"]}, "pinned must be a dict"),
         ({"pinned": {"a": 3}}, "pinned 'a' must be a whole number from 0 to 2, not 3"),

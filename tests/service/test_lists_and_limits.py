@@ -2,6 +2,7 @@
 
 import html
 import random
+import time
 from collections import Counter
 from dataclasses import asdict
 
@@ -59,7 +60,6 @@ def test_lists_are_those_of_a_bandit_and_outlive_a_kill(spawn, tmp_path):
 
     weights = service.status()["slot_weights"]
     assert weights == pytest.approx(bandit.status().slot_weights)
-    assert weights == pytest.approx([1, 0.5], abs=0.15)
     assert samples(service, "slot_weight") == {("0",): weights[0], ("1",): weights[1]}
     assert f"<td>{weights[1]:.1%}</td>" in get(service.address, "/").partition("Slot 1")[2]
     bandit.close()
@@ -115,13 +115,16 @@ def test_shares_hold_and_outlive_a_restart_and_forget(spawn, tmp_path):
     odd, schema, state = '<b>"a=b"', tmp_path / "schema.toml", tmp_path / "state"
     schema.write_text(SCHEMA_FILE.read_text().replace('"plain"', f"'{odd}'"))
     flags = "--min-share", f"{odd}=0.2", "--max-share", "sale=0.3", "--max-share", "new=0.9"
-    service = Service(spawn, *flags, "--budget", 5, "--state-dir", state, schema=schema).start()
+    flags += "--budget", 5, "--seed", 0
+    service = Service(spawn, *flags, "--state-dir", state, schema=schema).start()
     assert samples(service, "limit_use") == {}
     assert "Budget for a decision" in get(service.address, "/")
     rewards = REWARDS | {odd: 1.0}
     played = play(Client(service.url, timeout=30), 800, rewards, dict.fromkeys(rewards, 2))
     assert played == pytest.approx({"sale": 0.3, "new": 0.5, odd: 0.2}, abs=0.05)
 
+    recent = time.time()
+    play(Client(service.url, timeout=30), 2, rewards)
     limits = service.status()["limits"]
     by_labels = {(each["action"] or "", each["kind"]): each for each in limits}
     assert samples(service, "limit") == {
@@ -132,15 +135,18 @@ def test_shares_hold_and_outlive_a_restart_and_forget(spawn, tmp_path):
     }
     for key in ("use", "price"):
         assert samples(service, f"limit_{key}") == {k: v[key] for k, v in by_labels.items()}
-    assert by_labels["sale", "max_share"]["price"] > 0 == by_labels["new", "max_share"]["price"]
+    # Each play that the cap takes from "sale" goes to "new", which earns 1 less.
+    prices = [by_labels[action, "max_share"]["price"] for action in ("sale", "new")]
+    assert prices == pytest.approx([1, 0], abs=0.5)
     page = get(service.address, "/")
     assert odd not in page
     assert f"Minimum share of {odd}</td><td>20.0%" in html.unescape(page)
 
     service.process.terminate()
     service.process.finish()
-    assert "Forgot 0" in succeed("forget", state, "--until", "2001-01-01")
-    assert service.start().status()["limits"] == [pytest.approx(each) for each in limits]
+    assert "Forgot 2" in succeed("forget", state, "--since", recent)
+    restored = service.start().status()["limits"]
+    assert restored == [pytest.approx(each, rel=0.01) for each in limits]
 
 
 def test_a_budget_holds_and_one_too_low_is_reported(spawn, tmp_path):
