@@ -146,7 +146,7 @@ def test_shares_hold_and_outlive_a_restart_and_forget(spawn, tmp_path):
     service.process.finish()
     assert "Forgot 2" in succeed("forget", state, "--since", recent)
     restored = service.start().status()["limits"]
-    assert restored == [pytest.approx(each, rel=0.01) for each in limits]
+    assert restored == [each | {"price": pytest.approx(each["price"], rel=0.01)} for each in limits]
 
 
 def test_a_budget_holds_and_one_too_low_is_reported(spawn, tmp_path):
