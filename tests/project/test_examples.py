@@ -21,7 +21,7 @@ def numbers(text):
 
 def test_the_list_is_the_best_that_is_allowed():
     said = run("fill_slots.py")
-    assert said["last page"] == "sport, ad, politics"
+    assert said["usual page"] == "sport, ad, politics"
     assert numbers(said["slots seen"]) == pytest.approx([1, 0.6, 0.3], abs=0.12)
 
 
