@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
 
+from banditfleet.agent.decisions.layout import MAX_SLOTS
 from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH
 from banditfleet.common.schema.schema import Contents, Schema
 from banditfleet.common.schema.values import as_text
@@ -79,9 +80,26 @@ class ChooseMany(_Offering):
     own_probabilities: list[Chance] | None = Field(None, description="One for each row.")
 
 
+class ChooseList(Predict):
+    slots: int = Field(3, ge=1, le=MAX_SLOTS, description="How many. They are numbered from 0.")
+    pinned: dict[Name, int] | None = Field(None, description="By action: the slot that it takes.")
+    barred: dict[Name, int | list[int]] | None = Field(
+        None, description="By action: the slot, or the slots, where it may not stand."
+    )
+    event_id: Name | None = Field(
+        None,
+        description="Your own name for the list. Its slots' ids are EVENT/0, EVENT/1 and so on, "
+        "and a repeat gets the same answer.",
+    )
+    own: list[ActionName] | None = Field(
+        None, description="The list that you would show: for shadow mode or a holdout."
+    )
+
+
 class Observe(_Request):
     id: DecisionId
     reward: float
+    cost: float | None = Field(None, description="What the decision cost, in the budget's unit.")
     context: dict[str, Any] | None = Field(None, description="What the forecasts came to.")
 
 
@@ -128,6 +146,14 @@ class Choice(BaseModel):
 
 class Choices(BaseModel):
     decisions: list[Choice]
+
+
+class SlotChoice(Choice):
+    slot: int = Field(description="From 0. The probability is given the slots above it.")
+
+
+class SlotChoices(BaseModel):
+    decisions: list[SlotChoice]
 
 
 class Observed(BaseModel):
