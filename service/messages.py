@@ -4,8 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field
 
-from banditfleet.agent.decisions.layout import MAX_SLOTS
-from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH
+from banditfleet.common.limits import MAX_ITEMS, MAX_NAME_LENGTH, MAX_SLOTS
 from banditfleet.common.schema.schema import Contents, Schema
 from banditfleet.common.schema.values import as_text
 

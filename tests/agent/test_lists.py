@@ -12,13 +12,13 @@ from banditfleet.agent import Bandit, Forecast, InputError, Schema
 
 RATES = {"a": 0.6, "b": 0.5, "c": 0.4, "d": 0.2, "e": 0.1}
 SEEN = (1, 0.6, 0.3)
-FIELDS = {"device": ["mobile", "pc"], "user": "id", "temp": {"type": "number", "low": 0, "high": 9}}
+FIELDS = {"device": ["mobile", "pc"], "temp": {"type": "number", "low": 0, "high": 9}}
 NAMED = Schema(FIELDS, list(RATES), size=0)
 SIZE = {"size": {"type": "number", "low": 0, "high": 4}}
 DESCRIBED = Schema(
     FIELDS, {n: {"size": i % 2} for i, n in enumerate(RATES)}, attributes=SIZE, size=0
 )
-ROW = {"device": "pc", "user": "ann"}
+ROW = {"device": "pc", "temp": 4.5}
 each_kind = pytest.mark.parametrize("schema", [NAMED, DESCRIBED], ids=["named", "described"])
 
 

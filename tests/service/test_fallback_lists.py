@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from banditfleet.agent.decisions.layout import MAX_SLOTS
 from banditfleet.client import Client, InputError, UnreachableError
+from banditfleet.common.limits import MAX_SLOTS
 
 
 @pytest.fixture
