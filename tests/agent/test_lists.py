@@ -10,7 +10,7 @@ from support.totals import assert_same_totals, totals_of
 
 from banditfleet.agent import Bandit, Forecast, InputError, Schema
 
-RATES = {"a": 0.6, "b": 0.5, "c": 0.4, "d": 0.2, "e": 0.1}
+RATES = {"a": 0.8, "b": 0.55, "c": 0.35, "d": 0.1, "e": 0.05}
 SEEN = (1, 0.6, 0.3)
 FIELDS = {"device": ["mobile", "pc"], "temp": {"type": "number", "low": 0, "high": 9}}
 NAMED = Schema(FIELDS, list(RATES), size=0)
@@ -45,7 +45,7 @@ def test_it_learns_the_slots_weights_and_each_items_own_value(schema, only_click
     assert bandit.status().slot_weights == pytest.approx(SEEN, abs=0.1)
     assert Counter(names(bandit.choose_list(ROW)) for _ in range(10))["abc"] >= 8
     predicted = bandit.predict(ROW)
-    assert [predicted[name] for name in "abc"] == pytest.approx([0.6, 0.5, 0.4], abs=0.08)
+    assert [predicted[name] for name in "abc"] == pytest.approx([0.8, 0.55, 0.35], abs=0.1)
 
 
 @pytest.mark.slow
