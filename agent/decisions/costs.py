@@ -26,6 +26,11 @@ _RECENT, _PRICE_CHANGE = 5, 3.0
 # A prediction is at least the first share of the level. A cost is learned as at most the second
 # multiple of its prediction, so that the first costs after a change of price do little harm.
 _MIN_RELATIVE, _MAX_SURPRISE = 0.1, 4.0
+# A prediction is shrunk towards the mean of at most this many of the action's last costs, as if by
+# so many more. Otherwise what was learned of others makes a rare, dear action look cheap.
+_MEAN_WINDOW, _SHRINKAGE = 100, 20
+# A prediction is at most this multiple of that mean.
+_MAX_OVER_MEAN = 4.0
 # It is made anew when it has met this many further actions, so that names may come and go.
 _MAX_NEW_ACTIONS = 200
 
@@ -38,6 +43,11 @@ class Costs:
         self._levels = {entry.action: cost.level for entry, cost in known}
         self._ratios: defaultdict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_RECENT))
         self._most_actions = len(self._levels) + _MAX_NEW_ACTIONS
+        # Each action's last costs at its present level.
+        self._latest: dict[str, deque[float]] = {}
+        for entry, cost in known:
+            if cost.level == self._levels[entry.action]:
+                self._note(entry.action, cost.amount)
         if known:
             rows = [_as_if_first(entry, spec.width) for entry, _ in known]
             self._learner.learn_log(
@@ -69,7 +79,7 @@ class Costs:
             relative = scorer.assess_candidates(features, tokens).predicted
         least = min(self._levels.values(), default=0.0)
         return [
-            self._levels.get(name, least) * max(1 + each, _MIN_RELATIVE)
+            self._shrunk(name, self._levels.get(name, least) * max(1 + each, _MIN_RELATIVE))
             for name, each in zip(offer.names, relative, strict=True)
         ]
 
@@ -88,10 +98,21 @@ class Costs:
         if cost.level != self._levels.get(entry.action):
             self._levels[entry.action] = cost.level
             self._ratios.pop(entry.action, None)
+            self._latest.pop(entry.action, None)
         elif predicted:
             self._ratios[entry.action].append(cost.amount / predicted)
+        self._note(entry.action, cost.amount)
         features, tokens, _ = _as_if_first(entry, self.spec.width)
         self._learner.update(features, cost.relative - 1, entry.block, None, tokens)
+
+    def _note(self, action: str, cost: float) -> None:
+        self._latest.setdefault(action, deque(maxlen=_MEAN_WINDOW)).append(cost)
+
+    def _shrunk(self, action: str, predicted: float) -> float:
+        if not (latest := self._latest.get(action)):
+            return predicted
+        mean, trust = sum(latest) / len(latest), len(latest) / (len(latest) + _SHRINKAGE)
+        return mean + trust * (min(predicted, _MAX_OVER_MEAN * mean) - mean)
 
 
 def _is_change(ratio: float) -> bool:

@@ -154,6 +154,7 @@ class Limits:
             )
             for action, share in (shares or {}).items()
         ]
+        self._may_force_costs = bool(self._shares or options["holdout"])
         multipliers = {key: _Multiplier() for key, *_ in self._shares}
         if self._budget:
             multipliers[_BUDGET] = _Multiplier(integral=_FIRST_BUDGET_LEVEL)
@@ -287,7 +288,8 @@ class Limits:
             )
         if least.seen == _SPREAD_WINDOW and self._costs and not self._costs.has_data:
             return "the budget cannot be kept, since no costs are reported: pass cost to observe"
-        if is_exhausted and multiplier.use.value > budget:
+        # By itself, one very dear decision can exhaust the price for a while.
+        if is_exhausted and multiplier.use.value > budget and self._may_force_costs:
             return f"the budget of {budget:g} cannot be kept beside the shares and the holdout"
         return None
 

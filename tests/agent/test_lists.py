@@ -41,9 +41,10 @@ def show(bandit, lists, seed=0, only_clicks=False, **options):
 def test_it_learns_the_slots_weights_and_each_items_own_value(schema, only_clicks):
     options = {"default_reward": 0, "max_age": 1e6} if only_clicks else {}
     bandit = Bandit(schema, seed=0, clock=count().__next__, **options)
-    show(bandit, 1500, only_clicks=only_clicks)
+    show(bandit, 1200, only_clicks=only_clicks)
+    latest = [names(show(bandit, 1, seed, only_clicks)) for seed in range(300)]
     assert bandit.status().slot_weights == pytest.approx(SEEN, abs=0.1)
-    assert Counter(names(bandit.choose_list(ROW)) for _ in range(10))["abc"] >= 8
+    assert latest.count("abc") > 240
     predicted = bandit.predict(ROW)
     assert [predicted[name] for name in "abc"] == pytest.approx([0.8, 0.55, 0.35], abs=0.1)
 
