@@ -45,6 +45,17 @@ def evaluate(
     time: Annotated[
         str | None, typer.Option(metavar="COL", help="A table's column of the decision's time")
     ] = None,
+    position: Annotated[
+        str | None, typer.Option(metavar="COL", help="A table's column of the slot in a list")
+    ] = None,
+    list_id: Annotated[
+        str | None,
+        typer.Option("--list", metavar="COL", help="A table's column that names each row's list"),
+    ] = None,
+    slot_weights: Annotated[
+        str | None,
+        typer.Option(metavar="X,X", help="How much each slot is seen, if known, as in 1,0.6,0.3"),
+    ] = None,
     since: Since = None,
     until: Until = None,
     model: LoggedModels = None,
@@ -97,7 +108,12 @@ def evaluate(
     Example: banditfleet evaluate log --policy uniform --policy always:plain
     """
     from banditfleet import experiments
-    from banditfleet.experiments.reports.evaluation_page import MARK, table_of, verdicts_of
+    from banditfleet.experiments.reports.evaluation_page import (
+        MARK,
+        slot_table_of,
+        table_of,
+        verdicts_of,
+    )
 
     page = out or (None if as_json else _PAGE)
     if page and page.exists() and MARK.encode() not in read_bytes(page):
@@ -111,6 +127,9 @@ def evaluate(
             reward=reward,
             probability=probability,
             time=time,
+            position=position,
+            list_id=list_id,
+            slot_weights=None if slot_weights is None else _slot_weights(slot_weights),
             ignore=ignore or (),
             keep=keep or (),
             since=since,
@@ -131,6 +150,9 @@ def evaluate(
     else:
         print(f"Mean reward over {result['decisions']:,} decisions, with 95% intervals")
         output.print_table(table_of(result))
+        if by_slot := slot_table_of(result):
+            print("By slot, doubly robust")
+            output.print_table(by_slot)
         print(
             *map(one_line, [*verdicts_of(result), *result["notes"]]),
             f"The page is {page}",
@@ -138,3 +160,12 @@ def evaluate(
         )
     for warning in result["warnings"]:
         typer.echo(f"warning: {one_line(warning)}", err=True)
+
+
+def _slot_weights(given: str) -> list[float]:
+    try:
+        return [float(part) for part in given.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--slot-weights must be numbers with commas, as in 1,0.6,0.3, not {given!r:.60}"
+        ) from None

@@ -8,11 +8,12 @@ earned any reward in the range.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.statistics import Floats, Integers
 
 _Z = 1.96
 # Effective decisions, below which an impossible estimate says nothing at all; and from which on
@@ -32,10 +33,14 @@ _NO_DIFFERENCE = Estimate(0.0, 0.0, 0.0)
 
 
 class Terms(NamedTuple):
-    """For each decision: its weight, and the reward that is predicted under the policy."""
+    """Each has an entry for each decision."""
 
     weights: Floats
+    # The reward that is predicted under the policy.
     expected: Floats
+    # The reward that the weight applies to, and its prediction.
+    rewards: Floats
+    predicted: Floats
 
 
 class Valuation(NamedTuple):
@@ -52,13 +57,18 @@ class Valuation(NamedTuple):
 
 
 def value(
-    terms: Terms, rewards: Floats, predicted: Floats, bounds: tuple[float, float]
+    terms: Terms, earned: Floats, bounds: tuple[float, float], lists: Integers | None = None
 ) -> Valuation:
-    """`predicted` is for the action that was played. `bounds` are the least and the most reward."""
-    weights, (least, most), logged = terms.weights, bounds, float(rewards.mean())
+    """`earned` are the logged rewards, and `bounds` the least and the most that one can be.
+
+    lists: each decision's list. The slots of one list are not taken to be independent.
+    """
+    weights, _, rewards, predicted = terms
+    (least, most), logged = bounds, float(earned.mean())
+    error_of = partial(_error, lists=lists)
     mass, squares = float(weights.mean()), float(weights @ weights)
     size = (mass * len(weights)) ** 2 / squares if squares else 0.0
-    chance = _Z * _error(weights)
+    chance = _Z * error_of(weights)
     unseen = math.copysign(max(abs(1 - mass) - chance, 0), 1 - mass)
     # A few heavy weights make chance look large, and are themselves a sign of more to come.
     beyond = max(1 - mass - chance * min(size / _PLENTY, 1), 0)
@@ -82,18 +92,19 @@ def value(
     correction = float(weights @ (rewards - predicted)) / max(len(weights), weights.sum())
     guess, dr = np.clip([guess, terms.expected.mean() + correction], least, most).tolist()
     is_logged = bool((weights == 1).all()) and np.array_equal(terms.expected, predicted)
+    is_logged = is_logged and np.array_equal(rewards, earned)
     if is_logged:  # The predictions cancel, but for rounding.
         dr = logged
     snips_terms = weights * (rewards - seen)
-    snips = estimate(seen, _error(snips_terms) / (mass or 1), seen)
-    doubly_robust = estimate(dr, _error(robust), guess)
-    beyond_chance = abs(dr - seen) > _DISAGREEMENT * _error(robust - snips_terms / (mass or 1))
+    snips = estimate(seen, error_of(snips_terms) / (mass or 1), seen)
+    doubly_robust = estimate(dr, error_of(robust), guess)
+    beyond_chance = abs(dr - seen) > _DISAGREEMENT * error_of(robust - snips_terms / (mass or 1))
     covered = snips.low <= dr <= snips.high and doubly_robust.low <= seen <= doubly_robust.high
     return Valuation(
-        estimate(float(weighted.mean()), _error(weighted), 0),
+        estimate(float(weighted.mean()), error_of(weighted), 0),
         snips,
         doubly_robust,
-        _NO_DIFFERENCE if is_logged else estimate(dr, _error(robust - rewards), guess, logged),
+        _NO_DIFFERENCE if is_logged else estimate(dr, error_of(robust - earned), guess, logged),
         size,
         unseen,
         beyond_chance and not covered and not math.isclose(dr, seen),
@@ -126,8 +137,21 @@ def widened(
     )
 
 
-def _error(terms: Floats) -> float:
-    return float(terms.std(ddof=1)) / math.sqrt(len(terms))
+def with_slack(found: Valuation, less: float, more: float) -> Valuation:
+    """With every interval's ends moved by these amounts, of which the first is at most 0."""
+    ips, snips, dr, difference = (
+        Estimate(point, low + less, high + more)
+        for point, low, high in (found.ips, found.snips, found.dr, found.difference)
+    )
+    return found._replace(ips=ips, snips=snips, dr=dr, difference=difference)
+
+
+def _error(terms: Floats, lists: Integers | None) -> float:
+    """The standard error of their mean, clustered by list."""
+    if lists is None:
+        return float(terms.std(ddof=1)) / math.sqrt(len(terms))
+    totals = np.bincount(lists, terms - terms.mean())[np.bincount(lists) > 0]
+    return float(totals.std(ddof=1)) * math.sqrt(len(totals)) / len(terms)
 
 
 def _reach(error: float, room: float, size: float) -> float:

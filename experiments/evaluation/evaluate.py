@@ -1,7 +1,8 @@
 """Values policies on a log, and says when the log cannot."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from banditfleet.common.model.statistics import Floats
 from banditfleet.common.schema.schema import Schema
 from banditfleet.common.tables.column import Spelling
 from banditfleet.experiments.evaluation.censoring import Window
-from banditfleet.experiments.evaluation.estimates import Terms, Valuation, value, widened
+from banditfleet.experiments.evaluation.estimates import Valuation, value, widened, with_slack
 from banditfleet.experiments.evaluation.from_table import Roles
 from banditfleet.experiments.evaluation.logs import Log, usable
 from banditfleet.experiments.evaluation.models import Model, inferred_schema
 from banditfleet.experiments.evaluation.policies import LOGGED, Policy, by_function, policy_named
 from banditfleet.experiments.evaluation.reading import Selection, as_names, prepared_log
+from banditfleet.experiments.evaluation.replay import Replayed, replay
+from banditfleet.experiments.evaluation.slots import SlotWeights, with_known_slots_above
 from banditfleet.experiments.reports.evaluation_page import write_page
 
 _FORMAT_VERSION = 1
@@ -26,9 +29,6 @@ _ESTIMATORS = "ips", "snips", "dr"
 _FEW_EFFECTIVE, _MUCH_UNSEEN = 100, 0.05
 # Rewards that are yet to come get a warning if they make up this share of an interval.
 _MUCH_TO_COME = 0.25
-# Any prediction from the past leaves the doubly robust estimate unbiased. One that is lower by this
-# many of its widths had the least error on the benchmark's tables, with other seeds.
-_WARINESS, _SAMPLE = 0.75, 20_000
 PathLike = str | os.PathLike[str]
 
 
@@ -40,6 +40,9 @@ def evaluate(
     reward: str | None = None,
     probability: str | float | Mapping[str, float] | None = None,
     time: str | None = None,
+    position: str | None = None,
+    list_id: str | None = None,
+    slot_weights: Sequence[float] | None = None,
     ignore: Iterable[str] = (),
     keep: Iterable[str] = (),
     since: Any = None,
@@ -63,6 +66,8 @@ def evaluate(
         a dict of those and of functions `choose(row, actions)`, by name. "logged" is always valued.
     action, reward, probability, time: a table's columns. The others are context, but for `ignore`.
         Where no probability was logged, give a constant, a dict by action, or "estimate".
+    position, list_id: in a table of lists, the columns of each row's slot and of its list.
+    slot_weights: how much each slot is seen, if that is known. It narrows the intervals.
     keep: columns that stay in the context even if they look like later outcomes.
     since, until: use the decisions from `since` on, and before `until`. With no zone they are UTC.
     model: whose decision logs to use, if they are of several. A list pools those.
@@ -79,19 +84,22 @@ def evaluate(
     window = Window.checked(default_reward, max_age)
     if not (schema is None or isinstance(schema, Schema)):
         schema = Schema.load(schema)
-    roles = Roles(action, reward, probability, time, as_names("ignore", ignore))
+    ignored = as_names("ignore", ignore)
+    roles = Roles(action, reward, probability, time, ignored, position=position, list_id=list_id)
     selection = Selection(since, until, as_names("model", model), as_names("keep", keep))
     spelling = Spelling(encoding, decimal, date_order)
     read, outcomes = prepared_log(log, roles, selection, spelling, window)
-    decisions, warnings = usable(read, window.default_reward)
+    decisions, warnings = usable(with_known_slots_above(read), window.default_reward)
+    if decisions.lists is not None and not np.ptp(decisions.lists):
+        raise InputError("this log cannot answer: it has under two lists with a reward")
+    seen = SlotWeights(decisions, slot_weights)
     chosen = _policies(policies, decisions)
     predictor = Model.blank(schema or inferred_schema(decisions.without(outcomes)), decisions)
-    terms, predicted = _replay(decisions, predictor, chosen, clip, outcomes)
-    rewards, bounds = decisions.rewards, _bounds(decisions.rewards, reward_range)
-    found = {name: value(each, rewards, predicted, bounds) for name, each in terms.items()}
-    to_come, timing_errors = decisions.to_come, decisions.timing_errors
-    if to_come is not None and timing_errors is not None:
-        found = {n: widened(found[n], terms[n], to_come, timing_errors, bounds) for n in found}
+    replayed = replay(decisions, predictor, chosen, clip, outcomes, seen)
+    bounds = _bounds(decisions.rewards, reward_range)
+    found = {name: _valued(each, decisions, bounds) for name, each in replayed.items()}
+    of_lists, list_notes = _of_lists(decisions, replayed, bounds, seen)
+    if (to_come := decisions.to_come) is not None:
         logged = found[LOGGED].dr
         if abs(to_come.mean()) > _MUCH_TO_COME * (logged.high - logged.low):
             warnings.append(
@@ -114,7 +122,8 @@ def evaluate(
         "context": [name for name in predictor.schema.fields if name not in outcomes],
         "left_out": outcomes,
         "warnings": warnings,
-        "notes": decisions.notes,
+        "notes": decisions.notes + list_notes,
+        **of_lists,
     }
     if out is not None:
         write_page(result, checks.path("out", out))
@@ -132,36 +141,45 @@ def _policies(given: Any, log: Log) -> dict[str, Policy]:
     }
 
 
-def _replay(
-    log: Log, model: Model, policies: dict[str, Policy], clip: float, unused: Collection[str]
-) -> tuple[dict[str, Terms], Floats]:
-    """Each reward is predicted before it is learned from, so no decision vouches for itself.
+def _valued(replayed: Replayed, log: Log, bounds: tuple[float, float]) -> Valuation:
+    found = value(replayed.terms, log.rewards, bounds, log.lists)
+    if log.to_come is not None and log.timing_errors is not None:
+        found = widened(found, replayed.terms, log.to_come, log.timing_errors, bounds)
+    less, more = replayed.slack.mean(axis=0).tolist()
+    return with_slack(found, less, more)
 
-    unused: columns that the policies see, and the model does not.
-    """
-    terms = {name: Terms(np.empty(len(log)), np.empty(len(log))) for name in policies}
-    of_played, least, most = np.empty(len(log)), np.inf, -np.inf
-    spread = 0.0
-    for batch in log.batches():
-        context = {name: column for name, column in batch.context.items() if name not in unused}
-        features = model.features(batch._replace(context=context))
-        played = batch.played, np.arange(len(batch.played))
-        scores, widths = model.predict(batch, features)
-        # Where a log has little of an action, its policy has mostly had reason to avoid it.
-        wary = scores - _WARINESS * widths * spread
-        # The first decision has nothing to go by, so its reward stands for every action.
-        predicted = wary.clip(least, most) if batch.rows.start else scores + batch.rewards[0]
-        of_played[batch.rows] = predicted[played]
-        for name, policy in policies.items():
-            chances = policy(batch, scores)
-            own, weights = chances.any(axis=0), chances[played] / log.probabilities[batch.rows]
-            terms[name].weights[batch.rows] = np.where(own, np.minimum(weights, clip), 1)
-            expected = (chances * predicted).sum(axis=0)
-            terms[name].expected[batch.rows] = np.where(own, expected, predicted[played])
-        model.learn(batch, features)
-        spread = float(log.rewards[max(batch.rows.stop - _SAMPLE, 0) : batch.rows.stop].std())
-        least, most = min(least, batch.rewards.min()), max(most, batch.rewards.max())
-    return terms, of_played
+
+def _of_lists(
+    log: Log, replayed: dict[str, Replayed], bounds: tuple[float, float], weights: SlotWeights
+) -> tuple[dict[str, Any], list[str]]:
+    """What the result has only for a log of lists, and notes on it."""
+    if log.slots is None:
+        return {}, []
+    by_slot = []
+    for slot in np.flatnonzero(np.bincount(log.slots) > 1).tolist():
+        rows = log.slots == slot
+        part = replace(log.without(log.context).take(rows), lists=None)
+        estimates = {
+            name: _valued(each.take(rows), part, bounds).dr._asdict()
+            for name, each in replayed.items()
+        }
+        by_slot.append({"slot": slot, "decisions": int(rows.sum()), "policies": estimates})
+    count = None if log.lists is None else len(np.unique(log.lists))
+    notes = [
+        f"Each of up to {len(weights.values)} slots counts as a decision, so the figures are for "
+        + (
+            "a slot. The intervals take each row as a draw of its own: if a column tells which "
+            "rows are one list, name it with --list."
+            if count is None
+            else f"a slot. For one of the {count:,} lists, multiply by {len(log) / count:.3g}."
+        )
+    ]
+    if any(each.slack.any() for each in replayed.values()):
+        notes.append(
+            "Where a policy moves a logged action down, the intervals allow it to earn anything "
+            "from none to all of its reward. --slot-weights narrows them."
+        )
+    return {"lists": count, "slots": by_slot}, notes
 
 
 def _bounds(rewards: Floats, stated: Sequence[float] | None) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast, from_plain
 from banditfleet.common.limits import MAX_VALUE
-from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.tables.text import decode
 from banditfleet.experiments.evaluation.censoring import Waiting, Window, with_open_decisions_valued
 from banditfleet.experiments.evaluation.corrections import (
@@ -35,7 +35,7 @@ from banditfleet.experiments.evaluation.corrections import (
     seconds,
 )
 from banditfleet.experiments.evaluation.log_files import unpacked
-from banditfleet.experiments.evaluation.logs import Action, Log, as_column
+from banditfleet.experiments.evaluation.logs import MOST_SLOTS, Action, Log, as_column
 from banditfleet.experiments.evaluation.times import iso_times
 
 _CHUNK = 20_000
@@ -89,6 +89,10 @@ class _Reader:
         self._forgettings: list[Forgetting] = []
         self._later_context: dict[int, dict[str, Any]] = {}
         self._damaged: list[str] = []
+        # For each decision of a list: its row, its slot, and the row that began the list.
+        self._slots = array("q")
+        # For each list: the row that began it, and its slots so far as bits.
+        self._lists: dict[_Key, tuple[int, int]] = {}
 
     def read(self, file: Path, lines: Iterable[bytes]) -> None:
         for number, line in enumerate(lines, 1):
@@ -151,6 +155,8 @@ class _Reader:
             context_came_first=True,
             later_context=later_context,
         )
+        if self._slots:
+            log = _with_lists(log, *np.array(self._slots).reshape(-1, 3).T)
         origins = Origins(self._ids, [Source(*each) for each in self._sources], source, times)
         return self._as_it_stands(log, origins, window, stated) if len(log) else log
 
@@ -307,6 +313,8 @@ class _Reader:
             )
             numbers = math.nan if chance is None else float(chance), math.nan
             context, time = dict(record["context"]), str(record["time"])
+            if "list" in record:
+                self._place((*source, record["list"]), record["slot"])
             self._open[key] = len(self._times)
             self._codes.extend(chosen)
             self._numbers.extend(numbers)
@@ -321,6 +329,16 @@ class _Reader:
                 self._pack()
         else:
             raise ValueError("it has no known type")
+
+    def _place(self, key: _Key, slot: Any) -> None:
+        if type(slot) is not int or not 0 <= slot < MOST_SLOTS:
+            raise ValueError("this is no slot")
+        row = len(self._times)
+        first, filled = self._lists.get(key, (row, 0))
+        if filled >> slot & 1:  # An event id is used again.
+            first, filled = row, 0
+        self._lists[key] = first, filled | 1 << slot
+        self._slots.extend((row, slot, first))
 
     def _window(self, model: str, default_reward: Any, max_age: Any) -> int:
         if (key := (model, default_reward, max_age)) not in self._windows:
@@ -346,6 +364,19 @@ class _Reader:
             columns[name] = as_column(values)
         self._chunks.append((len(rows), columns))
         self._rows = []
+
+
+def _with_lists(log: Log, rows: Integers, row_slots: Integers, firsts: Integers) -> Log:
+    """A decision that is not among `rows` is a list of one slot."""
+    slots, lists = np.zeros(len(log), np.int64), np.arange(len(log))
+    slots[rows], lists[rows] = row_slots, firsts
+    lists = np.unique(lists, return_inverse=True)[1]
+    depth = int(slots.max())
+    by_list = np.full((lists.max() + 1, depth + 1, 3), -1, np.int32)
+    by_list[lists, slots] = np.column_stack([log.offer, log.played, log.suggested])
+    above = by_list[lists, :depth]
+    above[np.arange(depth) >= slots[:, None]] = -1
+    return replace(log, slots=slots, lists=lists, above=above)
 
 
 def _reward(logged: Any) -> float:

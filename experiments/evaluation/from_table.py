@@ -17,7 +17,13 @@ from banditfleet.common.tables.column import Spelling, plain_name
 from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.table import by_wildcard
 from banditfleet.common.tables.typed import TypedTable
-from banditfleet.experiments.evaluation.logs import HOW_TO_STATE, Action, Log, as_column
+from banditfleet.experiments.evaluation.logs import (
+    HOW_TO_STATE,
+    MOST_SLOTS,
+    Action,
+    Log,
+    as_column,
+)
 from banditfleet.experiments.evaluation.propensities import Stated, parse_stated
 from banditfleet.experiments.evaluation.times import as_cells, table_times
 
@@ -38,6 +44,9 @@ class Roles(NamedTuple):
     ignore: Sequence[str]
     # A table may lack probabilities altogether.
     optional: bool = False
+    # In a table of lists, each row's slot, and what the rows of one list have in common.
+    position: str | None = None
+    list_id: str | None = None
 
 
 def read_tables(
@@ -58,6 +67,12 @@ def read_tables(
     numbers = list(typed.numbers(numeric).T)
     context = typed.values(_context(typed.names, [*found.values(), *ignored]), lenient=True)
     log = _log(column.cells, column.codes, numbers, context, notes)
+    if "position" in found:
+        ids = typed.column(found["list"]) if "list" in found else None
+        if ids is not None and "" in ids.cells:
+            raise ids.error("", "is empty, but every slot needs its list")
+        positions = typed.numbers([found["position"]])[:, 0]
+        log = _with_slots(log, positions, None if ids is None else ids.codes)
     first_cells = {
         index: next((cell for cell in typed.columns[index].cells if not typed.is_missing(cell)), "")
         for index in range(len(typed.names))
@@ -97,6 +112,13 @@ def read_frame(rows: Any, roles: Roles, spelling: Spelling) -> tuple[Log, Stated
         for i in _context(names, [*found.values(), *ignored])
     }
     log = _log(actions.tolist(), codes, numbers, context, notes)
+    if "position" in found:
+        column = found["position"]
+        positions = checks.floats(names[column], list(map(_as_number, cells[column])))
+        ids = [as_text(cell) for cell in cells[found["list"]]] if "list" in found else None
+        if ids is not None and not all(ids):
+            raise InputError(f"{names[found['list']]} has an empty cell: every slot needs its list")
+        log = _with_slots(log, positions, ids)
     first_cells = {
         index: str(next((cell for cell in column if not is_missing(cell)), ""))
         for index, column in enumerate(cells)
@@ -126,6 +148,9 @@ def _stated(given: Any, is_column: Callable[[str], bool]) -> Stated | None:
 
 def _given_columns(roles: Roles, stated: Stated | None) -> dict[str, str]:
     given = {role: getattr(roles, role) for role in _USUAL}
+    if roles.list_id and not roles.position:
+        raise InputError("--list needs --position, the column of each row's slot")
+    given |= {"position": roles.position, "list": roles.list_id}
     if stated is not None:
         del given["probability"]
     return {role: name for role, name in given.items() if name}
@@ -157,8 +182,25 @@ def _columns(
                 f"{file} needs one {role} column: name it with --{role}, from {names!r:.200}{hint}"
             )
     if len({*found.values()}) < len(found):
+        if "position" in found:
+            raise InputError(f"each of these needs a column of its own: {', '.join(found)}")
         raise InputError("the action, the reward and the probability must be three columns")
     return found, [f"Taking {', '.join(assumed)}."] if assumed else []
+
+
+def _with_slots(log: Log, positions: Floats, list_ids: Any) -> Log:
+    """The least position is the first slot, whether a table counts from 0 or from 1."""
+    if (wrong := ~np.isfinite(positions) | (positions != positions.round())).any():
+        raise InputError(f"--position: row {wrong.argmax() + 1} has no whole number as its slot")
+    distinct, slots = np.unique(positions, return_inverse=True)
+    if len(distinct) > min(len(log.actions), MOST_SLOTS):
+        raise InputError(
+            f"--position: there are {len(distinct):,} positions, but a list of the log's actions "
+            f"has at most {min(len(log.actions), MOST_SLOTS):,} slots"
+        )
+    if list_ids is None:
+        return replace(log, slots=slots)
+    return replace(log, slots=slots, lists=np.unique(list_ids, return_inverse=True)[1])
 
 
 def _context(names: list[str], taken: list[int]) -> list[int]:

@@ -42,6 +42,7 @@ def read_log(
     reward: str | None = None,
     probability: str | float | Mapping[str, float] | None = None,
     time: str | None = None,
+    position: str | None = None,
     ignore: Iterable[str] = (),
     keep: Iterable[str] = (),
     since: Any = None,
@@ -56,9 +57,11 @@ def read_log(
     """Read any log that `evaluate` reads, with the same options, to start a Bandit from it.
 
     No probabilities are needed. With them, columns that look like later outcomes are left out.
+    Of a list, only the first slot is used, so that no action is blamed for a low one.
     Whatever is left out is named in a logged warning.
     """
-    roles = Roles(action, reward, probability, time, as_names("ignore", ignore), optional=True)
+    ignored = as_names("ignore", ignore)
+    roles = Roles(action, reward, probability, time, ignored, optional=True, position=position)
     selection = Selection(since, until, as_names("model", model), as_names("keep", keep))
     spelling = Spelling(encoding, decimal, date_order)
     window = Window.checked(default_reward, max_age)
@@ -86,6 +89,12 @@ def answered_log(
     """
     whole, outcomes = prepared_log(source, roles, selection, spelling, window)
     read, default_reward = old_enough(whole), window.default_reward
+    if read.slots is not None and read.slots.any():
+        note = (
+            f"{np.count_nonzero(read.slots):,} of {len(read):,} decisions are below the first slot "
+            "of a list, where less is seen, and are left out."
+        )
+        read = replace(read.take(read.slots == 0), notes=[*read.notes, note])
     for note in read.notes:
         _log.log(logging.WARNING if "left out" in note else logging.INFO, "%s", note)
     for warning in read.warnings:

@@ -15,6 +15,10 @@ _MOST_IMPOSSIBLE, _MANY_UNANSWERED = 0.05, 0.05
 # Up to here, a float holds every whole number exactly.
 _EXACT_IN_FLOAT = 2**53
 GROWTH, _LARGEST_BATCH, _MOST_CELLS = 20, 10_000, 100_000
+# The last axis of `Log.above`.
+OFFER, PLAYED, SUGGESTED = range(3)
+# No list has more slots.
+MOST_SLOTS = 1000
 HOW_TO_STATE = (
     "If actions were assigned at random, as in an A/B test, give the chance, as in "
     "--probability 0.5, or take each action's share of the log with --probability estimate"
@@ -37,6 +41,21 @@ class Batch(NamedTuple):
     played: Integers
     suggested: Integers
     rewards: Floats
+    # The position of each of `actions` in the log's, in rising order.
+    codes: Integers
+
+    def positions(self, codes: Integers) -> Integers:
+        """In `actions`, of these actions of the log. -1 stays -1."""
+        return np.where(codes < 0, -1, self.codes.searchsorted(codes))
+
+    def take(self, rows: Integers) -> "Batch":
+        return self._replace(
+            context={name: column[rows] for name, column in self.context.items()},
+            offered=self.offered[:, rows],
+            played=self.played[rows],
+            suggested=self.suggested[rows],
+            rewards=self.rewards[rows],
+        )
 
     @property
     def names(self) -> list[str]:
@@ -74,6 +93,12 @@ class Log:
     to_come: Floats | None = None
     # The standard error that each reward gains because chance decides which have come so far.
     timing_errors: Floats | None = None
+    # In a log of lists, each slot is a decision: its slot from 0, and its list's number if known.
+    slots: Integers | None = None
+    lists: Integers | None = None
+    # By decision and slot above it, the OFFER, and the actions PLAYED and SUGGESTED; otherwise -1.
+    # With it, probabilities are given the slots above. Without it, they are marginal.
+    above: Integers | None = None
 
     def __len__(self) -> int:
         return len(self.played)
@@ -99,9 +124,11 @@ class Log:
         while start < len(self):
             size = min(start // GROWTH + 1, _LARGEST_BATCH, len(self) - start)
             while True:
-                rows = slice(start, start + size)
+                rows = slice(start, self._end_of_list(start + size))
                 offers, which = np.unique(self.offer[rows], return_inverse=True)
-                union = np.unique(np.concatenate([self.offers[offer] for offer in offers]))
+                earlier = offers if self.above is None else self.above[rows, :, OFFER]
+                needed = np.union1d(offers, earlier[earlier >= 0])
+                union = np.unique(np.concatenate([self.offers[offer] for offer in needed]))
                 if size == 1 or size * len(union) <= _MOST_CELLS:
                     break
                 size //= 2
@@ -116,8 +143,16 @@ class Log:
                 union.searchsorted(self.played[rows]),
                 np.where(self.suggested[rows] < 0, -1, union.searchsorted(self.suggested[rows])),
                 self.rewards[rows],
+                union,
             )
-            start += size
+            start = rows.stop
+
+    def _end_of_list(self, stop: int) -> int:
+        """Batches hold whole lists, so that no policy learns from a list while it fills it."""
+        lists, last = self.lists, min(stop + MOST_SLOTS, len(self))
+        while lists is not None and stop < last and lists[stop] == lists[stop - 1]:
+            stop += 1
+        return stop
 
 
 def old_enough(log: Log) -> Log:

@@ -20,7 +20,7 @@ from banditfleet.common.learning.learner import Logged
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
 from banditfleet.common.limits import MAX_BATCH
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.schema.schema import DEFAULT_SIZE, Schema
 from banditfleet.common.schema.values import rows_at
 from banditfleet.experiments.evaluation.logs import GROWTH, Batch, Log
@@ -89,14 +89,19 @@ class Model:
         )
         return np.asarray(probabilities / probabilities.sum(axis=0))
 
-    def learn(self, batch: Batch, encoded: EncodedBatch) -> None:
-        played, (rows, tokens, _) = batch.played.tolist(), encoded
-        if not self._learner.spec.named:
-            rows = rows[played, np.arange(len(played))]
+    def learn(self, batch: Batch, encoded: EncodedBatch, which: Integers) -> None:
+        """From those decisions of the batch whose positions are in `which`."""
+        if not len(which):
+            return
+        played, tokens = batch.played[which].tolist(), [encoded.tokens[i] for i in which.tolist()]
+        if self._learner.spec.named:
+            rows = encoded.features[which]
+        else:
+            rows = encoded.features[played, which]
             tokens = [each and each.of_candidate(i) for each, i in zip(tokens, played, strict=True)]
         keys = [batch.names[position] for position in played]
         # Batches are small if actions are many, which is also when a fit is dearest.
-        self._unlearned.append(Logged(keys, rows, batch.rewards, tokens))
+        self._unlearned.append(Logged(keys, rows, batch.rewards[which], tokens))
         waiting = self._unlearned
         if sum(len(log.keys) for log in waiting) * GROWTH >= self._learner.unsent:
             self._learner.learn_log(

@@ -79,6 +79,10 @@ def _certain(batch: Batch, positions: Integers) -> Floats:
     return np.asarray(np.arange(len(batch.actions))[:, None] == positions, np.float64)
 
 
+def uniform(batch: Batch, _: Floats) -> Floats:
+    return np.asarray(batch.offered / batch.offered.sum(axis=0))
+
+
 def _learned(batch: Batch, predicted: Floats) -> Floats:
     offered = np.where(batch.offered, predicted, -np.inf)
     best = offered == offered.max(axis=0)
@@ -87,7 +91,7 @@ def _learned(batch: Batch, predicted: Floats) -> Floats:
 
 _PLAIN: dict[str, Policy] = {
     LOGGED: lambda batch, predicted: np.zeros_like(predicted),
-    "uniform": lambda batch, _: batch.offered / batch.offered.sum(axis=0),
+    "uniform": uniform,
     "learned": _learned,
     "suggested": lambda batch, _: _certain(batch, batch.suggested),
 }

@@ -77,10 +77,11 @@ def with_stated(log: Log, stated: Stated) -> Log:
 
 
 def played_shares(log: Log) -> Floats:
-    """For each decision, its action's share among the decisions with the same actions on offer."""
-    pairs = log.offer * len(log.actions) + log.played
+    """For each decision, its action's share among the decisions with the same offer and slot."""
+    groups = log.offer if log.slots is None else log.offer + log.slots * len(log.offers)
+    pairs = groups * len(log.actions) + log.played
     _, which, counts = np.unique(pairs, return_inverse=True, return_counts=True)
-    return np.asarray(counts[which] / np.bincount(log.offer)[log.offer])
+    return np.asarray(counts[which] / np.bincount(groups)[groups])
 
 
 def _chance(text: str) -> float | None:

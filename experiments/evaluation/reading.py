@@ -62,8 +62,9 @@ def prepared_log(
     )
     if since >= until:
         raise InputError("--since must be earlier than --until, which is not included")
-    if roles.time is not None:
-        checks.instance("time", roles.time, str)
+    for option in "time", "position", "list_id":
+        if (column := getattr(roles, option)) is not None:
+            checks.instance(option, column, str)
     log, stated = _read(source, roles, selection.models, spelling, window)
     if not len(log):
         raise InputError("the log holds no decision")
@@ -102,6 +103,10 @@ def _read(
         raise InputError(
             "--action, --reward, --probability and --time name the columns of tables, "
             f"but this is {log_format.value}"
+        )
+    if roles.position or roles.list_id:
+        raise InputError(
+            f"--position and --list name the columns of tables, but this is {log_format.value}"
         )
     if log_format is LogFormat.DECISION_LOG:
         log = read_lines(files, models, window)

@@ -24,6 +24,15 @@ def table_of(result: Mapping[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
+def slot_table_of(result: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The doubly robust estimates in each slot. It is empty unless the log has lists."""
+    return [
+        {"slot": slot["slot"], "policy": name, "reward": _interval(estimate)}
+        for slot in result.get("slots", ())
+        for name, estimate in slot["policies"].items()
+    ]
+
+
 def verdicts_of(result: Mapping[str, Any]) -> list[str]:
     said = []
     for name, gap in list(result["difference"].items())[1:]:
@@ -46,6 +55,7 @@ def write_page(result: Mapping[str, Any], path: Path) -> None:
         "evaluation.html",
         result=result,
         rows=table_of(result),
+        slot_rows=slot_table_of(result),
         verdicts=verdicts_of(result),
         labels=LABELS,
         scale=Scale.round(ends, 220, 980),
