@@ -117,7 +117,7 @@ def read_frame(rows: Any, roles: Roles, spelling: Spelling) -> tuple[Log, Stated
         positions = checks.floats(names[column], list(map(_as_number, cells[column])))
         ids = [as_text(cell) for cell in cells[found["list"]]] if "list" in found else None
         if ids is not None and not all(ids):
-            raise InputError(f"{names[found['list']]} has an empty cell: every slot needs its list")
+            raise InputError(f"{names[found['list']]}: every slot needs its list's name or number")
         log = _with_slots(log, positions, ids)
     first_cells = {
         index: str(next((cell for cell in column if not is_missing(cell)), ""))
