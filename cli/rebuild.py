@@ -40,7 +40,7 @@ def rebuild(
     model: LoggedModels = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Learn a model anew from decision logs, under any schema.
+    """Learn a model anew from decision logs, under any schema. Of a list, it uses the first slot.
 
     Example: banditfleet rebuild log --schema schema.toml --state-dir new-state
     """

@@ -20,7 +20,7 @@ from banditfleet.agent.decisions.log import FORMAT_VERSION
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
 from banditfleet.common.forecasts.forecast import Forecast, from_plain
-from banditfleet.common.limits import MAX_VALUE
+from banditfleet.common.limits import MAX_SLOTS, MAX_VALUE
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.tables.text import decode
 from banditfleet.experiments.evaluation.censoring import Waiting, Window, with_open_decisions_valued
@@ -35,7 +35,7 @@ from banditfleet.experiments.evaluation.corrections import (
     seconds,
 )
 from banditfleet.experiments.evaluation.log_files import unpacked
-from banditfleet.experiments.evaluation.logs import MOST_SLOTS, Action, Log, as_column
+from banditfleet.experiments.evaluation.logs import Action, Log, as_column
 from banditfleet.experiments.evaluation.times import iso_times
 
 _CHUNK = 20_000
@@ -331,7 +331,7 @@ class _Reader:
             raise ValueError("it has no known type")
 
     def _place(self, key: _Key, slot: Any) -> None:
-        if type(slot) is not int or not 0 <= slot < MOST_SLOTS:
+        if type(slot) is not int or not 0 <= slot < MAX_SLOTS:
             raise ValueError("this is no slot")
         row = len(self._times)
         first, filled = self._lists.get(key, (row, 0))

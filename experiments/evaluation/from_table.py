@@ -10,20 +10,14 @@ import numpy as np
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.limits import MAX_ITEMS
+from banditfleet.common.limits import MAX_ITEMS, MAX_SLOTS
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.common.schema.values import TRUTH, as_columns, as_text, is_missing
 from banditfleet.common.tables.column import Spelling, plain_name
 from banditfleet.common.tables.numbers import without_decimal
 from banditfleet.common.tables.table import by_wildcard
 from banditfleet.common.tables.typed import TypedTable
-from banditfleet.experiments.evaluation.logs import (
-    HOW_TO_STATE,
-    MOST_SLOTS,
-    Action,
-    Log,
-    as_column,
-)
+from banditfleet.experiments.evaluation.logs import HOW_TO_STATE, Action, Log, as_column
 from banditfleet.experiments.evaluation.propensities import Stated, parse_stated
 from banditfleet.experiments.evaluation.times import as_cells, table_times
 
@@ -193,10 +187,10 @@ def _with_slots(log: Log, positions: Floats, list_ids: Any) -> Log:
     if (wrong := ~np.isfinite(positions) | (positions != positions.round())).any():
         raise InputError(f"--position: row {wrong.argmax() + 1} has no whole number as its slot")
     distinct, slots = np.unique(positions, return_inverse=True)
-    if len(distinct) > min(len(log.actions), MOST_SLOTS):
+    if len(distinct) > min(len(log.actions), MAX_SLOTS):
         raise InputError(
             f"--position: there are {len(distinct):,} positions, but a list of the log's actions "
-            f"has at most {min(len(log.actions), MOST_SLOTS):,} slots"
+            f"has at most {min(len(log.actions), MAX_SLOTS):,} slots"
         )
     if list_ids is None:
         return replace(log, slots=slots)

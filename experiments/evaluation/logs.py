@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from banditfleet.common.errors import InputError
+from banditfleet.common.limits import MAX_SLOTS
 from banditfleet.common.model.statistics import Floats, Integers
 
 # The share of decisions that may be unusable: before the log is refused, and before a warning.
@@ -17,8 +18,6 @@ _EXACT_IN_FLOAT = 2**53
 GROWTH, _LARGEST_BATCH, _MOST_CELLS = 20, 10_000, 100_000
 # The last axis of `Log.above`.
 OFFER, PLAYED, SUGGESTED = range(3)
-# No list has more slots.
-MOST_SLOTS = 1000
 HOW_TO_STATE = (
     "If actions were assigned at random, as in an A/B test, give the chance, as in "
     "--probability 0.5, or take each action's share of the log with --probability estimate"
@@ -149,7 +148,7 @@ class Log:
 
     def _end_of_list(self, stop: int) -> int:
         """Batches hold whole lists, so that no policy learns from a list while it fills it."""
-        lists, last = self.lists, min(stop + MOST_SLOTS, len(self))
+        lists, last = self.lists, min(stop + MAX_SLOTS, len(self))
         while lists is not None and stop < last and lists[stop] == lists[stop - 1]:
             stop += 1
         return stop

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from support.processes import refusal, shared_data, succeed
 
-from banditfleet.agent import Choice, InputError, Schema
+from banditfleet.agent import Bandit, Choice, InputError, Schema
 from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.inputs.rows import Offer
 from banditfleet.experiments import evaluate, read_log
@@ -87,7 +87,7 @@ def lines_of(folder):
 
 def coverage(logs, count, folder):
     """By kind of log and policy: the mean doubly robust estimate over the truth, the share of
-    intervals that cover, and their mean width. docs/evaluation.md has it for 200 logs of 1,000."""
+    intervals that cover, and their mean width. docs/evaluation.md has it for 100 logs of 600."""
     policies, truths = {"best": best, "uniform": "uniform"}, {"best": BEST, "uniform": UNIFORM}
     found = {}
     for seed in range(logs):
@@ -107,7 +107,7 @@ def coverage(logs, count, folder):
 
 @pytest.mark.slow
 def test_estimates_are_right_and_intervals_cover(tmp_path):
-    for (kind, _), (ratio, covered, _) in coverage(12, 600, tmp_path).items():
+    for ratio, covered, _ in coverage(12, 600, tmp_path).values():
         assert ratio == pytest.approx(1, abs=0.04)
         assert covered >= 0.9
 
@@ -138,6 +138,20 @@ def test_a_policy_keeps_to_a_pinned_slot(tmp_path):
     assert by_slot == pytest.approx(SEEN * [0.85, 0.45, 0.65], rel=0.015)
 
 
+@pytest.mark.slow
+def test_the_lists_of_a_bandit_with_a_holdout_are_valued(tmp_path):
+    rng, schema = np.random.default_rng(0), Schema({"device": list(RATES)}, ITEMS)
+    with Bandit(schema, decision_log=tmp_path, holdout=0.3, seed=0) as bandit:
+        for device in [*RATES] * 500:
+            for choice in bandit.choose_list({"device": device}, 3, own=ITEMS[:3]):
+                rate = SEEN[choice.slot] * RATES[device][ITEMS.index(choice.action)]
+                bandit.observe(choice.id, float(rng.random() < rate))
+    found = evaluate(tmp_path, {"best": best, "uniform": "uniform"})
+    assert (found["decisions"], found["lists"]) == (3000, 1000)
+    assert covers(found["policies"]["best"]["dr"], BEST)
+    assert covers(found["policies"]["uniform"]["dr"], UNIFORM)
+
+
 def test_the_intervals_take_a_list_as_the_unit():
     table = table_of_lists(0, 300).drop(columns="device")
     table["reward"] = table.page % 2
@@ -148,6 +162,7 @@ def test_the_intervals_take_a_list_as_the_unit():
     assert (apart["lists"], together["lists"]) == (None, 300)
 
 
+@pytest.mark.slow
 def test_known_slot_weights_narrow_the_intervals(tmp_path):
     log = write_lists(tmp_path, 0, 200)
     unknown, known = (evaluate(log, {"best": best}, slot_weights=w) for w in (None, SEEN))
