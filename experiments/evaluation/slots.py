@@ -99,7 +99,7 @@ def placement(
     """
     if log.slots is None or (policy is uniform and log.above is None):
         chances = policy(batch, scores)
-        return Placement(chances, ~chances.any(axis=0))
+        return Placement(chances, np.asarray(~chances.any(axis=0)))
     slots, shape = log.slots[batch.rows], batch.offered.shape
     found = Placement(np.zeros(shape), np.zeros(len(slots), np.bool_))
     # In the slots so far: what the policy has used, and what the log showed and had on offer.
