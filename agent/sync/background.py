@@ -20,7 +20,8 @@ _MAX_RECHECK = 64.0
 _FLUSH_INTERVAL, _FLUSH_SHARE = 10.0, 0.1
 # Data that is safe in a state folder is sent within this many seconds.
 _DURABLE_FLUSH_INTERVAL = 3600.0
-# Unsent data is looked at for news each time that it has grown by this share, and by one.
+# Unsent data is looked at for news each time that it has grown by this share, and by one, or its
+# information gain has. A new action's first reward adds little to the count but much to the gain.
 _NEWS_CHECK_GROWTH = 1 / 16
 # Tokens that have recurred often enough to leave the site are news once their number has grown by
 # this share, and by this many. They are counted only when the observations have grown by the last
@@ -78,7 +79,7 @@ class BackgroundSchedule:
             self._flush_interval = math.inf if self._rule.silent else _DURABLE_FLUSH_INTERVAL
         # The growth rule waits ever longer, so news does not wait for it.
         self._heeds_news = settings.sync == "growth"
-        self._has_news, self._next_news_check = False, 1
+        self._has_news, self._next_news_check, self._next_news_gain = False, 1, 0.0
         self._recurring_at_exchange = 0
         self._alone = False
         # When the last exchange began, how long it took, and when nothing was last unsent.
@@ -114,18 +115,20 @@ class BackgroundSchedule:
         if self.holds_back:
             return False
         learner = self._learner
-        sent, unsent = learner.own.count, learner.unsent
+        sent, unsent, gain = learner.own.count, learner.unsent, learner.gain
         if self._was_left_out and not self._memory.verdict and unsent:
             return True  # It has started over, and is to be judged again at once.
         # The news of a site that is left out would reach nobody.
         if self._heeds_news and not self._memory.verdict:
             if self._alone:
                 return False
-            if unsent >= self._next_news_check and not self._has_news:
+            has_grown = unsent >= self._next_news_check or gain > self._next_news_gain
+            if has_grown and not self._has_news:
                 self._next_news_check = unsent + 1 + int(unsent * _NEWS_CHECK_GROWTH)
+                self._next_news_gain = gain * (1 + _NEWS_CHECK_GROWTH)
                 self._has_news = learner.has_news or self._has_new_tokens()
         return self._has_news or self._rule.is_due(
-            Progress(sent + unsent, sent, learner.gain, unsent, self._threshold)
+            Progress(sent + unsent, sent, gain, unsent, self._threshold)
         )
 
     def _has_new_tokens(self) -> bool:
@@ -170,7 +173,7 @@ class BackgroundSchedule:
         self._began = now
         if not hold_back:
             self._all_sent_at = now
-            self._has_news, self._next_news_check = False, 1
+            self._has_news, self._next_news_check, self._next_news_gain = False, 1, 0.0
             self._recurring_at_exchange = self._count_recurring()
         compact = self._compact and not exact and not self._learner.out_of_scale
         return Exchange(compact, hold_back=hold_back)

@@ -40,14 +40,22 @@ def test_a_quiet_site_learns_a_new_actions_worth_within_1000_observations():
 @pytest.mark.slow
 @pytest.mark.parametrize(("rate", "share"), [(0.4, 1 / 2), (0.05, 1 / 2)])
 def test_a_new_action_costs_ten_sites_a_share_of_what_it_does_alone(rate, share):
-    """A poor action costs more, since each site retries it by itself in case it has drifted."""
     regrets = []
     for sync in ("growth", "never"):
         fleet, table = mature(10, sync=sync)
-        # A warm start does not settle the drift filters, whose first errors would add chance.
+        # Live decisions settle the drift filters, and leave each site with unsent data.
         play(fleet.sites, table, RATES, 150)
         regrets.append(play(fleet.sites, table, RATES | {"new": rate}, 300))
     assert regrets[0] <= share * regrets[1]
+
+
+def test_a_new_action_is_news_at_once_however_much_is_unsent():
+    fleet, table = mature(2)
+    site, other = fleet.sites
+    play([site], table, {"a": 0.3}, 400)
+    assert site.learner.unsent == 400
+    play([site], table, {"new": 0.05}, 3)
+    assert "new" in other.learner.keys
 
 
 def test_drift_reaches_a_quiet_site_and_the_same_traffic_without_it_causes_no_exchange():
