@@ -84,7 +84,7 @@ def test_it_tells_two_percent_of_clicks_from_one():
         choice = bandit.choose({})
         better.append(choice.action == "b")
         bandit.observe(choice.id, luck < 0.01 + 0.01 * better[-1])
-    assert np.mean(better[25_000:]) >= 0.998  # As docs/auto.md says.
+    assert np.mean(better[25_000:]) >= 0.998  # docs/auto.md has 0.996 over five other seeds.
 
 
 @pytest.mark.parametrize("wild", [1e6, -1e30])

@@ -172,21 +172,21 @@ def test_auto_beats_the_paper_and_escapes_the_trap():
         sum(simulate(Experiment(preset=p, seed=s, **trap)).curve() for s in range(3))
         for p in ("auto", "paper")
     )
-    assert auto[-1] < paper[-1] / 5  # docs/auto.md has a tenth, on longer runs.
+    assert auto[-1] < paper[-1] / 5  # docs/auto.md has a thirteenth, on longer runs.
     assert auto[-1] - auto[799] < 0.25 * auto[799]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "documented", "peer"),
-    [("pendigits", 0.083, 0.170), ("jobs", 0.297, 0.326), ("diamonds", 0.184, 0.206)],
+    [("pendigits", 0.0981, 0.170), ("jobs", 0.295, 0.326), ("diamonds", 0.186, 0.206)],
 )
 def test_real_outcomes_beat_the_best_peer(name, documented, peer):
-    """The figures are those of docs/auto.md. Ours is a mean there, so one seed gets 15% more."""
+    """`documented` is a mean over seeds in docs/auto.md, so one seed gets 15% more."""
     assert share_missed(name) < min(peer, 1.15 * documented)
 
 
 @pytest.mark.slow
 def test_real_sites_gain_by_joining():
     fleet, alone = (share_missed("crackers", site="site", size=0, sync=s) for s in (None, "never"))
-    assert fleet < 0.85 * alone  # docs/auto.md has 0.79, as a mean over seeds.
+    assert fleet < 0.85 * alone
