@@ -49,11 +49,12 @@ def test_a_new_action_costs_ten_sites_a_share_of_what_it_does_alone(rate, share)
     assert regrets[0] <= share * regrets[1]
 
 
-def test_a_new_action_is_news_at_once_however_much_is_unsent():
+@pytest.mark.parametrize("unsent", [400, 410, 420])
+def test_a_new_action_is_news_at_once_however_much_is_unsent(unsent):
     fleet, table = mature(2)
     site, other = fleet.sites
-    play([site], table, {"a": 0.3}, 400)
-    assert site.learner.unsent == 400
+    play([site], table, {"a": 0.3}, unsent)
+    assert site.learner.unsent == unsent
     play([site], table, {"new": 0.05}, 3)
     assert "new" in other.learner.keys
 
