@@ -146,7 +146,9 @@ def share_after_outage(seed, lasts=60, journal_size=20_000):
     logging.disable(logging.WARNING)
     rng, clock = np.random.default_rng(seed), Clock()
     fields = {"tokens": {"type": "number", "low": 50, "high": 2000}}
-    bandit = Bandit(Schema(fields, LATENCIES), seed=seed, clock=clock, journal_size=journal_size)
+    bandit = Bandit(
+        Schema(fields, list(LATENCIES)), seed=seed, clock=clock, journal_size=journal_size
+    )
     in_flight, played = [], []
     for step in range((OUTAGE_START + 60 + 7200) * PER_SECOND):
         clock.now = now = step / PER_SECOND

@@ -50,6 +50,7 @@ def test_fields_and_actions_come_from_the_log(name, tmp_path):
     assert warm_started(schema, tmp_path / name) == 2
 
 
+@pytest.mark.slow
 def test_a_decision_log_with_options(tmp_path):
     with Bandit(SCHEMA, decision_log=tmp_path / "log") as bandit:
         choices = bandit.choose_many(rows(30))

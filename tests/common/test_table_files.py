@@ -119,6 +119,7 @@ def test_the_table_world_reads_them_too(tmp_path, write):
 
 
 @pytest.mark.parametrize("kind", ["gzip", "zip", "parquet"])
+@pytest.mark.slow
 def test_what_unpacks_past_the_limit_is_refused(tmp_path, kind):
     path = tmp_path / "large"
     if kind == "gzip":

@@ -57,6 +57,7 @@ def test_what_is_learned_is_never_scored_on_itself():
     assert covers(evaluate(noise, "learned")["policies"]["learned"]["snips"], 0.5)
 
 
+@pytest.mark.slow
 def test_the_command_values_models_and_files(frame, tmp_path):
     frame.rename(columns={"action": "Offer"}).to_csv(tmp_path / "log.csv", sep=";", decimal=",")
     bandit = Bandit(SCHEMA, seed=0)

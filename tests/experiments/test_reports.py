@@ -44,6 +44,7 @@ def test_the_best_fixed_action_is_the_best_of_always_playing_one():
     )
 
 
+@pytest.mark.slow
 def test_a_run_leads_with_the_recommended_regret_on_an_axis_of_dates(page):
     for settings, lead, axis in ((FROST, "clairvoyant", "date"), ({}, "expected", "round")):
         text, axes = page(settings)

@@ -176,6 +176,7 @@ def test_what_is_wrong_or_unsupported_is_named(tmp_path, edges, settings, cause)
         simulate(Experiment(**{"topology": tmp_path / "edges"} | settings))
 
 
+@pytest.mark.slow
 def test_a_sweep_and_a_report(tmp_path):
     (tmp_path / "mine.csv").write_text(
         "# a triangle\nsource;target;weight\n0;1;5\n1;2;5\n2;0;1\n1;0;1\n"

@@ -56,6 +56,7 @@ def test_an_update_reaches_every_site_and_counts_old_totals_once(
         assert site.predict(WINDY)["a"] > site.predict(ROW)["a"] + 0.4
 
 
+@pytest.mark.slow
 def test_a_site_with_the_newer_file_waits_for_the_command(coordinator, connect, tmp_path, caplog):
     newer = schema_with(wind=NUMBER, without=["junk"], actions=["a", "b", "c", "d"])
     newer.save(file := tmp_path / "newer.toml")

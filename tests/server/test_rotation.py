@@ -78,6 +78,7 @@ def certificate_at(address):
         return ssl.DER_cert_to_PEM_cert(peer.getpeercert(binary_form=True))
 
 
+@pytest.mark.slow
 def test_tokens_rotate_on_every_port(spawn, tmp_path):
     secret, metrics = Secret(tmp_path / "s", agents="a-old\n", admins="b-old\n"), free_address()
     flags = "--token-file", secret / "agents", "--admin-token-file", secret / "admins"
@@ -136,6 +137,7 @@ def test_a_pipe_is_read_once(tmp_path):
     assert Tokens(pipe).current() == ("one", "two")
 
 
+@pytest.mark.slow
 def test_certificates_rotate_on_every_port(spawn, tmp_path):
     authority, metrics = Authority(tmp_path), free_address()
     old, new = pair(authority), pair(authority)

@@ -80,6 +80,7 @@ def test_a_token_is_checked(spawn):
     assert_works(coordinator.address, Credentials(token=TOKEN))
 
 
+@pytest.mark.slow
 def test_client_certificates(spawn, ca, tmp_path):
     coordinator = Coordinator(spawn, *ca.server_flags(), "--client-ca", ca.file, env=ADMIN).start()
 

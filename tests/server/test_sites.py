@@ -145,6 +145,7 @@ def test_a_newcomer_starts_from_the_mixed_models_fit(monkeypatch):
     np.testing.assert_allclose(np.linalg.inv(view.only(3).gram()), flat + np.diag([0.9, 0.3, 0.3]))
 
 
+@pytest.mark.slow
 def test_a_site_in_cents_is_left_out_told_and_let_back_in(spawn, connect, tmp_path, caplog):
     metrics = free_address()
     hub = Coordinator(spawn, "--metrics", metrics, "--state-dir", tmp_path / "hub").start()
@@ -195,6 +196,7 @@ def test_a_passing_mistake_costs_only_what_came_after_the_last_sync(coordinator,
         assert each.predict(MOBILE, ["local"])["local"] == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_sites_with_too_many_actions_between_them_carry_on(coordinator, connect, tmp_path):
     schema = Schema({}, ACTIONS, size=0)
     sites = {site: connect(coordinator, schema, state_dir=tmp_path / site) for site in "ab"}

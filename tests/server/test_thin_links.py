@@ -23,6 +23,7 @@ from banditfleet.server import streams
 
 
 @pytest.mark.parametrize("way", ["up", pytest.param("down", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_transfer_outlasts_the_ping_timeout(coordinator, way):
     # 67 kB take 8 s. An idle link is given up after 1 + 5 s.
     with (

@@ -199,6 +199,7 @@ def test_what_a_browser_may_do(shared, method, headers, status):
     assert "Access-Control-Allow-Origin" not in answered
 
 
+@pytest.mark.slow
 def test_beyond_loopback_it_needs_tls_and_a_token(spawn, tmp_path):
     assert "--insecure" in refusal("serve", "--schema", SCHEMA_FILE, "--listen", "0.0.0.0:0")
     authority = Authority(tmp_path)
@@ -225,6 +226,7 @@ def test_beyond_loopback_it_needs_tls_and_a_token(spawn, tmp_path):
     idle.close()
 
 
+@pytest.mark.slow
 def test_a_new_model_may_start_afresh_and_a_retry_is_one_decision(spawn, coordinator, tmp_path):
     for model, flags in (("old", ()), ("new", ("--no-carry-over",))):
         fleet = (

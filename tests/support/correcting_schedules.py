@@ -43,7 +43,7 @@ class CorrectingSite(Site):
         folder = Store(Database(self.disk, self.name))
         self.memory = memory = Memory(self.spec, options, folder, Joining("m", self.name))
         memory.save(durable=True)
-        self.rewards = Rewards(memory, None, self.default_reward)
+        self.rewards = Rewards(memory, None, self.default_reward, None)
         self.schedule = BackgroundSchedule(memory, lambda: 0.0)
         self.client = SyncClient(
             memory.learner, memory.membership, self.schedule, process=next(PROCESSES)
