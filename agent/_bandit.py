@@ -467,7 +467,7 @@ class Bandit:
         """Exchange one last time, then release the connection and the folder."""
         if self._refits:
             self._refits.close()
-        with suppress(StateError):  # The totals are right without it.
+        with suppress(InputError, StateError):  # The totals are right without it.
             self._runtime.catch_up()
         self._runtime.close(timeout)
         if self._log:

@@ -12,6 +12,7 @@ from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast, get_arg
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
+from banditfleet.common.limits import LATEST_TIME
 from banditfleet.common.schema.values import as_text
 from banditfleet.common.wire.credentials import Credentials, PathLike
 from banditfleet.common.wire.transport import KEEPALIVE, MIN_KEEPALIVE
@@ -58,7 +59,7 @@ def _clock(name: str, value: Any) -> Callable[[], float]:
         raise InputError(
             f"{name} must be a function that gives seconds since 1970, such as time.time"
         )
-    return lambda: checks.number(f"the time that {name} gives", value())
+    return lambda: checks.number(f"the time that {name} gives", value(), -LATEST_TIME, LATEST_TIME)
 
 
 _count = partial(checks.integer, low=1)

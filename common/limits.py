@@ -34,3 +34,5 @@ MAX_BATCH = 1_000_000
 MAX_MODEL_BYTES = 17 * 2**20
 # The slots of one list.
 MAX_SLOTS = 100
+# Seconds since 1970 reach this in the year 3554. A larger number is in another unit.
+LATEST_TIME = 5e10

@@ -15,12 +15,11 @@ from banditfleet.common import checks
 from banditfleet.common.errors import InputError, StateError
 from banditfleet.common.learning.generations import NO_GENERATION
 from banditfleet.common.learning.self_tuning import SelfTuningLearner
+from banditfleet.common.limits import LATEST_TIME
 from banditfleet.common.model.blocks import extras_of
 
 # Open decisions are forgotten this many in a transaction, so that any number fit in memory.
 _BATCH = 20_000
-# Seconds since 1970 reach this in the year 5138. A larger number is in another unit.
-_LATEST_TIME = 1e11
 
 Moment = float | datetime
 
@@ -42,7 +41,7 @@ def _seconds(name: str, moment: Moment) -> float:
     if isinstance(moment, str | date):
         raise InputError(f"{name} must be a datetime or seconds since 1970, not {moment!r:.60}")
     seconds = checks.number(name, moment)
-    if abs(seconds) > _LATEST_TIME:
+    if abs(seconds) > LATEST_TIME:
         raise InputError(f"{name} must be in seconds since 1970, and {seconds:g} is too large")
     return seconds
 

@@ -1,6 +1,7 @@
 """After `revise` or `forget`, a Bandit is what it would be had it had the right data all along."""
 
 import json
+import time
 from datetime import UTC, datetime
 
 import numpy as np
@@ -243,6 +244,7 @@ def test_a_correction_that_cannot_be_written_changes_nothing(tmp_path):
         (lambda b, key: b.forget(1.7e12), "seconds since 1970"),
         (lambda b, key: Bandit(NAMED, clock=5), "clock must be a function"),
         (lambda b, key: Bandit(NAMED, clock=datetime.now), "the time that clock gives"),
+        (lambda b, key: Bandit(NAMED, clock=time.time_ns), "the time that clock gives"),
     ],
 )
 def test_bad_input_is_named_and_changes_nothing(call, message):
