@@ -31,7 +31,7 @@ from banditfleet.common.model.totals import ONLY
 # a random order, from which the slots' weights are learned; or by shadow mode or the holdout.
 _BANDIT, _SHUFFLE, _BASELINE = range(3)
 # Those best actions are ranked by their predictions plus this many standard errors.
-_OPTIMISM = 1.0
+_OPTIMISM = 1.4
 
 
 class Lists:

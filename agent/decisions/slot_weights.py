@@ -17,7 +17,7 @@ _DECAY = 1 - 1 / 20_000
 _PRIOR_REWARDS = 5
 _MIN_WEIGHT, _MAX_WEIGHT = 0.02, 3.0
 # Half of the lists are shuffled when those so far have had this many rewards in the first slot.
-_HALF_SHUFFLED = 40
+_HALF_SHUFFLED = 100
 _MIN_SHUFFLED, _MAX_SHUFFLED = 0.005, 0.8
 # So many decisions count as one reward at least, since rewards of both signs may cancel.
 _MAX_RARITY = 100
