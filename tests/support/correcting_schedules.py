@@ -146,7 +146,7 @@ class CorrectingSchedule(Schedule):
             if decision := site.rewards.recall(fact.key, reward, site.clock()):
                 self.happened.update(["a late reward"] * bool(decision.provisional))
                 site.rewards.observe(
-                    fact.key, decision, reward, decision.features, site.clock(), None, None
+                    fact.key, decision, reward, decision.features, site.clock(), None, None, None
                 )
 
         if self.call(site, observe):
