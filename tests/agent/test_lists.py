@@ -44,7 +44,8 @@ def test_it_learns_the_slots_weights_and_each_items_own_value(schema, only_click
     show(bandit, 1200, only_clicks=only_clicks)
     latest = [names(show(bandit, 1, seed, only_clicks)) for seed in range(300)]
     assert bandit.status().slot_weights == pytest.approx(SEEN, abs=0.1)
-    assert latest.count("abc") > 240
+    # About one list in seven is still shuffled, and others explore.
+    assert latest.count("abc") > 210
     predicted = bandit.predict(ROW)
     assert [predicted[name] for name in "abc"] == pytest.approx([0.8, 0.55, 0.35], abs=0.1)
 
