@@ -1,5 +1,7 @@
 """The forms of our learner that benchmarks compare, and the running of their measurements."""
 
+from harness import show  # isort: skip
+
 import argparse
 import sys
 
@@ -21,6 +23,13 @@ def command_line(description, parts=()):
     parser.add_argument("--seeds", nargs="+", type=int, metavar="SEED")
     parser.add_argument("--workers", type=int, help="processes; by default, one for each core")
     return parser
+
+
+def show_parts(description, parts, seeds):
+    """Run the parts that the command line picks. Each takes the seeds and the number of workers."""
+    arguments = command_line(description, list(parts)).parse_args()
+    for name in arguments.parts:
+        show(parts[name](arguments.seeds or seeds, arguments.workers))
 
 
 def job(contender, function, *arguments):

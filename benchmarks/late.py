@@ -10,7 +10,7 @@ lift: how often the holdout's interval misses the true lift at any of 28 looks i
 open: resident memory while ten million decisions open in a state folder, and after a restart.
 """
 
-from harness import coordinator, show  # isort: skip
+from harness import coordinator  # isort: skip
 
 import heapq
 import logging
@@ -23,7 +23,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import psutil
-from contenders import command_line, run_jobs
+from contenders import run_jobs, show_parts
 
 from banditfleet.agent import Bandit, Schema
 from banditfleet.agent.sync.client import State
@@ -251,11 +251,5 @@ PARTS = {
 }
 
 
-def main():
-    arguments = command_line(__doc__, list(PARTS)).parse_args()
-    for name in arguments.parts:
-        show(PARTS[name](arguments.seeds or SEEDS, arguments.workers))
-
-
 if __name__ == "__main__":
-    main()
+    show_parts(__doc__, PARTS, SEEDS)

@@ -8,12 +8,12 @@ shares: three actions whose rewards depend on the row, over 15,000 decisions. Th
     decisions are overridden at random, as often as the limits need.
 """
 
-from harness import show  # isort: skip
+import harness  # noqa: F401  # isort: skip  # It limits the BLAS threads before NumPy loads.
 
 from statistics import fmean
 
 import numpy as np
-from contenders import command_line, run_jobs
+from contenders import run_jobs, show_parts
 
 from banditfleet.agent import Bandit, Schema
 
@@ -120,11 +120,5 @@ def shares(seeds, workers):
 PARTS = {"lists": lists, "shares": shares}
 
 
-def main():
-    arguments = command_line(__doc__, list(PARTS)).parse_args()
-    for name in arguments.parts:
-        show(PARTS[name](arguments.seeds or SEEDS, arguments.workers))
-
-
 if __name__ == "__main__":
-    main()
+    show_parts(__doc__, PARTS, SEEDS)

@@ -64,7 +64,7 @@ class Forgetting:
         while keys := list(islice(still_open, _BATCH)):
             settlement = memory.settlement(now)
             removed = [settlement.forget_open(key, pending[key]) for key in keys]
-            memory.take_out(settlement.change(), list(filter(None, removed)))
+            memory.take_out(settlement, removed)
             count += len(keys)
         entries = [
             entry
@@ -76,7 +76,7 @@ class Forgetting:
         if entries:
             settlement = memory.settlement(now)
             removed = [settlement.forget_closed(entry) for entry in entries]
-            memory.take_out(settlement.change(), list(filter(None, removed)))
+            memory.take_out(settlement, removed)
             count += len(entries)
         if count:
             self._alerts.reset()
@@ -116,10 +116,8 @@ class Forgetting:
         weight = float(learner.totals().blocks[block].values[0])
         if not run.misleads(learner.theta_of(block), weight):
             return
-        settlement = memory.settlement(now)
-        removed = [settlement.discount(entry) for entry in entries]
         try:
-            memory.take_out(settlement.change(), list(filter(None, removed)))
+            memory.discount(entries, now)
         except StateError as error:  # The caller's own reward is stored, so its call must not fail.
             memory.notices.append(f"a passing burst of rewards is still in the model: {error}")
             return

@@ -11,7 +11,7 @@ from banditfleet.agent.decisions.log import DecisionLog
 from banditfleet.agent.decisions.reward_alerts import RewardAlerts
 from banditfleet.agent.state.holdings import Outcomes
 from banditfleet.agent.state.journal import Entry
-from banditfleet.agent.state.memory import Memory
+from banditfleet.agent.state.memory import NO_FACTS, Memory
 from banditfleet.agent.state.pending import Pending
 from banditfleet.common import checks
 from banditfleet.common.errors import AlreadyObservedError, InputError, UnknownDecisionError
@@ -85,18 +85,16 @@ class Rewards:
         is_capped = learner.capped(reward) != reward
         # Only a decision that was made under a budget has a predicted cost.
         predicted_cost, limits = (decision.receipt or {}).get("cost"), self._limits
+        facts, notes = NO_FACTS, None
         if limits and cost is not None and predicted_cost is not None and limits.has_budget:
             reading, usage = limits.with_cost(decision.action, cost, predicted_cost)
-            self._memory.observe(
-                key, decision, reward, features, context, outcomes,
-                {"limits": usage}, now, {"cost": reading}, cost,
-            )  # fmt: skip
-            limits.adopt(usage)
-            limits.learn_cost(key, predicted_cost)
-        else:
-            self._memory.observe(
-                key, decision, reward, features, context, outcomes, now=now, cost=cost
-            )
+            facts, notes = {"limits": usage}, {"cost": reading}
+        self._memory.observe(
+            key, decision, reward, features, context, outcomes, facts, now, notes, cost
+        )
+        if limits and notes:
+            limits.adopt(facts["limits"])
+            limits.learn_cost(key, cast(float, predicted_cost))
         if decision.provisional:
             self.alerts.note_revision(now, error := reward - decision.provisional.reward)
         else:

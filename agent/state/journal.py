@@ -15,6 +15,7 @@ from banditfleet.agent.state.pending import read_tokens, written_tokens
 from banditfleet.common.learning.learner import Logged
 from banditfleet.common.learning.observation import Observation
 from banditfleet.common.model.statistics import Floats
+from banditfleet.common.model.widening import padded_rows
 from banditfleet.common.schema.tokens import Tokens
 from banditfleet.common.storage.database import Statement, checksummed, verified
 
@@ -128,9 +129,7 @@ class Journal:
 
 def as_log(entries: Sequence[Entry], width: int) -> Logged:
     """The entries as the learner counted them. Features that an entry lacks are zero."""
-    rows = np.zeros((len(entries), width))
-    for row, entry in zip(rows, entries, strict=True):
-        row[: len(entry.features)] = entry.features
+    rows = padded_rows((entry.features for entry in entries), width)
     rewards = np.array([entry.counted for entry in entries])
     return Logged([e.block for e in entries], rows, rewards, [e.tokens for e in entries])
 

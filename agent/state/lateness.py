@@ -18,14 +18,12 @@ import numpy as np
 
 from banditfleet.agent.state.open_table import OpenTable
 from banditfleet.agent.state.pending import Pending
-from banditfleet.common.learning.delays import Delays
+from banditfleet.common.learning.delays import GOLDEN_RATIO, Delays
 
 # The strata's upper ends. They are closer near 0, since a few early rewards must be matched by the
 # defaults of a small share of the decisions.
 _ENDS = [*(2 ** (-step / 2) for step in range(24, 6, -1)), *(step / 32 for step in range(4, 33))]
 _THRESHOLDS = (np.array([0, *_ENDS[:-1]]) + _ENDS) / 2
-# Multiples of the golden ratio, modulo 1, are spread more evenly than random numbers.
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 # The delays are estimated anew when the rewards have grown by this share, and at least each time
 # that there have been this many further decisions or rewards.
 _GROWTH, _MAX_EVENTS = 1 / 16, 256
@@ -51,7 +49,7 @@ class Lateness:
     @staticmethod
     def stratum_of(number: int) -> int:
         """`number` is the decision's place among all of the site's."""
-        return bisect_right(_ENDS, number * _GOLDEN_RATIO % 1)
+        return bisect_right(_ENDS, number * GOLDEN_RATIO % 1)
 
     def opened(self, decision: Pending) -> None:
         if (stratum := decision.stratum) is not None:

@@ -172,7 +172,7 @@ class Memory(Holdings):
                 self._note_capped(reward, counted)
         if verdict and out_of_scale:
             with suppress(StateError):  # The caller's reward is stored. A later one tries again.
-                self._discount(verdict, out_of_scale)
+                self._rejoin_without(verdict, out_of_scale)
         self._probation = probation
         self.decisions.answered += 1
         if self.decisions.lateness:
@@ -180,8 +180,14 @@ class Memory(Holdings):
         if self._on_close:
             self._on_close(now, self.membership.agent, key, reward, False, context, cost)
 
-    def take_out(self, change: Change, removed: Sequence[Observation]) -> None:
-        """Make `change`, and unlearn these observations, in one transaction."""
+    def discount(self, entries: Sequence[Entry], now: float) -> None:
+        """Take these entries out of the totals. They stay in the journal and the lift."""
+        settlement = self.settlement(now)
+        self.take_out(settlement, [settlement.discount(entry) for entry in entries])
+
+    def take_out(self, settlement: Settlement, found: Sequence[Observation | None]) -> None:
+        """Make its change, and unlearn the observations that it has found, in one transaction."""
+        change, removed = settlement.change(), list(filter(None, found))
         if not removed:
             self.commit(change)
             return
@@ -314,11 +320,9 @@ class Memory(Holdings):
             if entry.generation != NO_GENERATION and entry.id not in self.decisions.pending
         ]
 
-    def _discount(self, verdict: Verdict, entries: Sequence[Entry]) -> None:
+    def _rejoin_without(self, verdict: Verdict, entries: Sequence[Entry]) -> None:
         """Like `_start_over`, but the dropped observations can still be revised."""
-        settlement = self.settlement(self.now())
-        removed = list(filter(None, map(settlement.discount, entries)))
-        self.take_out(settlement.change(), removed)
+        self.discount(entries, self.now())
         self.verdict = None
         self.notices.append(_rejoining(verdict, len(entries)))
 

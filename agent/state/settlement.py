@@ -51,11 +51,12 @@ class Settlement:
             replaced = Replaced(cast(Floats, decision.features), earlier.reward)
             observation = observation._replace(epoch=earlier.epoch, replaces=replaced)
             self._reach_back(decision.made)
-        self._learn(key, decision, observation, learner.capped(reward), reward)
+        counted = learner.capped(reward)
+        self._learn(key, decision, observation, counted, reward)
         if notes and self._entries:
             self._entries[-1] = self._entries[-1]._replace(**notes)
         self._compare(decision.holdout, earlier and earlier.reward, reward)
-        self._weigh_slot(decision, earlier and earlier.reward, learner.capped(reward))
+        self._weigh_slot(decision, earlier and earlier.reward, counted)
         self._close(key, decision, reward)
 
     def learn_provisionally(self, key: str, decision: Pending, default: float) -> None:

@@ -14,6 +14,9 @@ import numpy as np
 
 from banditfleet.common.model.statistics import Floats
 
+# Multiples of the golden ratio, modulo 1, are spread more evenly than random numbers. The learner
+# and `evaluate` pick by them which open decisions count.
+GOLDEN_RATIO = (5**0.5 - 1) / 2
 # Delays are counted in bins. Each is this factor longer than the last, and the last ends with the
 # window. So the first covers a billionth of it: a millisecond of twelve days.
 _BIN_GROWTH, _BINS = 2**0.5, 61

@@ -9,9 +9,9 @@ import numpy as np
 from banditfleet.common.learning.observation import Observation
 from banditfleet.common.model.blocks import EXTRAS, extras_of
 from banditfleet.common.model.spec import ModelSpec
-from banditfleet.common.model.statistics import Floats, Statistics
+from banditfleet.common.model.statistics import Statistics
 from banditfleet.common.model.totals import Totals
-from banditfleet.common.model.widening import padded
+from banditfleet.common.model.widening import padded_rows
 
 # Subtracting rewards that are this many times the size of the rest leaves too few digits of Σy².
 _MAX_SIZE_RATIO = 1e5
@@ -28,15 +28,10 @@ class Correction(NamedTuple):
     first_affected: int
 
 
-def rows_of(observations: Sequence[Observation], width: int) -> Floats:
-    """Their features as a matrix. Those from before an update of the schema are padded."""
-    return np.array([padded(each.features, width) for each in observations]).reshape(-1, width)
-
-
 def totals_of(spec: ModelSpec, observations: Sequence[Observation]) -> Totals:
     return spec.totals_of(
         [each.block for each in observations],
-        rows_of(observations, spec.width),
+        padded_rows((each.features for each in observations), spec.width),
         np.array([each.reward for each in observations]),
         np.array([each.epoch for each in observations]),
     )

@@ -109,9 +109,6 @@ class RunningTotals:
         self.count += sign * term.count
         self.surplus += sign * term.surplus
 
-    def count_of(self, key: str) -> int:
-        return self._sums[key].count if key in self._sums else 0
-
     def observations_of(self, key: str) -> int:
         return self._sums[key].count - self._sums[key].surplus if key in self._sums else 0
 

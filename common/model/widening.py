@@ -1,5 +1,6 @@
 """Brings what was recorded under another revision of a schema to the present features."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,11 @@ def padded(array: Floats, width: int, value: float = 0.0) -> Floats:
     wider = np.full((*array.shape[:-1], width), value)
     wider[..., : array.shape[-1]] = array
     return wider
+
+
+def padded_rows(vectors: Iterable[Floats], width: int) -> Floats:
+    """A matrix of feature vectors, some of which may be from before an update of the schema."""
+    return np.array([padded(vector, width) for vector in vectors]).reshape(-1, width)
 
 
 def widened(totals: Totals, width: int) -> Totals:

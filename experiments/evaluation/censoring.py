@@ -13,12 +13,10 @@ from numpy.typing import NDArray
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
-from banditfleet.common.learning.delays import Delays
+from banditfleet.common.learning.delays import GOLDEN_RATIO, Delays
 from banditfleet.common.model.statistics import Floats, Integers
 from banditfleet.experiments.evaluation.logs import Log
 
-# The fractional parts of this number's multiples are spread as evenly as any.
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Delays are taken from the decisions of this many windows, so that they are the present ones.
 _RECENT_WINDOWS = 4
 # An action's share of answered decisions is drawn towards that of all, as by this many decisions.
@@ -85,7 +83,7 @@ def with_open_decisions_valued(log: Log, waiting: Waiting, stated: Window) -> Lo
                 raise InputError("--max-age needs --default-reward, which this log does not record")
             weights, arrived, unseen = _ripeness(waiting.take(rows), is_open, action, max_age)
             rewards[rows] = np.where(is_open, default, rewards[rows])
-            too_young[rows] = np.arange(len(weights)) * _GOLDEN_RATIO % 1 >= weights
+            too_young[rows] = np.arange(len(weights)) * GOLDEN_RATIO % 1 >= weights
             gains = rewards[rows] - default
             mean_gains = np.bincount(action, gains) / np.bincount(action, weights).clip(1)
             to_come[rows] = unseen * gains
