@@ -83,7 +83,7 @@ def _in_folder(
         )
     try:
         with closing(Store.open(folder)) as store:
-            saved = store.load()
+            saved = store.load(check_pending=False)
     except FolderInUseError as error:
         raise FolderInUseError(f"{error}: give the service's URL, or stop the site") from None
     if not (saved and saved.spec.schema):

@@ -5,10 +5,9 @@ from datetime import UTC, datetime
 
 from banditfleet.common import checks
 from banditfleet.common.errors import InputError
+from banditfleet.common.limits import LATEST_TIME
 from banditfleet.common.schema.values import as_time
 
-# In the year 5138. A larger number is in milliseconds, and as `until` it would take in everything.
-_MAX_SECONDS = 1e11
 # Fewer digits would be before 1973, and are more likely a year or a date, as in 20260131.
 _SECONDS_AS_TEXT = re.compile(r"0|\d{9,}(\.\d*)?", re.ASCII)
 
@@ -25,7 +24,7 @@ def seconds(name: str, given: float | str | None) -> float | None:
                 f"{name} must be a time such as 2026-01-31T18:00:00Z, or seconds since 1970, "
                 f"not {given!r:.60}"
             )
-    if (number := checks.number(name, float(given))) > _MAX_SECONDS:
+    if (number := checks.number(name, float(given))) > LATEST_TIME:
         raise InputError(f"{name} is {number:g}: give seconds since 1970, not milliseconds")
     return number
 

@@ -256,9 +256,9 @@ class Limits:
     def status(self) -> tuple[Limit, ...]:
         usage, limits = self._usage, []
         described: list[tuple[str, str | None, float]] = [each[:3] for each in self._shares]
-        for key, action, limit in described + [(_BUDGET, None, self._budget or 0)] * bool(
-            self._budget
-        ):
+        if self._budget:
+            described.append((_BUDGET, None, self._budget))
+        for key, action, limit in described:
             multiplier = usage.multipliers[key]
             price = multiplier.price * self._reward_unit(usage)
             limits.append(
